@@ -1,0 +1,73 @@
+"""The engine's public names. Each is imported on first use, so that `chainrun --help` starts at once."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from chainrun.core.context import Channel, Recording, Span
+    from chainrun.core.errors import ChainError, ChainrunError, ChannelError, InputError, Status
+    from chainrun.core.hooks import hookimpl
+    from chainrun.core.options import Options
+    from chainrun.core.probe import Probe
+    from chainrun.core.processor import Processor, draws, makes_result, makes_stream, makes_table
+    from chainrun.core.result import Curve, PassFraction, Result
+    from chainrun.core.source import ChannelInfo, Reader, Source
+    from chainrun.core.stream import Array, Stream
+    from chainrun.core.table import Table
+    from chainrun.core.units import Hertz, KeV, Length, Seconds
+
+__all__ = [
+    "Array",
+    "ChainError",
+    "ChainrunError",
+    "Channel",
+    "ChannelError",
+    "ChannelInfo",
+    "Curve",
+    "Hertz",
+    "InputError",
+    "KeV",
+    "Length",
+    "Options",
+    "PassFraction",
+    "Probe",
+    "Processor",
+    "Reader",
+    "Recording",
+    "Result",
+    "Seconds",
+    "Source",
+    "Span",
+    "Status",
+    "Stream",
+    "Table",
+    "draws",
+    "hookimpl",
+    "makes_result",
+    "makes_stream",
+    "makes_table",
+]
+
+_HOMES = {
+    "context": ("Channel", "Recording", "Span"),
+    "errors": ("ChainError", "ChainrunError", "ChannelError", "InputError", "Status"),
+    "hooks": ("hookimpl",),
+    "options": ("Options",),
+    "probe": ("Probe",),
+    "processor": ("Processor", "draws", "makes_result", "makes_stream", "makes_table"),
+    "result": ("Curve", "PassFraction", "Result"),
+    "source": ("ChannelInfo", "Reader", "Source"),
+    "stream": ("Array", "Stream"),
+    "table": ("Table",),
+    "units": ("Hertz", "KeV", "Length", "Seconds"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

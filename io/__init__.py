@@ -1,0 +1,1 @@
+"""Readers and the ROOT writer."""

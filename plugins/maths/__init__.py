@@ -1,0 +1,1 @@
+"""The mathematics of the processors, as plain functions of arrays."""
