@@ -73,6 +73,11 @@ class Span:
     segment_start: int
     segment_stop: int
 
+    def widened(self, before: int, after: int) -> Span:
+        """A longer span, as far as the segment allows."""
+        start, stop = max(self.start - before, self.segment_start), min(self.stop + after, self.segment_stop)
+        return Span(start, stop, self.segment_start, self.segment_stop)
+
 
 class Recording:
     """The raw samples of every channel of an input, auxiliary ones included."""

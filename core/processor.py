@@ -63,7 +63,9 @@ def _declare(
         if unknown := {*(needs or {}), *probes} - parameters.keys():
             raise TypeError(f"{method.__qualname__} has no argument {', '.join(sorted(unknown))}")
         declared = tuple(
-            Need(name, (needs or {}).get(name, name), parameter.default is not parameter.empty, name in probes)
+            Need(
+                name, (needs or {}).get(name, name), parameter.default is not parameter.empty, name in probes
+            )
             for name, parameter in parameters.items()
             if name not in SUPPLIED
         )
