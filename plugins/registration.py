@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
-from chainrun.core import Processor, hookimpl
+from chainrun.core import Processor, Reader, hookimpl
+from chainrun.plugins.simulator import Simulator
 
 
 @hookimpl
 def chainrun_processors() -> list[type[Processor]]:
     return []
+
+
+@hookimpl
+def chainrun_readers() -> list[type[Reader]]:
+    return [Simulator]

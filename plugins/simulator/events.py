@@ -1,0 +1,187 @@
+"""What happens in a bolometer, and when. Events are drawn an epoch at a time, in seconds and keV."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+
+from chainrun.core import Array, Table
+from chainrun.plugins.simulator.bolometer import Bolometer, bolometer
+from chainrun.plugins.simulator.response import pulse_weights, spike_weights, vibration_weights
+from chainrun.plugins.simulator.settings import Draw, Settings
+
+EPOCH_S = 3600.0
+
+PO_210_KEV = 5407.5
+K_40_KEV = 1460.8
+TL_208_KEV = 2614.5
+# Energy in keV, and gamma rays per 100 decays of the chain.
+TH_232_LINES = {238.6: 43.6, 338.3: 11.3, 510.8: 8.1, 583.2: 30.5, 727.3: 6.7, 794.9: 4.3, 860.6: 4.5}
+TH_232_LINES |= {911.2: 25.8, 964.8: 5.0, 969.0: 15.8, 1588.2: 3.2, TL_208_KEV: 35.8}
+LOW_LINES_HZ = {30.0: 0.6e-3, 88.0: 1.0e-3}
+SCAN_KEV = np.array([0.6, 1, 1.4, 1.8, 2.5, 3.5, 5, 7, 9, 11, 15, 20, 30, 40, 50, 70, 100])
+REFERENCE_KEV = 3000.0
+REFERENCE_EVERY = 10
+"""In a tower, one in this many of the pulser's slots is the reference pulse."""
+
+_ELECTRON_KEV = 511.0
+_CONTINUUM_HZ = 1.0e-3
+_K_40_HZ = 0.3e-3
+_K_40_SHARE_OF_SOURCE = 0.05
+_MUON_HZ = 0.03e-3
+_COINCIDENT_HZ = 3e-3
+_RISE_STRETCH_PER_KEV, _DECAY_STRETCH_PER_KEV, _STRETCH_ENDS_KEV = -8e-6, 5e-6, 15e3
+
+
+class Kind(IntEnum):
+    PARTICLE = 0
+    HEATER = 1
+    SPIKE = 2
+    VIBRATION = 3
+
+
+def epoch_events(settings: Settings, channel: int, epoch: int) -> Table:
+    """One epoch's events in time order. `height_kev` and `weights` say how the bolometer answers them."""
+    return Table.concat(_processes(settings, channel, epoch)).sorted_by("time_s")
+
+
+def _processes(settings: Settings, channel: int, epoch: int) -> Iterator[Table]:
+    detector = bolometer(settings, channel)
+
+    def pulses(random: np.random.Generator, rows: Table, kind: Kind = Kind.PARTICLE) -> Table:
+        return _thermal(random, rows, kind, detector, settings.shape_spread)
+
+    random = settings.random(Draw.POLONIUM, channel, epoch)
+    times_s = _times(
+        random, epoch, detector.po_rate_hz if settings.po_rate_hz is None else settings.po_rate_hz
+    )
+    yield pulses(random, _singles(times_s, np.full(len(times_s), PO_210_KEV)))
+
+    random = settings.random(Draw.SOURCE, channel, epoch)
+    times_s = _times(random, epoch, settings.source_rate_hz)
+    yield pulses(random, _singles(times_s, _source_energies(random, len(times_s))))
+
+    yield pulses(settings.random(Draw.HEATER, channel, epoch), _heater(settings, epoch), Kind.HEATER)
+
+    if settings.run != "noise":
+        random = settings.random(Draw.BACKGROUND, channel, epoch)
+        yield pulses(random, _background(random, epoch))
+        if settings.tower and settings.bolometers > 1:
+            hits = _coincidences(settings, epoch)
+            random = settings.random(Draw.COINCIDENCES, channel, epoch)
+            yield pulses(random, hits.where(hits["channel"] == channel).without("channel"))
+
+    random = settings.random(Draw.SPIKES, channel, epoch)
+    times_s = _times(random, epoch, settings.spike_rate_hz)
+    rows = _singles(times_s, _log_uniform(random, 10, 400, len(times_s)))
+    yield _shaped(rows, Kind.SPIKE, rows["energy_kev"], spike_weights(len(rows)))
+
+    random = settings.random(Draw.VIBRATIONS, channel, epoch)
+    times_s = _times(random, epoch, settings.vibration_rate_hz)
+    rows = _singles(times_s, _log_uniform(random, 4, 80, len(times_s)))
+    weights = vibration_weights(random.uniform(0.3, 1, (len(rows), 2)), random.uniform(0.5, 3, len(rows)))
+    yield _shaped(rows, Kind.VIBRATION, rows["energy_kev"], weights)
+
+
+def _times(random: np.random.Generator, epoch: int, rate_hz: float) -> Array:
+    return (epoch + random.random(random.poisson(rate_hz * EPOCH_S))) * EPOCH_S
+
+
+def _log_uniform(random: np.random.Generator, low: float, high: float, count: int) -> Array:
+    return np.exp(random.uniform(np.log(low), np.log(high), count))
+
+
+def _singles(times_s: Array, energies_kev: Array) -> Table:
+    count = len(times_s)
+    return Table(
+        time_s=times_s,
+        energy_kev=energies_kev,
+        multiplicity=np.ones(count, np.int32),
+        group=np.full(count, -1, np.int64),
+    )
+
+
+def _shaped(rows: Table, kind: Kind, heights_kev: Array, weights: Array) -> Table:
+    return rows.with_columns(kind=np.full(len(rows), kind, np.int32), height_kev=heights_kev, weights=weights)
+
+
+def _thermal(
+    random: np.random.Generator, rows: Table, kind: Kind, detector: Bolometer, spread: float
+) -> Table:
+    energies = rows["energy_kev"]
+    rise_luck, decay_luck, height_luck = random.standard_normal((3, len(rows)))
+    warm = _STRETCH_ENDS_KEV * np.tanh(energies / _STRETCH_ENDS_KEV)
+    weights = pulse_weights(
+        detector,
+        _RISE_STRETCH_PER_KEV * warm + spread * rise_luck,
+        _DECAY_STRETCH_PER_KEV * warm + spread * decay_luck,
+    )
+    heights = energies * (1 - detector.compression_per_kev * energies)
+    if kind is Kind.PARTICLE:
+        heights += detector.width_at_1_mev_kev * np.sqrt(energies / 1000) * height_luck
+    return _shaped(rows, kind, heights, weights)
+
+
+def _deposits(random: np.random.Generator, gammas_kev: Array) -> Array:
+    """What gamma rays leave in a 5 cm crystal: everything, or the recoil of one Compton electron."""
+    absorbed = random.random(len(gammas_kev)) < 0.25 + 0.6 * np.exp(-gammas_kev / 600)
+    scattered = gammas_kev / (1 + gammas_kev / _ELECTRON_KEV * random.uniform(0, 2, len(gammas_kev)))
+    return np.where(absorbed, gammas_kev, gammas_kev - scattered)
+
+
+def _source_energies(random: np.random.Generator, count: int) -> Array:
+    lines, shares = np.array(list(TH_232_LINES.items())).T
+    # The cryostat's shields stop more of the soft lines.
+    shares = shares * np.exp(-300 / lines)
+    gammas = random.choice(lines, count, p=shares / shares.sum())
+    return _deposits(random, np.where(random.random(count) < _K_40_SHARE_OF_SOURCE, K_40_KEV, gammas))
+
+
+def _background(random: np.random.Generator, epoch: int) -> Table:
+    def counted(rate_hz: float) -> int:
+        return int(random.poisson(rate_hz * EPOCH_S))
+
+    energies = np.concatenate(
+        [
+            *(np.full(counted(rate_hz), line_kev) for line_kev, rate_hz in LOW_LINES_HZ.items()),
+            _log_uniform(random, 1, 2000, counted(_CONTINUUM_HZ)),
+            _deposits(random, np.full(counted(_K_40_HZ), K_40_KEV)),
+            random.uniform(12e3, 40e3, counted(_MUON_HZ)),
+        ]
+    )
+    return _singles((epoch + random.random(len(energies))) * EPOCH_S, energies)
+
+
+def _heater(settings: Settings, epoch: int) -> Table:
+    """One pulser fires all heaters at once, near the middle of each slot."""
+    rate_hz = settings.heater_rate_hz
+    slots = np.arange(round(epoch * EPOCH_S * rate_hz), round((epoch + 1) * EPOCH_S * rate_hz))
+    jitter = settings.random(Draw.HEATER, 0, epoch).uniform(-0.1, 0.1, len(slots))
+    is_reference = settings.tower & (slots % REFERENCE_EVERY == REFERENCE_EVERY // 2)
+    energies = np.where(is_reference, REFERENCE_KEV, SCAN_KEV[slots % len(SCAN_KEV)])
+    # A slot that straddles two epochs must not fire outside the one that draws it.
+    times_s = np.clip((slots + 0.5 + jitter) / rate_hz, epoch * EPOCH_S, (epoch + 1) * EPOCH_S)
+    scanning = settings.run in ("heater_scan", "noise")
+    return _singles(times_s, energies).where(is_reference | scanning)
+
+
+@lru_cache(maxsize=32)
+def _coincidences(settings: Settings, epoch: int) -> Table:
+    """Gamma rays of 2615 keV that share their energy between two to four neighbouring crystals."""
+    random = settings.random(Draw.COINCIDENCES, 0, epoch)
+    most = min(4, settings.bolometers)
+    times_s = _times(random, epoch, _COINCIDENT_HZ * settings.bolometers / (1 + most / 2))
+    multiplicities = random.integers(2, most + 1, len(times_s), dtype=np.int32)
+    event, hit = np.nonzero(np.arange(most) < multiplicities[:, None])
+    shares = random.uniform(0.1, 1, len(event))
+    first_channels = random.integers(settings.bolometers, size=len(times_s))
+    return Table(
+        time_s=times_s[event],
+        energy_kev=TL_208_KEV * shares / np.bincount(event, shares)[event],
+        multiplicity=multiplicities[event],
+        group=(epoch << 20) + event,
+        channel=1 + (first_channels[event] + hit) % settings.bolometers,
+    )

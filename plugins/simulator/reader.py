@@ -1,0 +1,94 @@
+"""The options under `reader: simulator`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal, TypeVar
+
+from pydantic import Field
+
+from chainrun.core import Hertz, Reader, Seconds, Source
+from chainrun.plugins.simulator.settings import Run, Settings
+
+Value = TypeVar("Value")
+EventRate = Annotated[Hertz, Field(ge=0, le=2)]
+
+_DAY_S = 86_400.0
+
+
+class Simulator(Reader):
+    """Simulated CUORE-like bolometers. Runs with the same seed and detector are of the same crystals."""
+
+    name: ClassVar[str] = "simulator"
+    reads_files: ClassVar[bool] = False
+
+    run: Run = "heater_scan"
+    """`background` has the natural radioactivity, spikes and vibrations; `heater_scan` adds the heater's
+    scan, and `calibration` a Th-232 source. `noise` has no events but those whose rate is given."""
+    detector: Literal["paper", "tower"] = "paper"
+    """`paper` has the first bolometer of arXiv:1012.1263 on odd channels and the second on even ones.
+    `tower` has unlike gains, gain drift, a reference heater pulse, shared noise and coincidences."""
+    seed: int = Field(1, ge=0, lt=2**63)
+    """Fixes every sample."""
+    duration: Annotated[Seconds, Field(ge=1, le=3650 * _DAY_S)] | None = None
+    """By default 24 h, and 12 h for a calibration."""
+    sample_rate: Hertz = Field(125.0, ge=60, le=10_000)
+    """The bolometers and their events are the same at any rate."""
+    channels: int | None = Field(None, ge=1, le=988)
+    """How many bolometers, numbered from 1. By default 2, and 4 in a tower."""
+    state_scale: bool | None = None
+    """Whether the input states `adc_per_kev`. By default it does, except for a tower."""
+    po_rate: EventRate | None = None
+    """Po-210 decays in each crystal. By default 10 and 16 mHz in the paper's two, and 2 mHz in a tower."""
+    source_rate: EventRate | None = None
+    """Gamma rays from the Th-232 source in each crystal. By default 60 mHz in a calibration, else none."""
+    heater_rate: EventRate | None = None
+    """How often the pulser fires. By default 50 mHz."""
+    spike_rate: EventRate | None = None
+    """Spikes in the electronics. By default 2 mHz."""
+    vibration_rate: EventRate | None = None
+    """Knocks that make the crystal ring. By default 1 mHz."""
+    shape_spread: float = Field(0.0, ge=0, le=0.1)
+    """The rms fraction by which rise and decay times vary at random from pulse to pulse."""
+    gain_drift: float | None = Field(None, ge=0, le=0.1)
+    """The rms fraction by which the gain follows the baseline's drift. By default 0, and 0.01 in a tower."""
+    shared_noise: float | None = Field(None, ge=0, le=100)
+    """The amplitude of the shaking that all channels share; 1 doubles sigma_filtered. By default 0, and 1
+    in a tower."""
+    auxiliary: int | None = Field(None, ge=0, le=16)
+    """How many vibration sensors, numbered from 1001. By default none, and 2 in a tower."""
+    unrelated_auxiliary: bool = False
+    """The sensors see shaking that does not reach the bolometers."""
+
+    def open(self, paths: Sequence[Path] = ()) -> Source:
+        from chainrun.plugins.simulator.source import SimulatedRun
+
+        tower, quiet, calibrating = self.detector == "tower", self.run == "noise", self.run == "calibration"
+        settings = Settings(
+            seed=self.seed,
+            run=self.run,
+            tower=tower,
+            bolometers=_given(self.channels, 4 if tower else 2),
+            rate_hz=self.sample_rate,
+            po_rate_hz=_given(self.po_rate, 0.0 if quiet else None),
+            source_rate_hz=_given(self.source_rate, 0.06 if calibrating else 0.0),
+            heater_rate_hz=_given(self.heater_rate, 0.0 if quiet else 0.05),
+            spike_rate_hz=_given(self.spike_rate, 0.0 if quiet else 0.002),
+            vibration_rate_hz=_given(self.vibration_rate, 0.0 if quiet else 0.001),
+            shape_spread=self.shape_spread,
+            gain_drift=_given(self.gain_drift, 0.01 if tower else 0.0),
+            shared_noise=_given(self.shared_noise, 1.0 if tower else 0.0),
+            unrelated_sensors=self.unrelated_auxiliary,
+        )
+        duration_s = _given(self.duration, _DAY_S / 2 if calibrating else _DAY_S)
+        return SimulatedRun(
+            settings,
+            length=round(duration_s * self.sample_rate),
+            sensors=_given(self.auxiliary, 2 if tower else 0),
+            state_scale=_given(self.state_scale, not tower),
+        )
+
+
+def _given(option: Value | None, default: Value) -> Value:
+    return default if option is None else option

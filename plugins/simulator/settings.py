@@ -1,0 +1,64 @@
+"""What is simulated, with every default filled in, and where its random numbers come from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal, get_args
+
+import numpy as np
+
+Run = Literal["heater_scan", "calibration", "background", "noise"]
+
+FIRST_SENSOR = 1001
+"""The number of the first auxiliary channel, clear of CUORE's 988."""
+
+
+class Draw(IntEnum):
+    """Each process has its own random numbers, so that switching one off leaves the others as they were."""
+
+    DETECTOR = 0
+    DRIFT = 1
+    NOISE = 2
+    SHAKING = 3
+    UNRELATED_SHAKING = 4
+    COUPLING = 5
+    POLONIUM = 6
+    BACKGROUND = 7
+    SOURCE = 8
+    HEATER = 9
+    SPIKES = 10
+    VIBRATIONS = 11
+    COINCIDENCES = 12
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One run of one detector. Every sample is a function of this, the channel and the sample number."""
+
+    seed: int
+    run: Run
+    tower: bool
+    bolometers: int
+    rate_hz: float
+    po_rate_hz: float | None
+    """None leaves it to each crystal."""
+    source_rate_hz: float
+    heater_rate_hz: float
+    spike_rate_hz: float
+    vibration_rate_hz: float
+    shape_spread: float
+    gain_drift: float
+    shared_noise: float
+    unrelated_sensors: bool
+
+    def random(self, draw: Draw, channel: int, index: int = 0) -> np.random.Generator:
+        """The random numbers of one stretch of this run."""
+        return self._generator(1 + get_args(Run).index(self.run), draw, channel, index)
+
+    def random_for_all_runs(self, draw: Draw, channel: int) -> np.random.Generator:
+        """The random numbers that build the detector."""
+        return self._generator(0, draw, channel, 0)
+
+    def _generator(self, *key: int) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key)))

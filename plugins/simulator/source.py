@@ -1,0 +1,118 @@
+"""A simulated run as an input: samples and tables, made on demand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from chainrun.core import Array, ChannelInfo, Source, Table
+from chainrun.plugins.simulator.bolometer import ADC_MAX, ADC_MIN, bolometer
+from chainrun.plugins.simulator.events import EPOCH_S, Kind, epoch_events
+from chainrun.plugins.simulator.noise import DRIFT_RMS_KEV, block_length, drift, noise_block
+from chainrun.plugins.simulator.response import DURATION_S, response
+from chainrun.plugins.simulator.settings import FIRST_SENSOR, Settings
+
+FLAG_LEAD_S = 0.024
+"""How long before the middle of a heater pulse's rise the DAQ raises its flag."""
+
+_LONGEST_RISE_S = 1.0
+_DRIFT_KNOTS_PER_BLOCK = 48
+
+
+class SimulatedRun(Source):
+    """Samples are made in blocks fixed to the sample numbers, so they do not depend on how they are read."""
+
+    simulated = True
+    tables = frozenset({"heater", "truth"})
+
+    def __init__(self, settings: Settings, length: int, sensors: int, state_scale: bool) -> None:
+        self.settings = settings
+        self._length, self._sensors, self._state_scale = length, sensors, state_scale
+        self.channels = self._describe_channels()
+
+    def __reduce__(self) -> tuple[type[SimulatedRun], tuple[Settings, int, int, bool]]:
+        return SimulatedRun, (self.settings, self._length, self._sensors, self._state_scale)
+
+    def _describe_channels(self) -> Mapping[int, ChannelInfo]:
+        segments = np.array([[0, self._length]], np.int64)
+        channels = {}
+        for number in (*range(1, self.settings.bolometers + 1), *FIRST_SENSOR + np.arange(self._sensors)):
+            is_sensor = bool(number >= FIRST_SENSOR)
+            metadata: dict[str, float] = {"adc_min": ADC_MIN, "adc_max": ADC_MAX}
+            if self._state_scale and not is_sensor:
+                metadata["adc_per_kev"] = bolometer(self.settings, number).adc_per_kev
+            channels[int(number)] = ChannelInfo(
+                int(number), self.settings.rate_hz, segments, is_sensor, metadata
+            )
+        return channels
+
+    def read(self, channel: int, start: int, stop: int) -> Array:
+        samples = np.empty(stop - start, np.int32)
+        length = block_length(self.settings.rate_hz)
+        for first in range(start - start % length, stop, length):
+            begin, end = max(first, start), min(first + length, stop)
+            block = _block(self.settings, channel, first // length)
+            samples[begin - start : end - start] = block[begin - first : end - first]
+        return samples
+
+    def read_table(self, name: str, channel: int, start: int, stop: int) -> Table:
+        rate_hz = self.settings.rate_hz
+        start, stop = max(start, 0), min(stop, self._length)
+        epochs = _epochs(start / rate_hz - _LONGEST_RISE_S, stop / rate_hz + _LONGEST_RISE_S) or range(1)
+        if channel >= FIRST_SENSOR:
+            truth = _epoch(self.settings, 1, 0).where(slice(0))
+        else:
+            truth = Table.concat(_epoch(self.settings, channel, epoch) for epoch in epochs)
+        if name == "truth":
+            return truth.without("first", "residues").between(start, stop)
+        fired = truth.where(truth["kind"] == Kind.HEATER)
+        flags = fired["sample"] - round(FLAG_LEAD_S * rate_hz)
+        return Table(sample=flags, energy_kev=fired["energy_kev"]).between(start, stop)
+
+
+def _epochs(start_s: float, stop_s: float) -> range:
+    return range(max(0, math.floor(start_s / EPOCH_S)), math.floor(stop_s / EPOCH_S) + 1)
+
+
+@lru_cache(maxsize=64)
+def _epoch(settings: Settings, channel: int, epoch: int) -> Table:
+    """One epoch's truth, with each event's first sample and residues."""
+    detector, events = bolometer(settings, channel), epoch_events(settings, channel, epoch)
+    # A warmer thermistor is less sensitive.
+    gains = detector.adc_per_kev * (1 - settings.gain_drift * drift(settings, channel, events["time_s"]))
+    amplitudes, positions = events["height_kev"] * gains, events["time_s"] * settings.rate_hz
+    firsts, residues = response(detector, settings.rate_hz).place(events["weights"], amplitudes, positions)
+    return events.without("time_s", "height_kev", "weights").with_columns(
+        sample=np.rint(positions).astype(np.int64),
+        position=positions,
+        amplitude=amplitudes,
+        first=firsts,
+        residues=residues,
+    )
+
+
+@lru_cache(maxsize=8)
+def _block(settings: Settings, channel: int, block: int) -> Array:
+    samples = noise_block(settings, channel, block)
+    if channel < FIRST_SENSOR:
+        _add_signal(samples, settings, channel, block * len(samples))
+    return np.rint(samples.clip(ADC_MIN, ADC_MAX, out=samples), out=samples).astype(np.int32)
+
+
+def _add_signal(samples: Array, settings: Settings, channel: int, start: int) -> None:
+    detector, rate_hz = bolometer(settings, channel), settings.rate_hz
+    steps = samples.reshape(_DRIFT_KNOTS_PER_BLOCK, -1)
+    step = steps.shape[1]
+    knots_s = (start + step * np.arange(_DRIFT_KNOTS_PER_BLOCK + 1)) / rate_hz
+    baseline = detector.baseline_adc + DRIFT_RMS_KEV * detector.adc_per_kev * drift(
+        settings, channel, knots_s
+    )
+    steps += baseline[:-1, None]
+    steps += np.diff(baseline)[:, None] * (np.arange(step) / step)
+
+    for epoch in _epochs(knots_s[0] - DURATION_S, knots_s[-1] + _LONGEST_RISE_S):
+        events = _epoch(settings, channel, epoch)
+        response(detector, rate_hz).add(samples, start, events["first"], events["residues"])
