@@ -31,7 +31,7 @@ class Bolometer:
     tail_share: float
     white_kev_per_root_hz: float
     knee_hz: float
-    """Where the 1/f noise equals the white noise."""
+    """Where the 1/f noise, and the 1/f^2 noise of the temperature, each equal the white noise."""
     lines: tuple[tuple[float, float], ...]
     """Microphonic and mains lines, as (frequency in Hz, rms in keV)."""
     modes_hz: tuple[float, float]
@@ -71,9 +71,9 @@ FIRST = Bolometer(
     decay_s=0.22,
     tail_s=1.2,
     tail_share=0.08,
-    white_kev_per_root_hz=0.098,
-    knee_hz=1.5,
-    lines=((2.8, 0.65), (7.1, 0.7), (13.4, 0.7), (50.0, 30.0)),
+    white_kev_per_root_hz=0.053,
+    knee_hz=2.6,
+    lines=((2.8, 0.62), (7.1, 0.74), (13.4, 0.7), (50.0, 30.0)),
     modes_hz=(1.9, 4.3),
     po_rate_hz=0.010,
 )
@@ -85,8 +85,8 @@ SECOND = Bolometer(
     decay_s=0.26,
     tail_s=1.2,
     tail_share=0.07,
-    white_kev_per_root_hz=0.255,
-    knee_hz=0.8,
+    white_kev_per_root_hz=0.154,
+    knee_hz=1.6,
     lines=((3.4, 1.0), (5.6, 2.0), (8.3, 2.2), (11.9, 1.8), (17.2, 1.8), (50.0, 12.0)),
     modes_hz=(2.3, 5.6),
     po_rate_hz=0.016,

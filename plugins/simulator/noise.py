@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array
 from chainrun.plugins.simulator.bolometer import Bolometer, bolometer
@@ -26,7 +25,7 @@ _FILTER_S = 8.0
 _FFT_TAPS, _FFTS_PER_BLOCK = 4, 4
 _ADC_NOISE = 1.0
 _LINE_WIDTH_HZ = 0.12
-_FLATTENS_HZ = 0.1
+_FLATTENS_HZ = 0.2
 _DRIFT_PERIODS_S = np.geomspace(600, 40_000, 12)
 _SENSOR_ADC_PER_ROOT_HZ, _SENSOR_NOISE_SHARE = 400.0, 0.01
 _WINDOW_S = 5.008
@@ -44,7 +43,8 @@ def own_psd(detector: Bolometer, frequencies_hz: Array, rate_hz: float) -> Array
     """The one-sided spectrum of a bolometer's own noise as the ADC samples it, in counts^2/Hz."""
 
     def analogue(f: Array) -> Array:
-        psd = detector.white_kev_per_root_hz**2 * (1 + detector.knee_hz / np.hypot(f, _FLATTENS_HZ))
+        slow = detector.knee_hz / np.hypot(f, _FLATTENS_HZ)
+        psd = detector.white_kev_per_root_hz**2 * (1 + slow + slow**2)
         for line_hz, rms_kev in detector.lines:
             bell = np.exp(-0.5 * ((f - line_hz) / _LINE_WIDTH_HZ) ** 2)
             psd += rms_kev**2 * bell / (_LINE_WIDTH_HZ * math.sqrt(2 * math.pi))
@@ -123,19 +123,30 @@ def _paths(settings: Settings, channel: int) -> tuple[_Path, ...]:
     )
 
 
+def _white(bits: np.random.PCG64, start: int, length: int, group: int) -> Array:
+    """Samples of an endless unit Gaussian sequence; `start` and `length` are multiples of `group`.
+
+    Unlike numpy's own method, Box and Muller's uses a fixed number of bits per sample, so it can start
+    anywhere. It is also three times as fast.
+    """
+    words = bits.advance(start // 2).random_raw(length // 2).view(np.int32).reshape(-1, 2, group // 2)
+    white = words.astype(np.float32)
+    radii = np.sqrt(-2 * np.log((np.abs(white[:, 0]) + 0.5) * 2.0**-31))
+    angles = white[:, 1] * (np.pi * 2.0**-31)
+    white[:, 0], white[:, 1] = radii * np.cos(angles), radii * np.sin(angles)
+    return white.reshape(-1)
+
+
 def noise_block(settings: Settings, channel: int, block: int) -> Array:
     """One block of a channel's noise, in ADC counts."""
     from scipy import fft
 
     taps, length = _taps(settings.rate_hz), block_length(settings.rate_hz)
-    white = np.empty(length + taps, np.float32)
-    frames = sliding_window_view(white, _FFT_TAPS * taps)[:: (_FFT_TAPS - 1) * taps]
-    spectra = np.zeros((_FFTS_PER_BLOCK, _FFT_TAPS * taps // 2 + 1), np.complex64)
+    hop = length // _FFTS_PER_BLOCK
+    spectra = np.zeros((_FFTS_PER_BLOCK, (hop + taps) // 2 + 1), np.complex64)
     for path in _paths(settings, channel):
-        settings.random(path.draw, path.origin, block).standard_normal(dtype=np.float32, out=white[:length])
-        settings.random(path.draw, path.origin, block + 1).standard_normal(
-            dtype=np.float32, out=white[length:]
-        )
+        white = _white(settings.bits(path.draw, path.origin), block * length, length + taps, taps)
+        frames = np.array([white[first : first + hop + taps] for first in range(0, length, hop)])
         spectra += fft.rfft(frames) * path.transfer
     return np.asarray(fft.irfft(spectra)[:, taps:], np.float64).reshape(-1)
 

@@ -21,6 +21,7 @@ DURATION_S = 20.0
 _SPLIT = 0.25
 _RINGING_S = (0.9, 0.5)
 _RISE, _DECAY, _TAIL, _MODES, _IMPULSE = slice(0, 2), slice(2, 4), 4, slice(5, 7), 7
+_BATCH = 16
 _PEAK_SEARCH_S = np.concatenate([np.arange(0, 0.2, 0.001), np.arange(0.2, 1.0, 0.02)])
 
 EXCITATIONS = _IMPULSE + 1
@@ -91,14 +92,18 @@ class Response:
     def add(self, samples: Array, start: int, firsts: Array, residues: Array) -> None:
         """Add placed events to `samples`, which begin at sample `start`."""
         offsets = firsts - start
-        for row in np.flatnonzero((offsets > -self.length) & (offsets < len(samples))).tolist():
-            offset = int(offsets[row])
-            begin, end = max(offset, 0), min(offset + self.length, len(samples))
-            samples[begin:end] += residues[row] @ self._on_samples[:, begin - offset : end - offset]
+        rows = np.flatnonzero((offsets > -self.length) & (offsets < len(samples)))
+        for first in range(0, len(rows), _BATCH):
+            batch = rows[first : first + _BATCH]
+            for offset, event in zip(
+                offsets[batch].tolist(), residues[batch] @ self._on_samples, strict=True
+            ):
+                begin, end = max(offset, 0), min(offset + self.length, len(samples))
+                samples[begin:end] += event[begin - offset : end - offset]
 
 
 def _partial_fractions(detector: Bolometer) -> tuple[Array, Array]:
-    """The poles behind the filter, and the residues there of each excitation. Sums stand for their real part."""
+    """The poles behind the filter, and each excitation's residues there. Only a sum's real part counts."""
     split = np.array([1 - _SPLIT, 1 + _SPLIT])
     thermal = -1 / np.concatenate([detector.rise_s * split, detector.decay_s * split, [detector.tail_s]])
     modes = 2j * np.pi * np.array(detector.modes_hz) - 1 / np.array(_RINGING_S)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 from typing import Literal, get_args
 
 import numpy as np
 
 Run = Literal["heater_scan", "calibration", "background", "noise"]
+RUNS = get_args(Run)
 
 FIRST_SENSOR = 1001
 """The number of the first auxiliary channel, clear of CUORE's 988."""
@@ -54,11 +56,17 @@ class Settings:
 
     def random(self, draw: Draw, channel: int, index: int = 0) -> np.random.Generator:
         """The random numbers of one stretch of this run."""
-        return self._generator(1 + get_args(Run).index(self.run), draw, channel, index)
+        return np.random.Generator(self.bits(draw, channel, index))
+
+    def bits(self, draw: Draw, channel: int, index: int = 0) -> np.random.PCG64:
+        """The raw form of `random`, which can jump to any place in its sequence."""
+        return np.random.PCG64(_seed(self.seed, 1 + RUNS.index(self.run), draw, channel, index))
 
     def random_for_all_runs(self, draw: Draw, channel: int) -> np.random.Generator:
         """The random numbers that build the detector."""
-        return self._generator(0, draw, channel, 0)
+        return np.random.Generator(np.random.PCG64(_seed(self.seed, 0, draw, channel, 0)))
 
-    def _generator(self, *key: int) -> np.random.Generator:
-        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key)))
+
+@lru_cache(maxsize=64)
+def _seed(seed: int, *key: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed, spawn_key=key)

@@ -19,7 +19,7 @@ FLAG_LEAD_S = 0.024
 """How long before the middle of a heater pulse's rise the DAQ raises its flag."""
 
 _LONGEST_RISE_S = 1.0
-_DRIFT_KNOTS_PER_BLOCK = 48
+_DRIFT_KNOTS_PER_BLOCK = 24
 
 
 class SimulatedRun(Source):
