@@ -1,0 +1,74 @@
+"""Which axis of an array counts samples, which channels and which records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import AfterValidator
+
+from chainrun.core import InputError
+from chainrun.io.content import FileContent, Samples, Track
+
+Axis = Literal["record", "channel", "sample"]
+
+MOST_CHANNELS = 100_000
+# Up to this many long rows are taken for channels. More could as well be records.
+_FEW_CHANNELS = 16
+_LONG_ROW = 64
+
+
+def _distinct(axes: list[Axis]) -> list[Axis]:
+    if len(set(axes)) < len(axes):
+        raise ValueError("each of record, channel and sample can be named only once")
+    return axes
+
+
+Axes = Annotated[list[Axis], AfterValidator(_distinct)]
+
+
+def choose_axes(
+    name: Path | str, shape: Sequence[int], given: Sequence[Axis] | None, records: bool | None
+) -> list[Axis]:
+    """The axes of a whole array: those given, or else the only reading."""
+    holds = f"{name}: it holds an array of shape {tuple(shape)}"
+    if not 1 <= len(shape) <= 3:
+        raise InputError(f"{holds}, but samples need one to three axes.")
+    if given is not None:
+        if len(given) != len(shape) or "sample" not in given:
+            raise InputError(f"{holds}, so `axes` needs {len(shape)} names, with `sample` among them.")
+        return list(given)
+    if len(shape) == 1:
+        return ["sample"]
+    if len(shape) == 3:
+        raise InputError(f"{holds}. Name its axes, such as `axes: [record, channel, sample]`.")
+    if records:
+        return ["record", "sample"]
+    if min(shape) <= 1 or (min(shape) <= _FEW_CHANNELS and max(shape) >= _LONG_ROW * min(shape)):
+        return ["channel", "sample"] if shape[0] <= shape[1] else ["sample", "channel"]
+    raise InputError(
+        f"{holds}, which can be read in several ways. Set `axes` to [channel, sample], [sample, channel] "
+        "or [record, sample]."
+    )
+
+
+def array_content(
+    name: Path | str,
+    shape: Sequence[int],
+    axes: Sequence[Axis],
+    samples_of: Callable[[int], Samples],
+    rate_hz: float | None = None,
+) -> FileContent:
+    """A track for each index along the channel axis."""
+    size = dict(zip(axes, shape, strict=True))
+    if size.get("channel", 1) > MOST_CHANNELS:
+        raise InputError(f"{name}: `axes` gives it {size['channel']} channels; the limit is {MOST_CHANNELS}.")
+    lengths = np.full(size.get("record", 1), size["sample"])
+    tracks = {
+        channel: Track(samples=samples_of(channel), lengths=lengths, rate_hz=rate_hz)
+        for channel in range(size.get("channel", 1))
+    }
+    found = {"axes": list(axes)} if len(axes) > 1 else {}
+    return FileContent(tracks, records="record" in axes, found_options=found)

@@ -1,0 +1,55 @@
+"""What a reader says about one file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from chainrun.core import Array, Table
+
+
+class Samples(Protocol):
+    """Anything that pickles, has a length and gives a numpy array for a slice. A 1-D array will do."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, span: slice, /) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Track:
+    """One channel in one file."""
+
+    samples: Samples
+    """Every stored sample, block after block."""
+    rate_hz: float | None = None
+    """Only if the file states it."""
+    lengths: Array | None = None
+    """The number of samples in each block or record. By default there is one block."""
+    starts: Array | None = None
+    """The sample number at which each block starts, if the file has them."""
+    times_s: Array | None = None
+    """Or else the time at which each starts, on a clock that the files of a run share."""
+    jitter_s: float = 0.0
+    """How far the step between two of those times can be wrong."""
+    metadata: Mapping[str, float] = field(default_factory=dict)
+    auxiliary: bool = False
+    heater: Table | None = None
+    """Heater flags, as `sample` and `energy_kev`."""
+
+
+@dataclass(frozen=True, eq=False)
+class FileContent:
+    """The channels of one file, by number."""
+
+    tracks: Mapping[int, Track]
+    numbered: bool = False
+    """Whether those numbers come from the file."""
+    records: bool = False
+    """Whether blocks with no `starts` or `times_s` are triggered records, not parts of one stream."""
+    restarts: bool = False
+    """Whether `starts` were made up for this file alone, so that the next file must be put after it."""
+    simulated: bool = False
+    notes: Sequence[str] = ()
+    found_options: Mapping[str, object] = field(default_factory=dict)

@@ -1,0 +1,132 @@
+"""Writes an input in the native layout."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import awkward as ak
+import numpy as np
+import uproot
+from numpy.typing import ArrayLike
+from pydantic import ValidationError
+
+from chainrun.core import Array, ChannelInfo, InputError, Source, Table
+from chainrun.core.errors import OutputError
+from chainrun.io.arrays import ArrayReader
+from chainrun.io.root_file import SIMULATED_MARKER
+from chainrun.io.writer import RootWriter
+
+_BASKET_SAMPLES = 2**18
+_ALL_SAMPLES = (-(2**62), 2**62)
+
+
+def export(source: Source, handle: BinaryIO) -> None:
+    """Write every channel and table of `source`, holding one basket at a time."""
+    if not source.has_stream:
+        raise InputError("an input that has only tables cannot be written in the native layout.")
+    writer = RootWriter(handle, uproot.LZ4(1))
+    _write_stream(source, writer)
+    writer.append("channels", _channel_rows(list(source.channels.values())))
+    for name in sorted(source.tables):
+        for number in source.channels:
+            if (rows := source.read_table(name, number, *_ALL_SAMPLES)).columns:
+                writer.append(name, Table({"channel": np.full(len(rows), number, np.int32), **rows.columns}))
+    if source.simulated:
+        writer.put(SIMULATED_MARKER, "These samples are simulated.")
+    writer.close()
+
+
+def write_native(
+    path: str | os.PathLike[str],
+    samples: ArrayLike | Mapping[int, ArrayLike],
+    sample_rate: float | str,
+    *,
+    simulated: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> None:
+    """Write a 1-D array, an array of channels x samples, or a dict of channel number to array.
+
+    `sample_rate` is in Hz, or text with a unit. `options` are those that every input takes, such as
+    `adc_per_kev`, `channel`, `records` and `heater`. The file appears only once it is complete.
+    """
+    path = Path(path)
+    try:
+        source = ArrayReader.model_validate(
+            {"samples": samples, "sample_rate": sample_rate, **options}
+        ).open()
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise InputError(f"{path}: the option `{fault['loc'][0]}` is wrong: {fault['msg']}.") from None
+    source.simulated = simulated
+    if path.exists() and not overwrite:
+        raise OutputError(f"{path}: it exists. Pass `overwrite=True` to replace it.")
+    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("x+b") as handle:
+            export(source, handle)
+            os.fsync(handle.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OutputError(f"{path}: cannot write it: {error.strerror}.") from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def _write_stream(source: Source, writer: RootWriter) -> None:
+    recorded = [info for info in source.channels.values() if len(info.segments)]
+    firsts = [(info.number, int(info.segments[0, 0])) for info in recorded]
+    types = {source.read(number, first, first + 1).dtype for number, first in firsts}
+    dtype = np.result_type(*types) if types else np.dtype(np.int32)
+    dtype = np.dtype({"int8": "int16", "uint8": "int16", "float16": "float32"}.get(dtype.name, dtype))
+    tree = writer.directory.mktree(
+        "stream", {"channel": np.int32, "first_sample": np.int64, "samples": f"var * {dtype.name}"}
+    )
+    # Round by round, so that samples of the same time lie close together in the file.
+    for baskets in zip_longest(*map(_baskets, recorded)):
+        for info, blocks in zip(recorded, baskets, strict=True):
+            if blocks is None:
+                continue
+            parts: list[Array] = [source.read(info.number, start, stop) for start, stop in blocks]
+            values = np.concatenate(parts, dtype=dtype)
+            tree.extend(
+                {
+                    "channel": np.full(len(blocks), info.number, np.int32),
+                    "first_sample": np.array([start for start, _ in blocks], np.int64),
+                    "samples": ak.unflatten(values, np.array([len(part) for part in parts])),
+                }
+            )
+
+
+def _baskets(info: ChannelInfo) -> Iterator[list[tuple[int, int]]]:
+    """The blocks [start, stop) of each basket of one channel."""
+    blocks: list[tuple[int, int]] = []
+    room = _BASKET_SAMPLES
+    for start, stop in info.segments.tolist():
+        while start < stop:
+            count = min(room, stop - start)
+            blocks.append((start, start + count))
+            start, room = start + count, room - count
+            if room == 0:
+                yield blocks
+                blocks, room = [], _BASKET_SAMPLES
+    if blocks:
+        yield blocks
+
+
+def _channel_rows(channels: list[ChannelInfo]) -> Table:
+    keys = dict.fromkeys(key for info in channels for key in info.metadata)
+    return Table(
+        {
+            "channel": np.array([info.number for info in channels], np.int32),
+            "sample_rate_hz": np.array([info.rate_hz for info in channels], np.float64),
+            **{key: np.array([info.metadata.get(key, np.nan) for info in channels], float) for key in keys},
+            "auxiliary": np.array([info.auxiliary for info in channels], bool),
+        }
+    )

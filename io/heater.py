@@ -1,0 +1,97 @@
+"""Heater flags, from a ROOT tree, a text table or arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Literal, get_args
+
+import numpy as np
+
+from chainrun.core import Array, InputError, Table
+from chainrun.core.errors import did_you_mean
+from chainrun.io.files import DataFile, blaming, listed
+from chainrun.io.formats import format_of
+
+HeaterColumn = Literal["channel", "sample", "time_s", "energy_kev"]
+
+_OTHER_SPELLINGS = {"energy(kev)": "energy_kev", "energy[kev]": "energy_kev"}
+_OTHER_SPELLINGS |= {"time(s)": "time_s", "time[s]": "time_s"}
+
+
+def load_columns(path: Path, tree: str | None) -> dict[str, Array]:
+    """Every column of a small table."""
+    file = DataFile.at(path)
+    with blaming(path):
+        if format_of(path, file.head(4096)) == "root":
+            from chainrun.io.root_file import RootFile
+
+            root = RootFile(file)
+            only = root.trees[0] if len(root.trees) == 1 else "heater"
+            return root.flat_columns(tree or only)
+        from chainrun.io.text_table import TextTable
+
+        return TextTable.scan(file).columns()
+
+
+def flags_by_channel(
+    name: str,
+    columns: Mapping[str, Array],
+    called: Mapping[HeaterColumn, str],
+    rates_hz: Mapping[int, float | None],
+) -> dict[int, Table]:
+    """Tables of `sample` and `energy_kev`. Flags with no `channel` column are for every channel."""
+    found = _named_columns(name, columns, called)
+    if "energy_kev" not in found or not found.keys() & {"sample", "time_s"}:
+        raise InputError(
+            f"{name}: heater flags need the columns `sample` (or `time_s`) and `energy_kev`, but it has "
+            f"{listed(columns) or 'none'}. Say which is which in `heater_columns`, such as "
+            "`{sample: flag, energy_kev: energy}`."
+        )
+    for key, values in found.items():
+        if len(bad := np.flatnonzero(~(np.abs(values.astype(np.float64)) < 2**62))):
+            raise InputError(f"{name}: heater flag {bad[0] + 1} has {values[bad[0]]} for its `{key}`.")
+    groups: dict[int, Array | slice] = dict.fromkeys(rates_hz, slice(None))
+    if "channel" in found:
+        groups = dict(rows_by_channel(whole_numbers(name, "channel", found["channel"])))
+    flags = {}
+    for channel, rows in groups.items():
+        if "sample" in found:
+            samples = whole_numbers(name, "sample", found["sample"][rows])
+        else:
+            samples = np.rint(found["time_s"][rows] * float(rates_hz.get(channel) or 0)).astype(np.int64)
+        flags[channel] = Table(sample=samples, energy_kev=found["energy_kev"][rows].astype(np.float64))
+    return flags
+
+
+def _named_columns(
+    name: str, columns: Mapping[str, Array], called: Mapping[HeaterColumn, str]
+) -> dict[str, Array]:
+    found = {}
+    for title, values in columns.items():
+        plain = title.lower().replace(" ", "")
+        if (key := _OTHER_SPELLINGS.get(plain, plain)) in get_args(HeaterColumn):
+            found[key] = values
+    if "time_s" in called:
+        found.pop("sample", None)
+    for key, title in called.items():
+        if title not in columns:
+            raise InputError(f"{name}: it has no column '{title}'. {did_you_mean(title, columns)}")
+        found[key] = columns[title]
+    return found
+
+
+def whole_numbers(name: str | Path, column: str, values: Array) -> Array:
+    """A column of sample or channel numbers, as int64."""
+    with np.errstate(invalid="ignore"):
+        whole = values.astype(np.int64)
+    if len(bad := np.flatnonzero(whole != values)):
+        raise InputError(f"{name}: `{column}` must hold whole numbers, but it has {values[bad[0]]}.")
+    return whole
+
+
+def rows_by_channel(channels: Array) -> Iterator[tuple[int, Array]]:
+    """Each channel number, and the rows that have it, in their order."""
+    order = np.argsort(channels, kind="stable")
+    numbers, firsts = np.unique(channels[order], return_index=True)
+    return zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False)

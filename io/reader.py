@@ -1,0 +1,212 @@
+"""The options that every format shares, and the joining of a run's files."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from chainrun.core import ChannelInfo, Hertz, InputError, Reader, Source, Table
+from chainrun.io.content import FileContent, Track
+from chainrun.io.files import DataFile, blaming, listed
+from chainrun.io.heater import HeaterColumn, flags_by_channel, load_columns
+from chainrun.io.joined import REPAIRS, JoinedChannel, JoinedSource
+from chainrun.io.numbering import Files, Join, Placed, number_blocks
+
+# Wide enough for 208333 Hz to stand for 1 / 4.8 us.
+RATE_TOLERANCE = 1e-5
+SCALE_OPTIONS = ("adc_per_kev", "adc_min", "adc_max")
+_MOST_NOTES = 20
+
+_Tracks = Sequence[tuple[str, Track]]
+
+
+class SampleReader(Reader):
+    """The base of readers of samples, from files or not."""
+
+    sample_rate: Hertz | None = Field(None, gt=0)
+    """Samples per second. Needed unless the file states it, and then the two must agree."""
+    adc_per_kev: PositiveFloat | dict[int, PositiveFloat] | None = None
+    """The energy scale, in input units per keV: one number, or one for each channel number."""
+    adc_min: float | dict[int, float] | None = None
+    """The value at which the digitiser clips from below: one number, or one for each channel number."""
+    adc_max: float | dict[int, float] | None = None
+    """The value at which it clips from above."""
+    auxiliary: list[int] | None = None
+    """Channels that other channels' processors may read, but on which the chain does not run."""
+    channel: int | None = Field(None, ge=0, lt=2**31)
+    """The number to give the channel of an input that has only one."""
+    records: bool | None = None
+    """True if the blocks of samples are triggered records, false if they are parts of one stream."""
+    join: Join = "auto"
+    """How each file follows the last: by their clock if they have one, or `contiguous`, or `apart`."""
+    heater: Path | None = None
+    """A ROOT file or a text table of heater flags: `sample` or `time_s`, `energy_kev` and `channel`."""
+    heater_tree: str | None = None
+    """The tree of heater flags, if it is not called `heater`."""
+    heater_columns: dict[HeaterColumn, str] = Field(default_factory=dict)
+    """What the heater table calls those columns, such as `{sample: flag}`."""
+
+    def _join(self, files: Files) -> Source:
+        files = [(name, self._renumbered(name, content)) for name, content in files]
+        run = files[0][0] + (f" and {len(files) - 1} more files" if len(files) > 1 else "")
+        tracks: dict[int, list[tuple[str, Track]]] = {}
+        for name, content in files:
+            for number, track in content.tracks.items():
+                tracks.setdefault(number, []).append((name, track))
+        if not any(len(track.samples) for group in tracks.values() for _, track in group):
+            raise InputError(f"{run}: it holds no samples.")
+        self._check_channel_numbers(run, tracks)
+        notes = few([note for _, content in files for note in content.notes])
+        rates_hz = {number: self._rate_hz(number, tracks[number]) for number in sorted(tracks)}
+        placed = number_blocks(files, rates_hz, self.records, self.join, notes)
+        repairs: Counter[str] = Counter()
+        streams = {n: JoinedChannel(placed.get(n, ()), self.records, repairs) for n in rates_hz}
+        notes += [REPAIRS[kind].format(count) for kind, count in repairs.items() if count]
+        channels = {
+            number: self._describe(number, rate_hz, streams[number], tracks[number])
+            for number, rate_hz in rates_hz.items()
+        }
+        source = JoinedSource(channels, streams, self._heater_flags(channels, placed, notes))
+        source.simulated = all_simulated({name: content.simulated for name, content in files})
+        source.numbered = self.channel is not None or files[0][1].numbered
+        source.found_options = dict(files[0][1].found_options)
+        source.notes = tuple(notes)
+        return source
+
+    def _renumbered(self, name: str, content: FileContent) -> FileContent:
+        if self.channel is None:
+            return content
+        if len(content.tracks) > 1:
+            raise InputError(
+                f"{name}: `channel` renumbers a lone channel, but it has {listed(content.tracks)}. "
+                "To pick some of them, use `channels`."
+            )
+        return replace(content, tracks={self.channel: track for track in content.tracks.values()})
+
+    def _check_channel_numbers(self, run: str, numbers: Collection[int]) -> None:
+        for option in (*SCALE_OPTIONS, "auxiliary"):
+            value = getattr(self, option)
+            if isinstance(value, dict | list) and (unknown := [n for n in value if n not in numbers]):
+                raise InputError(
+                    f"{run}: `{option}` names channel {listed(unknown)}, but the channels are "
+                    f"{listed(sorted(numbers))}."
+                )
+
+    def _rate_hz(self, number: int, tracks: _Tracks) -> float:
+        stated = [(name, track.rate_hz) for name, track in tracks if track.rate_hz is not None]
+        if self.sample_rate is None and len(stated) < len(tracks):
+            name = next(name for name, track in tracks if track.rate_hz is None)
+            raise MissingRateError(
+                f"{name}: it does not state the sample rate of channel {number}. Set `sample_rate` on this "
+                "input, such as `sample_rate: 125 Hz`, or `--set inputs.data.sample_rate=125`."
+            )
+        for name, rate_hz in stated:
+            says = f"{name}: it states a sample rate of {rate_hz:.9g} Hz for channel {number}"
+            if not 0 < rate_hz < math.inf:
+                raise InputError(f"{says}, which cannot be.")
+            if not math.isclose(rate_hz, stated[0][1], rel_tol=RATE_TOLERANCE):
+                raise InputError(
+                    f"{says}, but {stated[0][0]} states {stated[0][1]:.9g} Hz. Give them as separate runs."
+                )
+            if self.sample_rate and not math.isclose(rate_hz, self.sample_rate, rel_tol=RATE_TOLERANCE):
+                raise InputError(f"{says}, but `sample_rate` is {self.sample_rate:.9g} Hz. Leave that out.")
+        return float(stated[0][1] if stated else self.sample_rate or math.nan)
+
+    def _scale(self, number: int) -> dict[str, float]:
+        """What the options say of one channel."""
+        values = {option: getattr(self, option) for option in SCALE_OPTIONS}
+        values = {key: each.get(number) if isinstance(each, dict) else each for key, each in values.items()}
+        return {key: float(value) for key, value in values.items() if value is not None}
+
+    def _describe(self, number: int, rate_hz: float, stream: JoinedChannel, tracks: _Tracks) -> ChannelInfo:
+        given = self._scale(number)
+        metadata: dict[str, float] = {}
+        for name, track in tracks:
+            for key, value in track.metadata.items():
+                if metadata.setdefault(key, value) != value and key in SCALE_OPTIONS and key not in given:
+                    raise InputError(
+                        f"{name}: its `{key}` of channel {number} is {value:g}, but an earlier file has "
+                        f"{metadata[key]:g}. Set `{key}` on this input, or give them as separate runs."
+                    )
+        metadata |= given
+        if metadata.get("adc_min", -math.inf) >= metadata.get("adc_max", math.inf):
+            raise InputError(f"{tracks[0][0]}: `adc_min` of channel {number} is not below its `adc_max`.")
+        marked = any(track.auxiliary for _, track in tracks)
+        auxiliary = marked if self.auxiliary is None else number in self.auxiliary
+        return ChannelInfo(number, rate_hz, stream.segments, auxiliary, metadata)
+
+    def _given_flags(self, rates_hz: Mapping[int, float]) -> tuple[str, dict[int, Table]] | None:
+        """The flags that the `heater` option names, and what to call them."""
+        if self.heater is None:
+            return None
+        name = str(self.heater)
+        columns = load_columns(self.heater, self.heater_tree)
+        return name, flags_by_channel(name, columns, self.heater_columns, rates_hz)
+
+    def _heater_flags(
+        self, channels: Mapping[int, ChannelInfo], placed: Mapping[int, Sequence[Placed]], notes: list[str]
+    ) -> dict[int, Table]:
+        given = self._given_flags({number: info.rate_hz for number, info in channels.items()})
+        if given is None:
+            return {number: _own_flags(parts) for number, parts in placed.items()}
+        name, flags = given
+        if strangers := sorted(flags.keys() - channels.keys()):
+            fault = f"{name}: it has flags for channel {listed(strangers)}, which the input does not have"
+            if len(strangers) == len(flags):
+                raise InputError(
+                    f"{fault}. The input has {listed(channels)}; `channel` renumbers a lone one."
+                )
+            notes.append(f"{fault}.")
+        return {number: flags[number] for number in flags if number in channels}
+
+
+class FileReader(SampleReader):
+    """The base of readers of files. A subclass sets `name`, and says how to open one file."""
+
+    @abstractmethod
+    def open_file(self, path: Path) -> FileContent:
+        """Index one file. Raise `InputError` for a bad one."""
+
+    def open(self, paths: Sequence[Path]) -> Source:
+        if not paths:
+            raise InputError(f"the reader '{self.name}' needs a `path`.")
+        files = []
+        for path in paths:
+            DataFile.at(path)
+            with blaming(path, f"the reader '{self.name}' cannot read it; it is corrupt or of another kind"):
+                files.append((str(path), self.open_file(path)))
+        return self._join(files)
+
+
+class MissingRateError(InputError):
+    """The file could be read, if its sample rate were given."""
+
+
+def few(notes: Sequence[str]) -> list[str]:
+    """Each note once, and no more of them than anyone reads."""
+    distinct = list(dict.fromkeys(notes))
+    rest = len(distinct) - _MOST_NOTES
+    return distinct if rest <= 0 else [*distinct[:_MOST_NOTES], f"{rest} more notes are left out."]
+
+
+def all_simulated(files: Mapping[str, bool]) -> bool:
+    """Whether a run is simulated. It may not be so in part."""
+    examples = {simulated: name for name, simulated in files.items()}
+    if len(examples) > 1:
+        raise InputError(f"{examples[True]}: it is simulated, but {examples[False]} of the same run is not.")
+    return True in examples
+
+
+def _own_flags(parts: Sequence[Placed]) -> Table:
+    return Table.concat(
+        flags.with_columns(sample=flags["sample"].astype(np.int64) + part.shift)
+        for part in parts
+        if (flags := part.track.heater) is not None
+    )

@@ -1,0 +1,55 @@
+"""Registers the readers and the writer, as any plugin package would. uproot is imported on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from chainrun.core import Curve, InputError, Reader, Source, hookimpl
+
+if TYPE_CHECKING:
+    from chainrun.core.outcome import Writer
+
+
+@hookimpl
+def chainrun_readers() -> list[type[Reader]]:
+    from chainrun.io.arrays import ArrayReader
+    from chainrun.io.ljh import LjhReader
+    from chainrun.io.root_reader import RootReader
+
+    return [RootReader, LjhReader, ArrayReader]
+
+
+@hookimpl
+def chainrun_writer(handle: BinaryIO) -> Writer:
+    from chainrun.io.writer import RootWriter
+
+    return RootWriter(handle)
+
+
+@hookimpl
+def chainrun_provenance(path: Path) -> Mapping[str, Any] | None:
+    from chainrun.io.files import DataFile, blaming
+    from chainrun.io.root_file import RootFile
+
+    try:
+        with blaming(path):
+            return RootFile(DataFile.at(path)).provenance()
+    except InputError:
+        return None
+
+
+@hookimpl
+def chainrun_export(source: Source, handle: BinaryIO) -> bool:
+    from chainrun.io.export import export
+
+    export(source, handle)
+    return True
+
+
+@hookimpl
+def chainrun_load_curve(path: Path, name: str | None, default_name: str, channel: int) -> Curve:
+    from chainrun.io.curves import load_curve
+
+    return load_curve(path, name, default_name, channel)

@@ -1,0 +1,198 @@
+"""A ROOT file that is known to be whole, and the trees in it."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import struct
+import threading
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import awkward as ak
+import numpy as np
+import uproot
+
+from chainrun.core import Array, InputError
+from chainrun.core.errors import did_you_mean
+from chainrun.io.files import DataFile, blaming
+
+FORMAT_VERSION = 1
+SIMULATED_MARKER = "simulated"
+
+_TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+_LARGE_FILE_VERSION = 1_000_000
+
+
+class _Cursor(io.RawIOBase):
+    """What uproot reads from. Given a path, it would take `::` or `://` in a file's name for syntax."""
+
+    def __init__(self, file: DataFile) -> None:
+        self._file = file
+        self._position = 0
+
+    def __repr__(self) -> str:
+        return str(self._file.path)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = int(offset) + (0, self._position, self._file.size)[whence]
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        left = max(0, self._file.size - self._position)
+        count = left if size < 0 else min(int(size), left)
+        stored = self._file.read(self._position, count)
+        self._position += count
+        return stored
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A branch or field that holds numbers."""
+
+    name: str
+    dtype: np.dtype[Any]
+    shape: tuple[int | None, ...]
+    """Of one entry, with None for a length that varies."""
+
+
+class RootFile:
+    """Reads through uproot. Use it inside `blaming`, since a damaged file can raise anything."""
+
+    def __init__(self, file: DataFile) -> None:
+        self.file = file
+        self.path = file.path
+        _check_whole(file)
+        self._lock = threading.Lock()
+        self._trees: dict[str, Any] = {}
+        with blaming(self.path):
+            self.directory = uproot.open(_Cursor(file), array_cache=None, use_threads=False)
+
+    @cached_property
+    def classes(self) -> dict[str, str]:
+        """The class of every object, in folders too. Of several cycles the last one counts."""
+        return dict(self.directory.classnames(cycle=False))
+
+    @cached_property
+    def trees(self) -> list[str]:
+        """The trees that may be read: a simulation's `truth` is for its tests alone."""
+        return [name for name, kind in self.classes.items() if kind in _TREE_CLASSES and name != "truth"]
+
+    def tree(self, name: str) -> Any:
+        if name not in self._trees:
+            if name not in self.trees:
+                raise InputError(f"{self.path}: it has no tree '{name}'. {did_you_mean(name, self.trees)}")
+            self._trees[name] = self.directory[name]
+        return self._trees[name]
+
+    def branches(self, tree: str) -> dict[str, Branch]:
+        """The branches that hold numbers. Members of a record are named `record.member`."""
+        source = self.tree(tree)
+        if not isinstance(source, uproot.TTree):
+            forms = {"": source.to_akform()[0]}
+        else:
+            forms = {}
+            for branch in source.itervalues(recursive=True):
+                if not branch.branches and (form := _form(branch)) is not None:
+                    forms[branch.name] = form
+        return {leaf.name: leaf for name, form in forms.items() for leaf in _leaves(name, form, ())}
+
+    def array(self, tree: str, branch: str, start: int | None = None, stop: int | None = None) -> ak.Array:
+        """Entries of one of `branches`."""
+        with self._lock:
+            source, members = self.tree(tree), list[str]()
+            while "." in branch and not (isinstance(source, uproot.TTree) and branch in source):
+                branch, _, member = branch.rpartition(".")
+                members.insert(0, member)
+            values = source[branch].array(entry_start=start, entry_stop=stop)
+        for member in members:
+            values = values[member]
+        return values
+
+    def column(self, tree: str, branch: str, start: int | None = None, stop: int | None = None) -> Array:
+        """Entries of a branch that has one number in each."""
+        values: Array = ak.to_numpy(self.array(tree, branch, start, stop))
+        entries = int(self.tree(tree).num_entries)
+        if len(values) != len(range(entries)[start:stop]):
+            raise InputError(f"{self.path}: the branch '{branch}' lacks some of the entries of '{tree}'.")
+        return values
+
+    def flat_columns(self, tree: str) -> dict[str, Array]:
+        flat = [name for name, branch in self.branches(tree).items() if not branch.shape]
+        return {name: self.column(tree, name) for name in flat}
+
+    def provenance(self) -> dict[str, Any] | None:
+        """What chainrun says of how it made this file, if it did."""
+        if "provenance" not in self.directory.keys(recursive=False, cycle=False):
+            return None
+        try:
+            stated = json.loads(str(self.directory["provenance"]))
+        except ValueError:
+            return None
+        return stated if isinstance(stated, dict) and "format_version" in stated else None
+
+    def check_version(self, provenance: dict[str, Any]) -> None:
+        version = provenance["format_version"]
+        if not isinstance(version, int) or version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path}: it is in output format {version}, and this chainrun reads up to "
+                f"{FORMAT_VERSION}. Upgrade chainrun."
+            )
+
+
+def reopened(file: DataFile) -> RootFile:
+    """The file, opened once in this process."""
+    return _reopened(file, os.getpid())
+
+
+@lru_cache(maxsize=4)
+def _reopened(file: DataFile, process: int) -> RootFile:
+    return RootFile(file)
+
+
+def _check_whole(file: DataFile) -> None:
+    """Compare the length in the header with the real one: uproot reads part of such a file in silence."""
+    head = file.head(20)
+    if not head.startswith(b"root\0"[: len(head)]):
+        raise InputError(f"{file.path}: it is not a ROOT file, or its start is corrupt.")
+    if len(head) < 20:
+        raise InputError(f"{file.path}: the ROOT file is cut, inside its header. Copy it again.")
+    is_large = struct.unpack_from(">i", head, 4)[0] >= _LARGE_FILE_VERSION
+    end = struct.unpack_from(">q" if is_large else ">i", head, 12)[0]
+    if file.size < end:
+        raise InputError(
+            f"{file.path}: the ROOT file is cut: it has {file.size} of its {end} bytes. Copy it again."
+        )
+    if file.size > end:
+        raise InputError(
+            f"{file.path}: the ROOT file is unclosed: it was not closed by its writer, which died or is still "
+            f"running, and {file.size - end} bytes are not in its index. If the writer has ended, "
+            "`hadd recovered.root FILE` saves what ROOT can recover."
+        )
+
+
+def _form(branch: Any) -> Any:
+    try:
+        return branch.interpretation.awkward_form(branch.file)
+    except (uproot.interpretation.objects.CannotBeAwkward, uproot.UnknownInterpretation):
+        return None
+
+
+def _leaves(name: str, form: Any, shape: tuple[int | None, ...]) -> list[Branch]:
+    if form.is_record:
+        members = zip(form.fields, form.contents, strict=True)
+        return [leaf for key, each in members for leaf in _leaves(f"{name}.{key}".lstrip("."), each, shape)]
+    if form.is_numpy:
+        dtype = np.dtype(form.primitive)
+        return [Branch(name, dtype, (*shape, *form.inner_shape))] if dtype.kind in "biuf" else []
+    if form.is_list and form.parameter("__array__") not in ("string", "bytestring"):
+        return _leaves(name, form.content, (*shape, form.size if form.is_regular else None))
+    return []

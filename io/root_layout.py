@@ -1,0 +1,254 @@
+"""Finds how a tree holds its samples, where there is only one reading."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from chainrun.core import InputError
+from chainrun.core.errors import did_you_mean
+from chainrun.io.axes import Axis
+from chainrun.io.files import listed
+from chainrun.io.heater import rows_by_channel
+from chainrun.io.root_file import Branch, RootFile
+from chainrun.io.root_pages import BranchPages, open_pages
+
+if TYPE_CHECKING:
+    from chainrun.io.root_reader import RootReader
+
+_USUAL_NAMES = {
+    "channel_branch": re.compile(r"ch|chan|channel|(ch|chan|channel)_?(id|no|num|number)", re.IGNORECASE),
+    "first_sample_branch": re.compile(r"(first|start)_?sample", re.IGNORECASE),
+    "time_branch": re.compile(r"t|t0|(start|trigger|event)?_?time_?(stamp)?(_[mun]?s)?", re.IGNORECASE),
+}
+_NUMBERED = re.compile(r"(\D*)(\d{1,9})")
+_TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
+_CUORE_BRANCHES = {"Waveform", "Channel", "Time"}
+# A shorter array could as well be one sample of each of many channels.
+_SHORTEST_WAVEFORM = 64
+_ENTRIES_TO_JUDGE_TIMES = 20_000
+
+
+@dataclass
+class Layout:
+    """Which branch of a tree holds what."""
+
+    tree: str
+    samples: dict[int, BranchPages]
+    """By the number of the first channel in each."""
+    numbered: bool
+    channel_branch: str | None
+    first_sample_branch: str | None
+    time_branch: str | None
+    axes: Sequence[Axis] = ()
+    shape: tuple[int, ...] = ()
+    time_unit_s: float | None = None
+    records: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def options(self) -> dict[str, object]:
+        """The options that state this layout."""
+        names = {number: pages.branch.name for number, pages in self.samples.items()}
+        options = {
+            "tree": self.tree,
+            "branch": names if len(names) > 1 else next(iter(names.values())),
+            "axes": list(self.axes) if "channel" in self.axes else None,
+            "channel_branch": self.channel_branch,
+            "first_sample_branch": self.first_sample_branch,
+            "time_branch": self.time_branch,
+            "time_unit": self.time_unit_s,
+            "records": self.records or None,
+        }
+        return {key: value for key, value in options.items() if value is not None}
+
+
+def find_layout(root: RootFile, given: RootReader, rates_hz: Mapping[int, float]) -> Layout:
+    """The layout that the options state, completed from the file. `rates_hz` are those that it states."""
+    tree = given.tree or _only_tree(root, given)
+    branches = root.branches(tree)
+    where = f"{root.path}: the tree '{tree}'"
+    if root.tree(tree).num_entries == 0:
+        raise InputError(f"{where} is empty: it holds no samples.")
+    roles = {option: _role(where, branches, option, getattr(given, option)) for option in _USUAL_NAMES}
+    names, numbered = _sample_branches(where, tree, branches, given, set(roles.values()))
+    samples = {number: open_pages(root, tree, branches[name]) for number, name in names.items()}
+    layout = Layout(
+        tree, samples, numbered, roles["channel_branch"], roles["first_sample_branch"], roles["time_branch"]
+    )
+    _find_axes(where, layout, given.axes)
+    if layout.channel_branch and (len(samples) > 1 or "channel" in layout.axes):
+        raise InputError(
+            f"{where} has several channels in each entry, and also the branch '{layout.channel_branch}'. "
+            "Pick one `branch`, or set `channel_branch: false`."
+        )
+    layout.numbered |= layout.channel_branch is not None
+    if layout.first_sample_branch and not given.time_branch:
+        layout.time_branch = None
+    elif layout.time_branch:
+        layout.first_sample_branch = None
+        is_cuore = branches.keys() >= _CUORE_BRANCHES and not given.time_unit
+        _find_clock(where, root, layout, given, rates_hz, is_cuore)
+    if "sample" in layout.axes and not (layout.first_sample_branch or layout.time_branch):
+        layout.records |= bool(given.records)
+        if given.records is None and not layout.records and root.tree(tree).num_entries > 1:
+            layout.notes.append(
+                f"The entries of '{tree}' have no clock, and were joined as one stream. "
+                "Set `records: true` if they are triggered records."
+            )
+    return layout
+
+
+def _only_tree(root: RootFile, given: RootReader) -> str:
+    if "stream" in root.trees:
+        return "stream"
+    trees = [name for name in root.trees if name not in ("channels", "heater", given.heater_tree)]
+    if len(trees) > 1 and isinstance(given.branch, str):
+        trees = [name for name in trees if given.branch in root.branches(name)] or trees
+    if len(trees) > 1 and given.branch is None:
+        with_arrays = [name for name in trees if any(each.shape for each in root.branches(name).values())]
+        trees = with_arrays or trees
+    if not trees:
+        raise InputError(
+            f"{root.path}: it has no tree of samples. It holds: {listed(root.classes) or 'nothing'}."
+        )
+    if len(trees) > 1:
+        raise InputError(
+            f"{root.path}: it has the trees {listed(trees)}. Set `tree` to the one with the samples, "
+            "or `table` to one whose entries are events."
+        )
+    return trees[0]
+
+
+def _existing(where: str, branches: Mapping[str, Branch], name: str) -> Branch:
+    if name not in branches:
+        raise InputError(f"{where} has no branch of numbers '{name}'. {did_you_mean(name, branches)}")
+    return branches[name]
+
+
+def _role(where: str, branches: Mapping[str, Branch], option: str, given: str | bool | None) -> str | None:
+    if isinstance(given, str):
+        if _existing(where, branches, given).shape:
+            raise InputError(f"{where}: `{option}` needs one number in each entry, but '{given}' has more.")
+        return given
+    usual = [name for name in branches if _USUAL_NAMES[option].fullmatch(name) and not branches[name].shape]
+    if given is False or not usual:
+        return None
+    if len(usual) > 1:
+        raise InputError(f"{where} has the branches {listed(usual)}. Set `{option}` to one, or to false.")
+    return usual[0]
+
+
+def _sample_branches(
+    where: str, tree: str, branches: Mapping[str, Branch], given: RootReader, taken: set[str | None]
+) -> tuple[dict[int, str], bool]:
+    """The branches of samples by channel number, and whether those numbers are the file's or the user's."""
+    if isinstance(given.branch, dict):
+        return {number: _existing(where, branches, name).name for number, name in given.branch.items()}, True
+    if given.branch is not None:
+        chosen = [given.branch] if isinstance(given.branch, str) else given.branch
+        names = [_existing(where, branches, name).name for name in chosen]
+    elif tree == "stream" and "samples" in branches:
+        names = ["samples"]
+    else:
+        free = [each for each in branches.values() if each.name not in taken and each.dtype.kind != "b"]
+        names = [each.name for each in free if each.shape] or [each.name for each in free]
+        if not names:
+            raise InputError(f"{where} has no branch that could hold samples.")
+        is_flat = not branches[names[0]].shape
+        as_table = f" If its entries are events, set `table: {tree}`." if is_flat else ""
+        if len(names) > 1 and _numbers_in(names) is None:
+            raise InputError(
+                f"{where} could have its samples in {listed(names)}. Set `branch` to one of them, "
+                f"or to a list with one for each channel.{as_table}"
+            )
+    numbers = _numbers_in(names)
+    return dict(zip(numbers or range(len(names)), names, strict=True)), bool(numbers) and len(names) > 1
+
+
+def _numbers_in(names: Sequence[str]) -> list[int] | None:
+    """The numbers in names such as ch0, ch1, ch7."""
+    matches = [match for name in names if (match := _NUMBERED.fullmatch(name))]
+    numbers = [int(match[2]) for match in matches]
+    return numbers if len(set(numbers)) == len(names) and len({m[1] for m in matches}) == 1 else None
+
+
+def _find_axes(where: str, layout: Layout, given: Sequence[Axis] | None) -> None:
+    first, *others = layout.samples.values()
+    depth = len(first.branch.shape)
+    if others and (depth > 1 or any(len(pages.branch.shape) != depth for pages in others)):
+        raise InputError(f"{where}: with a branch for each channel, all must be numbers, or all 1-D arrays.")
+    if depth > 2 or first.dtype.kind == "b":
+        raise first.fault("cannot hold samples: they are numbers, or arrays with one or two axes")
+    layout.shape = shape = first.example_shape()
+    holds = f"{where} has entries of shape {shape} in '{first.branch.name}'"
+    if given is not None:
+        if len(given) != depth or "record" in given or (others and "channel" in given):
+            raise InputError(f"{holds}, so `axes` needs {depth} of the names `channel` and `sample`.")
+        layout.axes = given
+    elif depth == 1:
+        is_plain = others or layout.channel_branch or layout.first_sample_branch
+        if not is_plain and 1 < shape[0] < _SHORTEST_WAVEFORM:
+            raise InputError(
+                f"{holds}. Set `axes: [sample]` if those are consecutive samples, or `axes: [channel]` "
+                "if they are one sample of each channel."
+            )
+        layout.axes = ["sample"]
+    elif depth == 2:
+        if max(shape) < _SHORTEST_WAVEFORM or max(shape) < 4 * min(shape):
+            raise InputError(f"{holds}. Set `axes` to [channel, sample] or [sample, channel].")
+        layout.axes = ["channel", "sample"] if shape[0] < shape[1] else ["sample", "channel"]
+
+
+def _find_clock(
+    where: str, root: RootFile, layout: Layout, given: RootReader, rates_hz: Mapping[int, float], cuore: bool
+) -> None:
+    """Trust a time branch if its unit is given, or if in one unit its steps are the entries' lengths."""
+    name, layout.time_unit_s = str(layout.time_branch), given.time_unit
+    if given.time_unit:
+        return
+    is_block = "sample" in layout.axes
+    rate_hz = given.sample_rate or next(iter(rates_hz.values()), None)
+    steps = _steps_per_sample(root, layout, name)
+    if rate_hz and len(steps) and not given.records and not (cuore and given.records is None):
+        length = layout.shape[list(layout.axes).index("sample")] if is_block else 1
+        for unit_s in _TIME_UNITS_S:
+            if np.mean(np.abs(steps * unit_s * rate_hz - 1) * length < 0.5) > 0.5:
+                layout.time_unit_s = unit_s
+                return
+    layout.time_branch = None
+    if not is_block or given.records is False:
+        layout.notes.append(f"The branch '{name}' was not used. Set `time_unit` to find gaps from it.")
+        return
+    is_steady = len(steps) and np.mean(np.abs(steps - np.median(steps)) <= 0.1 * np.median(steps)) > 0.75
+    if is_steady and rate_hz and not cuore and given.records is None:
+        raise InputError(
+            f"{where}: '{name}' rises steadily, but not as the sample rate has it in s, ms, us or ns. Check "
+            "`sample_rate`; or set `time_unit`; or `records`, true for triggered records and false for a stream."
+        )
+    layout.records = True
+    layout.notes.append(
+        f"The entries of '{layout.tree}' were read as triggered records, numbered one after the other. "
+        f"Set `time_unit` to place them by '{name}'."
+    )
+
+
+def _steps_per_sample(root: RootFile, layout: Layout, name: str) -> np.typing.NDArray[np.float64]:
+    """How far the time branch advances for each sample, from an entry to the next of its channel."""
+    pages = next(iter(layout.samples.values()))
+    times = root.column(layout.tree, name, 0, _ENTRIES_TO_JUDGE_TIMES)
+    lengths = np.ones(len(times))
+    if list(layout.axes) == ["sample"]:
+        lengths = np.maximum(pages.entry_sizes()[: len(times)], 1.0)
+    elif "sample" in layout.axes:
+        lengths *= layout.shape[list(layout.axes).index("sample")]
+    channels = np.zeros(len(times))
+    if layout.channel_branch:
+        channels = root.column(layout.tree, layout.channel_branch, 0, len(times))
+    times = times.astype(np.float64 if times.dtype.kind == "f" else np.int64)
+    return np.concatenate(
+        [np.diff(times[rows]) / lengths[rows[:-1]] for _, rows in rows_by_channel(channels)]
+    )
