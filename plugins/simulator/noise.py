@@ -51,7 +51,7 @@ def own_psd(detector: Bolometer, frequencies_hz: Array, rate_hz: float) -> Array
         return np.asarray(psd * np.abs(detector.bessel(2j * np.pi * f)) ** 2)
 
     folded = analogue(frequencies_hz) + analogue(rate_hz - frequencies_hz)
-    return detector.adc_per_kev**2 * folded + _ADC_NOISE**2 / (rate_hz / 2)
+    return np.asarray(detector.adc_per_kev**2 * folded + _ADC_NOISE**2 / (rate_hz / 2))
 
 
 def _shaking(frequencies_hz: Array) -> Array:

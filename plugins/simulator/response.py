@@ -32,7 +32,7 @@ def pulse_weights(detector: Bolometer, rise_stretch: Array, decay_stretch: Array
     """Thermal pulses whose rise and decay are longer than nominal by the given fractions."""
 
     def pair(stretch: Array) -> Array:
-        return 0.5 + np.outer(stretch, [-0.5, 0.5]) / _SPLIT
+        return np.column_stack([_SPLIT - stretch, _SPLIT + stretch]) / (2 * _SPLIT)
 
     weights = np.zeros((len(rise_stretch), EXCITATIONS))
     weights[:, _RISE] = -pair(rise_stretch)

@@ -67,7 +67,8 @@ class SimulatedRun(Source):
         else:
             truth = Table.concat(_epoch(self.settings, channel, epoch) for epoch in epochs)
         if name == "truth":
-            return truth.without("first", "residues").between(start, stop)
+            rows = truth.without("first", "residues").between(start, stop)
+            return rows.where(np.arange(len(rows)))  # A copy, since the epochs are cached.
         fired = truth.where(truth["kind"] == Kind.HEATER)
         flags = fired["sample"] - round(FLAG_LEAD_S * rate_hz)
         return Table(sample=flags, energy_kev=fired["energy_kev"]).between(start, stop)
