@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from chainrun.core import Processor, Reader, hookimpl
+from chainrun.plugins.histogram import Histogram
+from chainrun.plugins.report.hooks import chainrun_draw as chainrun_draw
+from chainrun.plugins.report.hooks import chainrun_report as chainrun_report
+from chainrun.plugins.select import Select
 from chainrun.plugins.simulator import Simulator
 
 
 @hookimpl
 def chainrun_processors() -> list[type[Processor]]:
-    return []
+    return [Select, Histogram]
 
 
 @hookimpl

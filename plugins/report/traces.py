@@ -48,7 +48,7 @@ def draw_traces(
     from matplotlib.collections import PolyCollection
 
     def seconds(samples: Array) -> Array:
-        return (samples - origin) / rate_hz
+        return np.asarray((samples - origin) / rate_hz)
 
     if stream is not None and len(stream):
         positions, values = envelope(stream)
