@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from chainrun.core.api import run
     from chainrun.core.context import Channel, Recording, Span
     from chainrun.core.errors import ChainError, ChainrunError, ChannelError, InputError, Status
     from chainrun.core.hooks import hookimpl
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from chainrun.core.probe import Probe
     from chainrun.core.processor import Processor, draws, makes_result, makes_stream, makes_table
     from chainrun.core.result import Curve, PassFraction, Result
+    from chainrun.core.runner import Run
     from chainrun.core.source import ChannelInfo, Reader, Source
     from chainrun.core.stream import Array, Stream
     from chainrun.core.table import Table
@@ -37,6 +39,7 @@ __all__ = [
     "Reader",
     "Recording",
     "Result",
+    "Run",
     "Seconds",
     "Source",
     "Span",
@@ -48,9 +51,11 @@ __all__ = [
     "makes_result",
     "makes_stream",
     "makes_table",
+    "run",
 ]
 
 _HOMES = {
+    "api": ("run",),
     "context": ("Channel", "Recording", "Span"),
     "errors": ("ChainError", "ChainrunError", "ChannelError", "InputError", "Status"),
     "hooks": ("hookimpl",),
@@ -58,6 +63,7 @@ _HOMES = {
     "probe": ("Probe",),
     "processor": ("Processor", "draws", "makes_result", "makes_stream", "makes_table"),
     "result": ("Curve", "PassFraction", "Result"),
+    "runner": ("Run",),
     "source": ("ChannelInfo", "Reader", "Source"),
     "stream": ("Array", "Stream"),
     "table": ("Table",),

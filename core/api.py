@@ -1,0 +1,73 @@
+"""Runs a chain from Python."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chainrun.core.chainfile import load_chain
+from chainrun.core.document import Node, Origin, from_python
+from chainrun.core.errors import ChainError
+from chainrun.core.prepare import prepare
+from chainrun.core.runner import Request, Run, execute
+from chainrun.core.stream import Array
+from chainrun.core.terminal import Terminal
+
+PathLike = str | os.PathLike[str]
+
+
+def run(
+    chain: PathLike,
+    inputs: Mapping[str, PathLike | Sequence[PathLike] | Array | Mapping[str, Any]] | None = None,
+    *,
+    output: PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+    jobs: int = 1,
+    client: Any = None,
+    force: bool = False,
+    resume: bool = False,
+    report: bool = True,
+    quiet: bool = True,
+) -> Run:
+    """Run a chain file, as the command `chainrun` does.
+
+    Each input is a path or pattern, a list of them, a numpy array of samples, or a dict of what
+    `inputs.NAME` holds in a chain file. `settings` takes the keys of `--set`. `output` is NAME.root in the
+    current folder by default. `client` is a `dask.distributed.Client`.
+
+    Raises `ChainrunError` where the command would exit with 1 or 2. If only some channels fail, it returns,
+    and `Run.channels` says which.
+    """
+    if not isinstance(inputs, Mapping | None):
+        raise ChainError("`inputs` gives each input by its name, as in {'data': 'run.root'}.")
+    if not isinstance(jobs, int | np.integer) or jobs < 1 or (jobs > 1 and client is not None):
+        raise ChainError("`jobs` must be a whole number from 1 up, and is not used together with `client`.")
+    given = [(name, _node(_input(value), f"inputs['{name}']")) for name, value in (inputs or {}).items()]
+    changed = [(key, _node(value, f"settings['{key}']")) for key, value in (settings or {}).items()]
+    prepared = prepare(load_chain(os.path.expanduser(chain), given, changed))
+    terminal = Terminal(silent=quiet)
+    terminal.opening(prepared)
+    path = Path(os.path.expanduser(output or f"{prepared.file.chain.name}.root")).absolute()
+    finished = execute(prepared, Request(path, int(jobs), client, force, resume, report), terminal)
+    terminal.closing(finished)
+    if quiet:
+        for text in finished.warnings:
+            warnings.warn(text, stacklevel=2)
+    return finished
+
+
+def _input(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        value = {"samples": value}
+    if isinstance(value, Mapping) and isinstance(value.get("samples"), np.ndarray):
+        return {"reader": "array", **value}
+    return value
+
+
+def _node(value: object, place: str) -> Node:
+    return from_python(value, Origin(place, Path.cwd()))
