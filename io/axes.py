@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Literal
@@ -14,7 +15,10 @@ from chainrun.io.content import FileContent, Samples, Track
 
 Axis = Literal["record", "channel", "sample"]
 
+TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
+"""The units that are tried for times whose unit is not stated."""
 MOST_CHANNELS = 100_000
+_NUMBERED = re.compile(r"(.*?)(\d{1,9})(\D*)")
 # Up to this many long rows are taken for channels. More could as well be records.
 _FEW_CHANNELS = 16
 _LONG_ROW = 64
@@ -72,3 +76,10 @@ def array_content(
     }
     found = {"axes": list(axes)} if len(axes) > 1 else {}
     return FileContent(tracks, records="record" in axes, found_options=found)
+
+
+def numbers_in(names: Sequence[str]) -> list[int] | None:
+    """The numbers in names such as ch0, ch1, ch7."""
+    matches = [match for name in names if (match := _NUMBERED.fullmatch(name))]
+    numbers = [int(match[2]) for match in matches]
+    return numbers if len(set(numbers)) == len(names) and len({m.group(1, 3) for m in matches}) == 1 else None

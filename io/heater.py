@@ -31,7 +31,7 @@ def load_columns(path: Path, tree: str | None) -> dict[str, Array]:
             return root.flat_columns(tree or only)
         from chainrun.io.text_table import TextTable
 
-        return TextTable.scan(file).columns()
+        return TextTable(file).columns()
 
 
 def flags_by_channel(

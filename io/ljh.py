@@ -140,4 +140,5 @@ def _times_s(prefixes: Array, header: _Header, period_s: float) -> Array:
     # The millisecond counter wraps after 50 days.
     milliseconds = np.unwrap(prefixes["ms"].astype(np.float64), period=2**32)
     times_s = milliseconds * 1e-3 + prefixes["ticks"] * _TICK_S
-    return times_s + header.number("Timestamp offset (s)", 0.0)
+    times_s += header.number("Timestamp offset (s)", 0.0)
+    return times_s

@@ -33,7 +33,7 @@ class Output:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        with blaming(path):
+        with blaming(self.path):
             self._root = RootFile(DataFile.at(self.path))
             provenance = self._root.provenance()
         if provenance is None:
@@ -74,7 +74,7 @@ class Output:
     @cached_property
     def efficiency(self) -> ak.Array | None:
         """The heater scan, or None if the input had no heater flags."""
-        return self["efficiency"] if "efficiency" in self else None
+        return self["efficiency"] if "efficiency" in self.trees else None
 
     @cached_property
     def channels(self) -> list[int]:

@@ -30,7 +30,7 @@ _Tracks = Sequence[tuple[str, Track]]
 class SampleReader(Reader):
     """The base of readers of samples, from files or not."""
 
-    sample_rate: Hertz | None = Field(None, gt=0)
+    sample_rate: Hertz | None = Field(default=None, gt=0)
     """Samples per second. Needed unless the file states it, and then the two must agree."""
     adc_per_kev: PositiveFloat | dict[int, PositiveFloat] | None = None
     """The energy scale, in input units per keV: one number, or one for each channel number."""
@@ -40,7 +40,7 @@ class SampleReader(Reader):
     """The value at which it clips from above."""
     auxiliary: list[int] | None = None
     """Channels that other channels' processors may read, but on which the chain does not run."""
-    channel: int | None = Field(None, ge=0, lt=2**31)
+    channel: int | None = Field(default=None, ge=0, lt=2**31)
     """The number to give the channel of an input that has only one."""
     records: bool | None = None
     """True if the blocks of samples are triggered records, false if they are parts of one stream."""
@@ -88,7 +88,7 @@ class SampleReader(Reader):
                 f"{name}: `channel` renumbers a lone channel, but it has {listed(content.tracks)}. "
                 "To pick some of them, use `channels`."
             )
-        return replace(content, tracks={self.channel: track for track in content.tracks.values()})
+        return replace(content, tracks=dict(zip([self.channel], content.tracks.values(), strict=False)))
 
     def _check_channel_numbers(self, run: str, numbers: Collection[int]) -> None:
         for option in (*SCALE_OPTIONS, "auxiliary"):
@@ -103,30 +103,14 @@ class SampleReader(Reader):
         stated = [(name, track.rate_hz) for name, track in tracks if track.rate_hz is not None]
         if self.sample_rate is None and len(stated) < len(tracks):
             name = next(name for name, track in tracks if track.rate_hz is None)
-            raise MissingRateError(
+            raise InputError(
                 f"{name}: it does not state the sample rate of channel {number}. Set `sample_rate` on this "
                 "input, such as `sample_rate: 125 Hz`, or `--set inputs.data.sample_rate=125`."
             )
-        for name, rate_hz in stated:
-            says = f"{name}: it states a sample rate of {rate_hz:.9g} Hz for channel {number}"
-            if not 0 < rate_hz < math.inf:
-                raise InputError(f"{says}, which cannot be.")
-            if not math.isclose(rate_hz, stated[0][1], rel_tol=RATE_TOLERANCE):
-                raise InputError(
-                    f"{says}, but {stated[0][0]} states {stated[0][1]:.9g} Hz. Give them as separate runs."
-                )
-            if self.sample_rate and not math.isclose(rate_hz, self.sample_rate, rel_tol=RATE_TOLERANCE):
-                raise InputError(f"{says}, but `sample_rate` is {self.sample_rate:.9g} Hz. Leave that out.")
-        return float(stated[0][1] if stated else self.sample_rate or math.nan)
-
-    def _scale(self, number: int) -> dict[str, float]:
-        """What the options say of one channel."""
-        values = {option: getattr(self, option) for option in SCALE_OPTIONS}
-        values = {key: each.get(number) if isinstance(each, dict) else each for key, each in values.items()}
-        return {key: float(value) for key, value in values.items() if value is not None}
+        return agreed_rate_hz(self, number, stated)
 
     def _describe(self, number: int, rate_hz: float, stream: JoinedChannel, tracks: _Tracks) -> ChannelInfo:
-        given = self._scale(number)
+        given = given_scale(self, number)
         metadata: dict[str, float] = {}
         for name, track in tracks:
             for key, value in track.metadata.items():
@@ -185,8 +169,26 @@ class FileReader(SampleReader):
         return self._join(files)
 
 
-class MissingRateError(InputError):
-    """The file could be read, if its sample rate were given."""
+def agreed_rate_hz(given: SampleReader, number: int, stated: Sequence[tuple[str, float]]) -> float:
+    """The rate on which the files and the option agree, or NaN if none gives one."""
+    for name, rate_hz in stated:
+        says = f"{name}: it states a sample rate of {rate_hz:.9g} Hz for channel {number}"
+        if not 0 < rate_hz < math.inf:
+            raise InputError(f"{says}, which cannot be.")
+        if not math.isclose(rate_hz, stated[0][1], rel_tol=RATE_TOLERANCE):
+            raise InputError(
+                f"{says}, but {stated[0][0]} states {stated[0][1]:.9g} Hz. Give them as separate runs."
+            )
+        if given.sample_rate and not math.isclose(rate_hz, given.sample_rate, rel_tol=RATE_TOLERANCE):
+            raise InputError(f"{says}, but `sample_rate` is {given.sample_rate:.9g} Hz. Leave that out.")
+    return float(stated[0][1] if stated else given.sample_rate or math.nan)
+
+
+def given_scale(given: SampleReader, number: int) -> dict[str, float]:
+    """What the options say of one channel."""
+    values = {option: getattr(given, option) for option in SCALE_OPTIONS}
+    values = {key: each.get(number) if isinstance(each, dict) else each for key, each in values.items()}
+    return {key: float(value) for key, value in values.items() if value is not None}
 
 
 def few(notes: Sequence[str]) -> list[str]:

@@ -15,10 +15,13 @@ if TYPE_CHECKING:
 @hookimpl
 def chainrun_readers() -> list[type[Reader]]:
     from chainrun.io.arrays import ArrayReader
+    from chainrun.io.binary import BinaryReader, NpyReader
+    from chainrun.io.hdf5 import Hdf5Reader
     from chainrun.io.ljh import LjhReader
     from chainrun.io.root_reader import RootReader
+    from chainrun.io.text import TextReader
 
-    return [RootReader, LjhReader, ArrayReader]
+    return [RootReader, LjhReader, NpyReader, BinaryReader, Hdf5Reader, TextReader, ArrayReader]
 
 
 @hookimpl

@@ -173,8 +173,8 @@ def _check_whole(file: DataFile) -> None:
         )
     if file.size > end:
         raise InputError(
-            f"{file.path}: the ROOT file is unclosed: it was not closed by its writer, which died or is still "
-            f"running, and {file.size - end} bytes are not in its index. If the writer has ended, "
+            f"{file.path}: the ROOT file is unclosed: it was not closed by its writer, which died or is "
+            f"still running, and {file.size - end} bytes are not in its index. If the writer has ended, "
             "`hadd recovered.root FILE` saves what ROOT can recover."
         )
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chainrun.core import InputError
+from chainrun.core import Array, InputError
 from chainrun.core.errors import did_you_mean
-from chainrun.io.axes import Axis
+from chainrun.io.axes import TIME_UNITS_S, Axis, numbers_in
 from chainrun.io.files import listed
 from chainrun.io.heater import rows_by_channel
 from chainrun.io.root_file import Branch, RootFile
@@ -25,8 +25,6 @@ _USUAL_NAMES = {
     "first_sample_branch": re.compile(r"(first|start)_?sample", re.IGNORECASE),
     "time_branch": re.compile(r"t|t0|(start|trigger|event)?_?time_?(stamp)?(_[mun]?s)?", re.IGNORECASE),
 }
-_NUMBERED = re.compile(r"(\D*)(\d{1,9})")
-_TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
 _CUORE_BRANCHES = {"Waveform", "Channel", "Time"}
 # A shorter array could as well be one sample of each of many channels.
 _SHORTEST_WAVEFORM = 64
@@ -73,7 +71,7 @@ def find_layout(root: RootFile, given: RootReader, rates_hz: Mapping[int, float]
     where = f"{root.path}: the tree '{tree}'"
     if root.tree(tree).num_entries == 0:
         raise InputError(f"{where} is empty: it holds no samples.")
-    roles = {option: _role(where, branches, option, getattr(given, option)) for option in _USUAL_NAMES}
+    roles = {option: branch_for(where, branches, option, getattr(given, option)) for option in _USUAL_NAMES}
     names, numbered = _sample_branches(where, tree, branches, given, set(roles.values()))
     samples = {number: open_pages(root, tree, branches[name]) for number, name in names.items()}
     layout = Layout(
@@ -129,7 +127,9 @@ def _existing(where: str, branches: Mapping[str, Branch], name: str) -> Branch:
     return branches[name]
 
 
-def _role(where: str, branches: Mapping[str, Branch], option: str, given: str | bool | None) -> str | None:
+def branch_for(
+    where: str, branches: Mapping[str, Branch], option: str, given: str | bool | None
+) -> str | None:
     if isinstance(given, str):
         if _existing(where, branches, given).shape:
             raise InputError(f"{where}: `{option}` needs one number in each entry, but '{given}' has more.")
@@ -160,20 +160,13 @@ def _sample_branches(
             raise InputError(f"{where} has no branch that could hold samples.")
         is_flat = not branches[names[0]].shape
         as_table = f" If its entries are events, set `table: {tree}`." if is_flat else ""
-        if len(names) > 1 and _numbers_in(names) is None:
+        if len(names) > 1 and numbers_in(names) is None:
             raise InputError(
                 f"{where} could have its samples in {listed(names)}. Set `branch` to one of them, "
                 f"or to a list with one for each channel.{as_table}"
             )
-    numbers = _numbers_in(names)
+    numbers = numbers_in(names)
     return dict(zip(numbers or range(len(names)), names, strict=True)), bool(numbers) and len(names) > 1
-
-
-def _numbers_in(names: Sequence[str]) -> list[int] | None:
-    """The numbers in names such as ch0, ch1, ch7."""
-    matches = [match for name in names if (match := _NUMBERED.fullmatch(name))]
-    numbers = [int(match[2]) for match in matches]
-    return numbers if len(set(numbers)) == len(names) and len({m[1] for m in matches}) == 1 else None
 
 
 def _find_axes(where: str, layout: Layout, given: Sequence[Axis] | None) -> None:
@@ -215,7 +208,7 @@ def _find_clock(
     steps = _steps_per_sample(root, layout, name)
     if rate_hz and len(steps) and not given.records and not (cuore and given.records is None):
         length = layout.shape[list(layout.axes).index("sample")] if is_block else 1
-        for unit_s in _TIME_UNITS_S:
+        for unit_s in TIME_UNITS_S:
             if np.mean(np.abs(steps * unit_s * rate_hz - 1) * length < 0.5) > 0.5:
                 layout.time_unit_s = unit_s
                 return
@@ -227,7 +220,8 @@ def _find_clock(
     if is_steady and rate_hz and not cuore and given.records is None:
         raise InputError(
             f"{where}: '{name}' rises steadily, but not as the sample rate has it in s, ms, us or ns. Check "
-            "`sample_rate`; or set `time_unit`; or `records`, true for triggered records and false for a stream."
+            "`sample_rate`; or set `time_unit`; or `records`, true for triggered records and "
+            "false for a stream."
         )
     layout.records = True
     layout.notes.append(
@@ -236,7 +230,7 @@ def _find_clock(
     )
 
 
-def _steps_per_sample(root: RootFile, layout: Layout, name: str) -> np.typing.NDArray[np.float64]:
+def _steps_per_sample(root: RootFile, layout: Layout, name: str) -> Array:
     """How far the time branch advances for each sample, from an entry to the next of its channel."""
     pages = next(iter(layout.samples.values()))
     times = root.column(layout.tree, name, 0, _ENTRIES_TO_JUDGE_TIMES)

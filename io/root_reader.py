@@ -35,7 +35,7 @@ class RootReader(FileReader):
     """The branch with the number of each entry's first sample, or false for none."""
     time_branch: str | Literal[False] | None = None
     """The branch with the time of each entry's first sample, or false for none."""
-    time_unit: Seconds | None = Field(None, gt=0)
+    time_unit: Seconds | None = Field(default=None, gt=0)
     """What one unit of that branch is, such as `1 ns`."""
     table: str | None = None
     """A flat tree to read as the table `events`. The input then has no stream."""

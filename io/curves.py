@@ -1,0 +1,96 @@
+"""An average pulse or a noise spectrum that the user already has."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from chainrun.core import Array, Curve, InputError
+from chainrun.core.errors import did_you_mean
+from chainrun.io.binary import StoredArray
+from chainrun.io.files import DataFile, blaming, listed
+from chainrun.io.formats import format_of
+from chainrun.io.text_table import TextTable, unit_in
+
+LARGEST_TABLE_BYTES = 2**28
+
+_QUANTITIES = dict.fromkeys(["s", "ms", "us", "µs", "μs", "ns"], "Time")
+_QUANTITIES |= dict.fromkeys(["Hz", "mHz", "kHz", "MHz"], "Frequency")
+_SPELLINGS = {"hz": "Hz", "khz": "kHz", "sec": "s", "second": "s", "seconds": "s", "µs": "us", "μs": "us"}
+
+
+def load_curve(path: Path, name: str | None, default_name: str, channel: int) -> Curve:
+    """From an earlier output, a TH1, a `.npy` file or text. `name` picks a histogram or a column."""
+    file = DataFile.at(path)
+    kind = format_of(path, file.head(4096))
+    if kind != "root" and file.size > LARGEST_TABLE_BYTES:
+        raise InputError(f"{path}: it is too large for a curve; the limit is {LARGEST_TABLE_BYTES} bytes.")
+    with blaming(path):
+        if kind == "root":
+            curve = _from_root(file, name, default_name, channel)
+        else:
+            curve = _from_columns(
+                path, _npy_columns(file) if kind == "npy" else TextTable(file).columns(), name
+            )
+    if len(bad := np.flatnonzero(~np.isfinite(curve.values))):
+        raise InputError(f"{path}: value {bad[0] + 1} of the curve is {curve.values[bad[0]]}.")
+    return curve
+
+
+def _from_root(file: DataFile, name: str | None, default_name: str, channel: int) -> Curve:
+    from chainrun.io.root_file import reopened
+
+    root = reopened(file)
+    histograms = [key for key, kind in root.classes.items() if kind.startswith("TH1")]
+    if provenance := root.provenance():
+        root.check_version(provenance)
+    wanted = [f"ch{channel}/{name or default_name}", name or default_name]
+    found = next((key for key in wanted if key in histograms), None)
+    if found is None and name is None and provenance is None and len(histograms) == 1:
+        found = histograms[0]
+    if found is None:
+        hint = (
+            did_you_mean(name, histograms) if name else f"Name one of these: {listed(histograms) or 'none'}."
+        )
+        raise InputError(f"{file.path}: it has no TH1 '{name or wanted[0]}'. {hint}")
+    histogram = root.directory[found]
+    return Curve(
+        title=str(histogram.member("fTitle")),
+        x_title=str(histogram.member("fXaxis").member("fTitle")),
+        y_title=str(histogram.member("fYaxis").member("fTitle")),
+        edges=np.asarray(histogram.axis().edges(), np.float64),
+        values=np.asarray(histogram.values(), np.float64),
+    )
+
+
+def _npy_columns(file: DataFile) -> dict[str, Array]:
+    array = np.squeeze(StoredArray.from_npy(file).whole()).astype(np.float64)
+    if array.ndim == 1:
+        return {"1": array}
+    if array.ndim != 2 or min(array.shape) != 2 or max(array.shape) == 2:
+        raise InputError(f"{file.path}: its shape is {array.shape}; a curve is one row, or two for x and y.")
+    return dict(zip("12", array if len(array) == 2 else array.T, strict=True))
+
+
+def _from_columns(path: Path, columns: dict[str, Array], name: str | None) -> Curve:
+    titles = list(columns)
+    if name is not None and name not in columns:
+        raise InputError(f"{path}: it has no column '{name}'. {did_you_mean(name, titles)}")
+    if name is None and len(titles) > 2:
+        raise InputError(f"{path}: it has the columns {listed(titles)}. Name one, or keep only x and y.")
+    y_title = name or titles[-1]
+    values = np.ascontiguousarray(columns[y_title])
+    if len(values) < 2:
+        raise InputError(f"{path}: a curve needs at least two values.")
+    if y_title == titles[0]:
+        return Curve(path.name, "", "", np.empty(0), values)
+    x = columns[titles[0]]
+    if not (np.all(np.isfinite(x)) and np.all(np.diff(x) > 0)):
+        raise InputError(f"{path}: its first column must be the time or the frequency, in rising order.")
+    middles = (x[1:] + x[:-1]) / 2
+    edges = np.concatenate([[2 * x[0] - middles[0]], middles, [2 * x[-1] - middles[-1]]])
+    unit = unit_in(titles[0])[1] or titles[0]
+    unit = _SPELLINGS.get(unit.lower(), unit)
+    x_title = f"{_QUANTITIES[unit]} [{unit}]" if unit in _QUANTITIES else titles[0].strip("0123456789")
+    return Curve(path.name, x_title, y_title.strip("0123456789"), edges, values)

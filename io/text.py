@@ -1,0 +1,209 @@
+"""Samples in text columns, as oscilloscopes and spreadsheets save them."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import Array, InputError, Seconds
+from chainrun.core.errors import did_you_mean
+from chainrun.core.units import TIME
+from chainrun.io.axes import TIME_UNITS_S, numbers_in
+from chainrun.io.content import FileContent, Track
+from chainrun.io.files import DataFile, listed
+from chainrun.io.formats import format_of
+from chainrun.io.pages import PagedSamples
+from chainrun.io.reader import RATE_TOLERANCE, FileReader
+from chainrun.io.text_dialect import Decimal, Delimiter
+from chainrun.io.text_table import TextTable, unit_in
+
+_TIME_NAME = re.compile(r"t|time|times|timestamp|x-axis|seconds?", re.IGNORECASE)
+_SECOND = re.compile(r"s|sec|seconds?", re.IGNORECASE)
+# No signal rises for this many samples on end, at the very start of a file.
+_ROWS_OF_A_CLOCK = 16
+
+
+class _Clock:
+    """Follows a column of times or sample numbers, and keeps where it jumps."""
+
+    def __init__(self, where: str, first_times: Array) -> None:
+        self._where = where
+        self._step = float(np.median(np.diff(first_times))) if len(first_times) > 1 else math.nan
+        self._last = math.nan
+        self._rows = 0
+        self._spanned = 0.0
+        self.first_rows: list[int] = []
+        self.first_times: list[float] = []
+        self.wobble = 0.0
+        """The most that a step differs from the usual one, through rounding."""
+
+    def follow(self, times: Array) -> None:
+        steps = np.diff(times, prepend=self._last)
+        wrong = ~np.isfinite(times) | (steps < self._step / 2) | (not self._step > 0)
+        if len(rows := np.flatnonzero(wrong)):
+            raise InputError(
+                f"{self._where} does not rise evenly at row {self._rows + rows[0] + 1}. Save it with more "
+                "digits, or set `time_column: false` and `columns` to do without it."
+            )
+        follows = steps < 1.5 * self._step
+        self.first_rows += (np.flatnonzero(~follows) + self._rows).tolist()
+        self.first_times += times[~follows].tolist()
+        self.wobble = max(self.wobble, float(np.abs(steps[follows] - self._step).max(initial=0)))
+        self._spanned += float(steps[follows].sum())
+        self._rows += len(times)
+        self._last = times[-1] if len(times) else self._last
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff([*self.first_rows, self._rows])
+
+    @property
+    def step(self) -> float:
+        return self._spanned / (self._rows - len(self.first_rows))
+
+    @property
+    def relative_error(self) -> float:
+        return max(1e-12, self.wobble * len(self.first_rows) / self._spanned)
+
+
+class TextReader(FileReader):
+    """Columns of numbers: one for each channel, and perhaps one of times."""
+
+    name: ClassVar[str] = "text"
+
+    columns: str | int | Annotated[list[str | int], Field(min_length=1)] | None = None
+    """The columns of samples, by name or counted from 1 among those with numbers. By default all but time."""
+    time_column: Literal[False] | str | int | None = None
+    """The column of times, which gives the rate and the gaps, or false for none."""
+    time_unit: Seconds | None = Field(default=None, gt=0)
+    """The unit of that column, such as `1 ms`, if its name does not state it."""
+    delimiter: Delimiter | None = None
+    """What parts the columns."""
+    decimal: Decimal | None = None
+    """The decimal sign."""
+    header_lines: int | None = Field(default=None, ge=0, le=100_000)
+    """The number of lines above the first row of samples."""
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        return format_of(path, head) == cls.name
+
+    def open_file(self, path: Path) -> FileContent:
+        table = TextTable(DataFile.at(path), self.delimiter, self.decimal, self.header_lines)
+        counts, time, clock = list[int](), None, None
+        for rows in table.scan():
+            if len(rows) and not any(counts):
+                time = self._time_column(path, table, rows)
+                if time is not None:
+                    clock = _Clock(f"{path}: the column '{table.names[time]}'", rows[:, time])
+            if clock:
+                clock.follow(rows[:, time])
+            counts.append(len(rows))
+        columns = self._sample_columns(path, table, time)
+        track = Track(samples=np.empty(0))
+        if clock and time is not None:
+            track = self._timed(path, table.names[time], clock, track)
+        numbers = numbers_in([table.names[column] for column in columns]) if table.has_names else None
+        table.shared = len(columns) > 2
+        pages, width = np.arange(len(counts)), len(table.names)
+        tracks = {
+            number: replace(
+                track,
+                samples=PagedSamples(table, pages, np.full_like(pages, column), np.array(counts), width),
+            )
+            for number, column in zip(numbers or range(len(columns)), columns, strict=True)
+        }
+        notes = [f"{path}: the columns {listed(table.unread)} hold no numbers, and were not read."]
+        found: dict[str, object] = {"columns": [column + 1 for column in columns]}
+        return FileContent(
+            tracks,
+            numbered=bool(numbers) and len(columns) > 1,
+            notes=notes if table.unread and self.columns is None else (),
+            found_options=found if time is None else found | {"time_column": time + 1},
+        )
+
+    def _time_column(self, path: Path, table: TextTable, rows: Array) -> int | None:
+        if self.time_column is not None:
+            return None if self.time_column is False else _index(path, table, self.time_column)
+        if len(table.names) < 2:
+            return None
+        for column, title in enumerate(table.names):
+            if _TIME_NAME.fullmatch(unit_in(title)[0]) or _unit_s(title):
+                return column
+        # Rounded times may stand still, which `_Clock` refuses, but they never fall.
+        steps = np.diff(rows[:, 0])
+        rises = len(rows) >= _ROWS_OF_A_CLOCK and np.mean(steps < 0) < 0.01 and np.count_nonzero(steps) > 8
+        return 0 if rises or table.names[0] == "" else None
+
+    def _sample_columns(self, path: Path, table: TextTable, time: int | None) -> list[int]:
+        if self.columns is not None:
+            chosen = self.columns if isinstance(self.columns, list) else [self.columns]
+            return [_index(path, table, column) for column in chosen]
+        if "channel" in map(str.lower, table.names) and len(table.names) > 1 + (time is not None):
+            raise InputError(
+                f"{path}: it has a column 'channel', but each channel needs a column of its own. "
+                "If it has only one channel, set `columns` to the column of samples."
+            )
+        return [column for column in range(len(table.names)) if column != time]
+
+    def _timed(self, path: Path, title: str, clock: _Clock, track: Track) -> Track:
+        """The track with the rate and the gaps that the clock shows."""
+        firsts = np.array(clock.first_times)
+        unit_s = self.time_unit or _unit_s(title)
+        if unit_s is None and clock.step == 1 and firsts[0].is_integer():
+            counts_rows = firsts.tolist() in ([0], [1])
+            return track if counts_rows else replace(track, lengths=clock.lengths, starts=firsts)
+        tolerance = max(RATE_TOLERANCE, clock.relative_error)
+        for unit in [unit_s] if unit_s else TIME_UNITS_S:
+            if self.sample_rate and math.isclose(clock.step * unit * self.sample_rate, 1, rel_tol=tolerance):
+                unit_s, rate_hz = unit, self.sample_rate
+                break
+        else:
+            if unit_s is None:
+                fault = (
+                    "has no unit" if self.sample_rate is None else "does not fit `sample_rate` in any unit"
+                )
+                raise InputError(
+                    f"{path}: the column '{title}' steps by {clock.step:.6g}, but {fault}. "
+                    "Set `time_unit`, such as `1 s`, or the right `sample_rate`."
+                )
+            rate_hz = _roundest_rate(1 / (clock.step * unit_s), clock.relative_error)
+        return replace(
+            track,
+            rate_hz=rate_hz,
+            lengths=clock.lengths,
+            times_s=firsts * unit_s,
+            jitter_s=clock.wobble * unit_s,
+        )
+
+
+def _index(path: Path, table: TextTable, column: str | int) -> int:
+    if isinstance(column, int):
+        if not 1 <= column <= len(table.names):
+            raise InputError(f"{path}: it has no column {column}; count them from 1 to {len(table.names)}.")
+        return column - 1
+    if table.names.count(column) != 1:
+        raise InputError(f"{path}: it has no one column '{column}'. {did_you_mean(column, table.names)}")
+    return table.names.index(column)
+
+
+def _unit_s(title: str) -> float | None:
+    name, unit = unit_in(title)
+    if _SECOND.fullmatch(unit or name) and (unit or len(name) > 1):
+        return 1.0
+    return TIME.factors.get(unit) if unit.endswith("s") or _TIME_NAME.fullmatch(name) else None
+
+
+def _roundest_rate(rate_hz: float, relative_error: float) -> float:
+    """The rate, or the period, with the fewest digits that the rounded times allow."""
+    for digits in range(12):
+        for candidate in (float(f"{rate_hz:.{digits}e}"), 1 / float(f"{1 / rate_hz:.{digits}e}")):
+            if math.isclose(candidate, rate_hz, rel_tol=relative_error):
+                return candidate
+    return rate_hz

@@ -1,0 +1,179 @@
+"""Columns of numbers in a text file, below whatever an oscilloscope or a spreadsheet put above them."""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TextIO
+
+import numpy as np
+
+from chainrun.core import Array, InputError
+from chainrun.io.files import DataFile, blaming
+from chainrun.io.pages import Pages
+from chainrun.io.text_dialect import SIGNS, Decimal, Delimiter, encoding_of, find_dialect, is_blank
+
+PAGE_CHARACTERS = 2**19
+_HEAD_CHARACTERS = 2**17
+_LONGEST_LINE = 2**17 - 1
+_ROWS_TO_JUDGE = 50
+_UNIT = re.compile(r"[(\[].*[)\]]|[munpµμk]?(s|v|a|hz|ev)|sec|seconds?|volts?|adc|counts?|", re.IGNORECASE)
+_MISSING = {"", "na", "n/a", "#n/a"}
+
+
+class TextTable(Pages):
+    """Each page holds whole lines, and decodes to their numbers, row after row."""
+
+    def __init__(
+        self,
+        file: DataFile,
+        delimiter: Delimiter | None = None,
+        decimal: Decimal | None = None,
+        header_lines: int | None = None,
+    ) -> None:
+        super().__init__(np.dtype(np.float64))
+        self.file = file
+        self._encoding = encoding_of(file.path, file.head(4096))
+        with self._opened(0) as text:
+            skipped = [self._line(text) for _ in range(header_lines or 0)]
+            lines = self._page(text, _HEAD_CHARACTERS).split("\n")
+        self.dialect = find_dialect(file.path, skipped[-1:] + lines, delimiter, decimal)
+        self._numeric, self._width = self._shape(lines)
+        first = 0 if header_lines is not None else self._first_row(lines)
+        titles = self._titles([*skipped, *lines[:first]])
+        self.has_names = bool(titles)
+        self.names = [titles[column] if titles else str(column + 1) for column in self._numeric]
+        """Of the columns that hold numbers. Without a header they are counted from 1."""
+        self.unread = [title for column, title in enumerate(titles) if title and column not in self._numeric]
+        self._first_line = len(skipped) + first + 1
+        self._starts: list[tuple[int, int]] = []
+
+    def scan(self) -> Iterator[Array]:
+        """Check every line and index the pages, giving each as rows x columns."""
+        self._starts, line = [], self._first_line
+        with self._opened(0) as text:
+            for _ in range(line - 1):
+                text.readline()
+            while True:
+                position, page = text.tell(), self._page(text, PAGE_CHARACTERS)
+                if not page:
+                    return
+                self._starts.append((position, line))
+                yield self._rows(page, line)
+                line += page.count("\n")
+
+    def decode(self, page: int) -> Array:
+        position, line = self._starts[page]
+        with self._opened(position) as text:
+            return self._rows(self._page(text, PAGE_CHARACTERS), line).reshape(-1)
+
+    def columns(self) -> dict[str, Array]:
+        """The whole of a small table."""
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise InputError(f"{self.file.path}: two of its columns are called '{repeated[0]}'.")
+        return dict(zip(self.names, np.concatenate(list(self.scan())).T, strict=True))
+
+    @contextmanager
+    def _opened(self, position: int) -> Iterator[TextIO]:
+        with blaming(self.file.path), self.file.path.open(encoding=self._encoding, errors="replace") as text:
+            self.file.check_unchanged()
+            text.seek(position)
+            yield text
+
+    def _line(self, text: TextIO) -> str:
+        line = text.readline(_LONGEST_LINE)
+        if len(line) == _LONGEST_LINE:
+            raise InputError(
+                f"{self.file.path}: it has a line of over {_LONGEST_LINE} characters. "
+                "Samples go down a column."
+            )
+        return line.replace("\ufeff", "")
+
+    def _page(self, text: TextIO, characters: int) -> str:
+        return text.read(characters).replace("\ufeff", "") + self._line(text)
+
+    def _shape(self, lines: Sequence[str]) -> tuple[list[int], int]:
+        """Which columns hold numbers, and how many cells a row can fill, judged well below the header."""
+        rows = [self.dialect.cells(line) for line in lines if not is_blank(line)][-_ROWS_TO_JUDGE:]
+        numeric = [[n for n, cell in enumerate(row) if self.dialect.number(cell) is not None] for row in rows]
+        filled = [(row, columns) for row, columns in zip(rows, numeric, strict=True) if columns]
+        counts = Counter(column for _, columns in filled for column in columns)
+        columns = sorted(column for column, count in counts.items() if 2 * count > len(filled))
+        if not columns:
+            raise InputError(f"{self.file.path}: it has no column of numbers.")
+        width = Counter(len(row) for row, _ in reversed(filled)).most_common(1)[0][0]
+        return columns, max(width, columns[-1] + 1)
+
+    def _first_row(self, lines: Sequence[str]) -> int:
+        """The first line that is, or is meant to be, a row. A damaged row must not pass for a header."""
+        for index, line in enumerate(lines):
+            cells = self.dialect.cells(line)
+            if is_blank(line) or len(cells) <= self._numeric[-1] or any(cells[self._width :]):
+                following = [self.dialect.number(cell) for cell in cells if cell]
+                if is_blank(line) or None in following:
+                    continue
+                return index
+            first = cells[self._numeric[0]]
+            if self.dialect.number(first) is not None or re.match(r"[-+]?\.?\d[^-/:\s]*$", first):
+                return index
+        return len(lines)
+
+    def _titles(self, header: Sequence[str]) -> list[str]:
+        """The names in the header's last line, or in the line before if the last has only units."""
+        rows = [self.dialect.cells(line.lstrip("#%/ ")) for line in header if line.strip(" \t\n,;|#")]
+        rows = [row for row in rows[-2:] if len(row) > self._numeric[-1]]
+        if not rows or (self.dialect.delimiter == "space" and len(rows[-1]) != self._width):
+            return []
+        titles = rows[-1]
+        if len(rows) == 2 and all(_UNIT.fullmatch(titles[column]) for column in self._numeric):
+            pairs = zip(rows[0], titles, strict=False)
+            titles = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
+        is_title = len(self._numeric) > 1 and not any(titles[column] for column in self._numeric[1:])
+        return [] if is_title else titles
+
+    def _rows(self, page: str, first_line: int) -> Array:
+        if (rows := self._plain_rows(page)) is not None:
+            return rows
+        lines = enumerate(page.split("\n"), first_line)
+        values = [self._row(line, number) for number, line in lines if not is_blank(line)]
+        return np.array(values, np.float64).reshape(-1, len(self._numeric))
+
+    def _plain_rows(self, page: str) -> Array | None:
+        """The quick way, for a page of nothing but numbers."""
+        sign = SIGNS[self.dialect.delimiter]
+        if self._numeric[-1] != len(self._numeric) - 1:
+            return None
+        if self.dialect.decimal == "comma":
+            if "." in page:
+                return None
+            page = page.replace(",", ".")
+        lines = io.StringIO(page.replace(sign + "\n", "\n"))
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            rows = np.loadtxt(lines, delimiter=None if sign == " " else sign, comments=None, ndmin=2)
+            return rows if rows.shape[1] == len(self._numeric) else None
+        return None
+
+    def _row(self, line: str, number: int) -> list[float]:
+        cells = self.dialect.cells(line.replace("\x1a", ""))
+        where = f"{self.file.path}, line {number}"
+        fix = "Mend or remove the line; for samples below a header, `header_lines` says how long that is."
+        if len(cells) <= self._numeric[-1] or any(cells[self._width :]):
+            raise InputError(f"{where}: it has {len(cells)} cells where the others have {self._width}. {fix}")
+        values = []
+        for cell in (cells[column] for column in self._numeric):
+            value = math.nan if cell.lower() in _MISSING else self.dialect.number(cell)
+            if value is None:
+                raise InputError(f"{where}: {cell[:40]!r} is not a number. {fix}")
+            values.append(value)
+        return values
+
+
+def unit_in(title: str) -> tuple[str, str]:
+    """The name and the unit in titles such as `Time (ms)`, `t[s]`, `time/us` and `frequency_hz`."""
+    match = re.fullmatch(r"(.*?)\s*(?:[(\[]\s*(\w+)\s*[)\]]|[_/ ]\s*(\w{1,3}))", title[:100])
+    return (match[1], match[2] or match[3]) if match else (title, "")
