@@ -49,9 +49,9 @@ class _Scheduler:
         self.kept: set[Product] = set()
 
     def phases(self) -> Iterator[Phase]:
-        for node in self.nodes:
-            if not node.maps_spans:
-                self._refuse_tables_across(node.reads, node)
+        for reader in self.nodes:
+            if not reader.maps_spans:
+                self._refuse_tables_across(reader.reads, reader)
         while self.waiting or not self.kept.issuperset(self.outputs):
             if learners := self._take_learners():
                 yield Learn(learners)

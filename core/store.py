@@ -109,8 +109,9 @@ class Store:
     def pieces(self, key: str, channel: int, start: int = -(2**63), stop: int = 2**63 - 1) -> Iterator[Table]:
         """In order, the pieces of a table that can hold rows in [start, stop). There is at least one."""
         place = "FROM made WHERE key = :key AND channel = :channel"
+        first = f"COALESCE((SELECT MAX(start) {place} AND start <= :start), :start)"
         rows = self._db.execute(
-            f"SELECT blob {place} AND start >= COALESCE((SELECT MAX(start) {place} AND start <= :start), :start) "
+            f"SELECT blob {place} AND start >= {first} "
             f"AND start < MAX(:stop, (SELECT MIN(start) + 1 {place})) ORDER BY start",
             {"key": key, "channel": channel, "start": start, "stop": stop},
         )

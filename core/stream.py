@@ -40,15 +40,19 @@ class Stream:
         if len(starts) == 0:
             return np.empty((0, length), self._samples.dtype)
         self._check_inside(starts, length)
-        return sliding_window_view(self._samples, length)[starts - self.start]
+        return np.asarray(sliding_window_view(self._samples, length)[starts - self.start])
 
     def peaks(self, threshold: float) -> tuple[Array, Array]:
-        """Positions and heights of the local maxima over `threshold`. A flat top counts once."""
+        """Positions and heights of the local maxima over `threshold`. A flat top counts once.
+
+        With a negative threshold, those of the local minima under it.
+        """
         values = self._samples
-        over = np.flatnonzero(values[1:-1] > threshold) + 1
-        height = values[over]
-        is_peak = (height > values[over - 1]) & (height >= values[over + 1])
-        return over[is_peak] + self.start, height[is_peak]
+        beyond = np.greater if threshold >= 0 else np.less
+        over = np.flatnonzero(beyond(values[1:-1], threshold))
+        height = values[1:].take(over)
+        is_peak = beyond(height, values.take(over)) & ~beyond(values[2:].take(over), height)
+        return over[is_peak] + (self.start + 1), height[is_peak]
 
     def _overlap(self, start: int, stop: int) -> tuple[int, int]:
         start = min(max(start, self.start), self.stop)

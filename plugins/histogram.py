@@ -117,9 +117,13 @@ class Histogram(Processor):
         return np.append(low + (high - low) * np.arange(self.bins) / self.bins, high)
 
     @makes_table("_{output}_tally", needs={"rows": "{table}"})
-    def count(self, rows: Table, span: Span) -> Table:
+    def count(self, rows: Table, span: Span, channel: Channel) -> Table:
         """The slots are the underflow, the bins, the overflow and NaN."""
         values = numbers(rows, self.column, self.table).astype(float)
+        if self.per_live_time and "in_veto" in rows and rows["in_veto"].any():
+            channel.warn(
+                "Events in dead time are counted, so the rate is too high. Select `in_veto: 0` first."
+            )
         return tally(span, np.searchsorted(self._edges, values, side="right") + np.isnan(values))
 
     @makes_result("{output}_bins", needs={"tallies": "_{output}_tally", "namesake": "{output}_bins"})

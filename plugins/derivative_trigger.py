@@ -1,0 +1,121 @@
+"""The standard trigger that the paper compares with."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Channel,
+    Length,
+    Probe,
+    Processor,
+    Result,
+    Stream,
+    Table,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.average_pulser import PulseShape
+from chainrun.plugins.linear_filter import Filter
+from chainrun.plugins.maths import peaks, slope
+from chainrun.plugins.optimum_trigger import Trigger
+from chainrun.plugins.quiet import quiet_spans
+
+_FEWEST_WINDOWS = 5
+
+
+@dataclass(frozen=True)
+class Slope(Result):
+    """The settings of the standard trigger."""
+
+    average: int
+    hold: int
+    threshold: float
+    """The change over `average` samples."""
+    smallest_pulse: float
+    """The height of a pulse that would just fire it without noise."""
+
+    def summary(self) -> dict[str, float]:
+        return {"standard_threshold": self.smallest_pulse}
+
+
+class DerivativeTrigger(Processor):
+    """Fires when the slope of the raw stream stays over a threshold for a time.
+
+    The threshold gives as many noise triggers as the optimum trigger's does. As in the paper, amplitudes
+    come from the filtered stream.
+    """
+
+    output: str = "standard_events"
+    """The name of the table that it makes."""
+    average: Length | None = None
+    """The slope is the change over this long. By default, the pulse's rise time."""
+    hold: Length | None = None
+    """How long the slope must stay over the threshold. By default, half the rise time."""
+    threshold: float | None = Field(None, gt=0)
+    """The change over `average`, in input units. By default, set from the noise."""
+
+    @makes_result(
+        "slope",
+        needs={
+            "stream": "stream@data",
+            "filtered": "filtered@data",
+            "faults": "faults@data",
+            "heater": "heater@data",
+        },
+        probes=("faults", "heater"),
+    )
+    def set_threshold(
+        self,
+        channel: Channel,
+        pulse: PulseShape,
+        filter: Filter,
+        trigger: Trigger,
+        stream: Probe[Stream],
+        filtered: Probe[Stream],
+        faults: Probe[Table] | None = None,
+        heater: Probe[Table] | None = None,
+    ) -> Slope:
+        average = max(channel.samples(self.average, pulse.rise_samples), 1)
+        hold = max(channel.samples(self.hold, pulse.rise_samples / 2), 1)
+        threshold = self.threshold
+        if threshold is None:
+            noise = [np.empty(0, np.float32)]
+            for span, _, quiet in quiet_spans(filtered, filter, faults, heater):
+                rise = pulse.polarity * slope.rises(stream.read(span).samples, average).astype(np.float32)
+                noise.append(np.append(np.where(quiet[average:], rise, np.nan), np.float32("nan")))
+            rises = np.concatenate(noise)
+            if np.isfinite(rises).sum() < _FEWEST_WINDOWS * filter.window:
+                channel.note("There is too little quiet data to set the standard trigger, so it is off.")
+                return Slope(average, hold, math.inf, math.nan)
+            chance = max(trigger.noise_rate_hz / channel.rate_hz, 1e-300)
+            threshold = slope.threshold_for_chance(rises, hold, chance)
+        steepest = np.sort(slope.rises(pulse.shape, average))[-hold:][0]
+        return Slope(average, hold, threshold, float(threshold / steepest))
+
+    @makes_table(
+        "{output}", needs={"setting": "slope"}, reach=lambda setting, filter: _reach(setting, filter)
+    )
+    def fire(self, stream: Stream, filtered: Stream, setting: Slope, filter: Filter) -> Table:
+        slack = setting.average + peaks.HALF_WIDTH
+        samples = np.empty(0, np.int64)
+        if math.isfinite(setting.threshold):
+            rise = slope.rises(stream.samples, setting.average)
+            firings = slope.firings(rise if filter.polarity > 0 else -rise, setting.threshold, setting.hold)
+            samples = stream.start + firings + setting.average
+        # The firing comes anywhere on the rise, so the filtered peak is looked for near its due place.
+        starts = samples + filter.shift - slack - peaks.HALF_WIDTH
+        length = 2 * (slack + peaks.HALF_WIDTH) + 1
+        inside = (starts >= filtered.start) & (starts + length <= filtered.stop)
+        rows = filtered.windows(starts[inside], length)
+        tops = rows[:, peaks.HALF_WIDTH : -peaks.HALF_WIDTH].argmax(axis=1)
+        near = np.take_along_axis(rows, tops[:, None] + np.arange(2 * peaks.HALF_WIDTH + 1), axis=1)
+        return Table(sample=samples[inside], amplitude=peaks.refine(near)[1])
+
+
+def _reach(setting: Slope, filter: Filter) -> int:
+    return 2 * setting.average + setting.hold + abs(filter.shift) + 4 * peaks.HALF_WIDTH

@@ -1,0 +1,41 @@
+"""Statistics that pulses and glitches do not move."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from chainrun.core import Array
+
+MAD_TO_SIGMA = 1.4826
+
+
+def mad_sigma(values: Array, axis: int | None = None) -> Array:
+    """The standard deviation of the Gaussian core, from the median absolute deviation."""
+    deviation = np.abs(values - np.median(values, axis=axis, keepdims=True))
+    return np.asarray(MAD_TO_SIGMA * np.median(deviation, axis=axis))
+
+
+def clipped_rms(values: Array, sigmas: float = 4.0) -> float:
+    """The RMS about zero without outliers. Unlike the MAD, it also works on coarsely rounded values."""
+    sizes = np.abs(values)
+    limit = sigmas * max(MAD_TO_SIGMA * float(np.median(sizes)), float(np.quantile(sizes, 0.9)) / 1.645)
+    return float(np.sqrt(np.mean(np.square(sizes[sizes <= limit], dtype=float))))
+
+
+def quiet_limit(values: Array, sigmas: float) -> float:
+    """The upper edge of the lowest population in `values`, even if that is only a quarter of them."""
+    ordered = np.sort(values)
+    count = min(max(len(ordered) // 4, 8), len(ordered))
+    while True:
+        core = ordered[:count]
+        limit = float(np.median(core) + sigmas * mad_sigma(core))
+        grown = int(np.searchsorted(ordered, limit, side="right"))
+        if grown <= count:
+            return limit
+        count = grown
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values, kind="stable")
+    total = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(total, total[-1] / 2)])

@@ -1,0 +1,33 @@
+"""Why a stretch of a stream is dead."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chainrun.core import Table
+
+
+class VetoReason(IntEnum):
+    """The `reason` column of `vetoes`. The numbers are part of the file format."""
+
+    LOBE = 1
+    TROUGH = 2
+    EDGE = 3
+    GAP = 4
+    NOT_FINITE = 5
+    DROPOUT = 6
+    JUMP = 7
+    CLIPPED = 8
+    WRAPPED = 9
+    DISTURBANCE = 10
+    RESIDUE = 11
+
+
+def intervals(starts: ArrayLike, stops: ArrayLike, reason: ArrayLike) -> Table:
+    """Rows of `vetoes` or `faults`. `reason` is one for all, or one for each."""
+    first = np.asarray(starts, np.int64)
+    reasons = np.broadcast_to(reason, first.shape).astype(np.int32)
+    return Table(start=first, stop=np.asarray(stops, np.int64), reason=reasons)
