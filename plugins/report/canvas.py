@@ -32,7 +32,7 @@ _STYLE = {
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.formatter.useoffset": False,
+    "axes.formatter.offset_threshold": 6,
     "axes.formatter.limits": (-4, 7),
     "grid.color": "#e6e9ed",
     "grid.linewidth": 0.6,

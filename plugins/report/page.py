@@ -85,7 +85,7 @@ def _header(content: ReportContent) -> Markup:
     banner = element(
         "p",
         element("strong", "Simulated data."),
-        " Nothing on this page was measured on a real detector.",
+        " These results are not measurements of a real detector.",
         class_="banner",
     )
     return element(
@@ -108,7 +108,7 @@ def _channel_table(channels: Sequence[ChannelOutcome], detailed: set[int]) -> Ma
         remarks.append("Channels that failed or have warnings come first.")
     if len(detailed) < len(channels):
         remarks.append(
-            f"{len(detailed)} of {len(channels)} are shown in detail; report.channels chooses which."
+            f"{len(detailed)} of {len(channels)} are shown in detail; the key report.channels chooses which."
         )
     header = element("tr", *(element("th", title, scope="col") for title in ("Channel", "Status", *titles)))
     rows = (_channel_rows(channel, titles, channel.number in detailed) for channel in channels)
@@ -172,7 +172,8 @@ def _figures(plots: Iterable[Plot]) -> Iterator[Markup]:
             cause = error if isinstance(error, ChainrunError) else f"{type(error).__name__}: {error}"
             shown = element("p", f"This plot could not be drawn. {cause}", class_="notice")
         if shown:
-            caption = element("figcaption", plot.title, element("span", plot.step, class_="aside"))
+            step = "" if plot.step == plot.title else plot.step
+            caption = element("figcaption", plot.title, element("span", step, class_="aside"))
             yield element("figure", caption, shown)
 
 

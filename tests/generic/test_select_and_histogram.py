@@ -142,15 +142,17 @@ def test_no_spectrum_is_better_than_a_wrong_one(energies, metadata, status, word
 
 def test_doubtful_cuts_and_empty_histograms_warn():
     done = run(
-        {"x": [1, NAN, 3], "time_s": [0, 30, 90]},
+        {"x": [1, NAN, 3], "time_s": [0, 30, 90], "in_veto": [1, 0, 0]},
         Select(cuts={"x": {"min": 0}, "time_s": {"max": "1 min"}}),
-        Histogram(column="x", range=[5, 6]),
+        Histogram(column="x", range=[5, 6], per_live_time=True),
+        live_time_s=100,
     )
     assert done.events["x"].tolist() == [1]
     for words in (
         "1 of 3 rows fail x >= 0 because it is NaN",
         "leaves the live time",
         "0 rows lie in the range",
+        "in dead time are counted",
     ):
         assert words in done.warnings
 

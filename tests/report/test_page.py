@@ -77,7 +77,7 @@ def test_user_text_stays_text():
 
     page = Page(
         [channel(1, nasty, [Message(nasty, nasty, True)], {nasty: nasty})],
-        [Plot(nasty, nasty, line), Plot("step", "title", fails)],
+        [Plot(nasty + "!", nasty, line), Plot("step", "title", fails)],
         title=nasty,
         notes=[nasty, "not-utf8-\udcff\x1b.root"],
         provenance={"path": "</pre><script>"},

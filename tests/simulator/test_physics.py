@@ -115,7 +115,8 @@ def test_shape_follows_energy_and_varies_only_on_request():
 
     alphas, gammas = areas(is_polonium, 170), areas(lambda truth: truth["energy_kev"] == 911.2, 170)
     assert 1.005 < alphas.mean() / gammas.mean() < 1.03
-    assert areas(is_polonium, shape_spread=0.02).std() > 10 * areas(is_polonium).std()
+    assert stats.variation(areas(is_polonium)) < 0.002
+    assert 0.007 < stats.variation(areas(is_polonium, shape_spread=0.02)) < 0.02
 
 
 def test_rates_flags_and_clipping():
