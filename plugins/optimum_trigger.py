@@ -114,12 +114,7 @@ class OptimumTrigger(Processor):
             channel.samples(self.heater_after, scaled_length(30, filter.window)),
         )
 
-    @makes_table(
-        "events",
-        reach=lambda filter, trigger: (
-            filter.window + abs(filter.shift) + trigger.heater_before + trigger.heater_after
-        ),
-    )
+    @makes_table("events", reach=lambda filter, trigger: trigger_reach(filter, trigger))
     def fire(
         self,
         channel: Channel,
@@ -130,27 +125,44 @@ class OptimumTrigger(Processor):
         faults: Table | None = None,
         heater: Table | None = None,
     ) -> Table:
-        half = peaks.HALF_WIDTH
-        positions, _ = filtered.between(filtered.start + half - 1, filtered.stop - half + 1).peaks(
-            trigger.threshold
-        )
-        _, amplitudes = peaks.refine(filtered.windows(positions - half, 2 * half + 1))
-        samples = positions - filter.shift
-        is_heater, heater_kev = np.zeros(len(samples), bool), np.full(len(samples), np.nan)
-        if heater is not None:
-            flag, event = pairs_within(heater["sample"], samples, trigger.heater_before, trigger.heater_after)
-            is_heater[event], heater_kev[event] = True, heater["energy_kev"][flag]
-        return Table(
-            sample=samples,
-            time_s=samples / channel.rate_hz,
-            amplitude=amplitudes,
-            energy_kev=stated_scale(channel).to_kev(amplitudes),
-            snr=amplitudes / filter.sigma,
-            baseline=_baselines(stream, samples, filter),
-            heater=is_heater,
-            heater_kev=heater_kev,
-            saturated=_saturated(samples, faults, filter),
-        )
+        return find_events(channel, stream, filtered, filter, trigger, faults, heater)
+
+
+def trigger_reach(filter: Filter, trigger: Trigger) -> int:
+    return filter.window + abs(filter.shift) + trigger.heater_before + trigger.heater_after
+
+
+def find_events(
+    channel: Channel,
+    stream: Stream,
+    filtered: Stream,
+    filter: Filter,
+    trigger: Trigger,
+    faults: Table | None,
+    heater: Table | None,
+) -> Table:
+    """One row for each local maximum of `filtered` over the threshold."""
+    half = peaks.HALF_WIDTH
+    positions, _ = filtered.between(filtered.start + half - 1, filtered.stop - half + 1).peaks(
+        trigger.threshold
+    )
+    _, amplitudes = peaks.refine(filtered.windows(positions - half, 2 * half + 1))
+    samples = positions - filter.shift
+    is_heater, heater_kev = np.zeros(len(samples), bool), np.full(len(samples), np.nan)
+    if heater is not None:
+        flag, event = pairs_within(heater["sample"], samples, trigger.heater_before, trigger.heater_after)
+        is_heater[event], heater_kev[event] = True, heater["energy_kev"][flag]
+    return Table(
+        sample=samples,
+        time_s=samples / channel.rate_hz,
+        amplitude=amplitudes,
+        energy_kev=stated_scale(channel).to_kev(amplitudes),
+        snr=amplitudes / filter.sigma,
+        baseline=_baselines(stream, samples, filter),
+        heater=is_heater,
+        heater_kev=heater_kev,
+        saturated=_saturated(samples, faults, filter),
+    )
 
 
 def _check_noise(channel: Channel, noise: Array, filter: Filter, correlation: float) -> float:

@@ -79,7 +79,7 @@ def draw_examples(
             polarity=filter.polarity,
             threshold=threshold,
         )
-        axes.set_title(title, fontsize="small")
+        axes.set_title(title.replace(": ", "\n"), fontsize="small")
         if limit:
             axes.set_ylim(-limit, limit)
 

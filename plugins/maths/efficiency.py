@@ -12,7 +12,7 @@ from chainrun.core import Array
 FWHM_IN_SIGMAS = 2 * math.sqrt(2 * math.log(2))
 ONE_SIGMA = 0.682689492137086
 
-_PLATEAU_SHARE = 0.95
+_PLATEAU_SHARE = 0.98
 _PLATEAU_SPAN = 100.0
 
 
@@ -47,7 +47,7 @@ class Plateau:
 def plateau(sizes: Array, passed: Array, total: Array) -> Plateau:
     """The level that an efficiency curve settles at, and the first of the sorted `sizes` that is on it.
 
-    A point is on it if it is within two standard errors of 95% of the mean of the points above. Points
+    A point is on it if it is within two standard errors of 98% of the mean of the points above. Points
     over 100 times larger are left out: there the response's own spread outgrows the amplitude window.
     The fields are NaN if the curve is still rising at its last point.
     """

@@ -121,7 +121,7 @@ class Lobes(Result):
         return misshapen
 
     def regions(self, parents: Parents) -> tuple[Array, Array, Array, Array]:
-        """Where lobes or troughs are over the threshold: (parent, start, stop, is a trough).
+        """Where lobes or troughs are over the threshold: (parent, start, stop, is mostly trough).
 
         A parent's own position is left out, so a kept peak lies in a region only if that is another's.
         """
@@ -145,9 +145,10 @@ class Lobes(Result):
             over &= misshapen or height * self.alpha > 1
             over[self.before] = False
             starts, stops = runs(over)
-            rising = np.append(0, np.cumsum(height * self.response > 1))
-            is_trough = (rising[stops] == rising[starts]) & (self.response[(starts + stops) // 2] < 0)
-            table = np.column_stack([starts - self.before, stops - self.before, is_trough])
+            side = self.response.copy()
+            side[slice(*main_lobe(self.response, self.before))] = 0
+            is_trough = [side[start:stop].sum() < 0 for start, stop in zip(starts, stops, strict=True)]
+            table = np.column_stack([starts - self.before, stops - self.before, np.array(is_trough, int)])
             self._known_regions[level, misshapen] = table
         return self._known_regions[level, misshapen]
 
