@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from chainrun.core.errors import ChainError
 from chainrun.core.prepare import prepare
 from chainrun.core.runner import Request, Run, execute
 from chainrun.core.stream import Array
-from chainrun.core.terminal import Terminal
+from chainrun.core.terminal import Terminal, failure_lines
 
 PathLike = str | os.PathLike[str]
 
@@ -41,14 +42,20 @@ def run(
     current folder by default. `client` is a `dask.distributed.Client`.
 
     Raises `ChainrunError` where the command would exit with 1 or 2. If only some channels fail, it returns,
-    and `Run.channels` says which.
+    with a Python warning, and `Run.channels` says which.
     """
     if not isinstance(inputs, Mapping | None):
         raise ChainError("`inputs` gives each input by its name, as in {'data': 'run.root'}.")
     if not isinstance(jobs, int | np.integer) or jobs < 1 or (jobs > 1 and client is not None):
         raise ChainError("`jobs` must be a whole number from 1 up, and is not used together with `client`.")
-    given = [(name, _node(_input(value), f"inputs['{name}']")) for name, value in (inputs or {}).items()]
-    changed = [(key, _node(value, f"settings['{key}']")) for key, value in (settings or {}).items()]
+    here = Path.cwd()
+    given = [
+        (name, _input(value, Origin(f"inputs['{name}']", here))) for name, value in (inputs or {}).items()
+    ]
+    changed = [
+        (key, from_python(value, Origin(f"settings['{key}']", here)))
+        for key, value in (settings or {}).items()
+    ]
     prepared = prepare(load_chain(os.path.expanduser(chain), given, changed))
     terminal = Terminal(silent=quiet)
     terminal.opening(prepared)
@@ -56,18 +63,18 @@ def run(
     finished = execute(prepared, Request(path, int(jobs), client, force, resume, report), terminal)
     terminal.closing(finished)
     if quiet:
-        for text in finished.warnings:
+        for text in [*finished.warnings, *(f"failed: {line}" for line in failure_lines(finished.channels))]:
             warnings.warn(text, stacklevel=2)
     return finished
 
 
-def _input(value: object) -> object:
-    if isinstance(value, np.ndarray):
+def _input(value: object, origin: Origin) -> Node:
+    if hasattr(value, "__array__"):
         value = {"samples": value}
-    if isinstance(value, Mapping) and isinstance(value.get("samples"), np.ndarray):
-        return {"reader": "array", **value}
-    return value
-
-
-def _node(value: object, place: str) -> Node:
-    return from_python(value, Origin(place, Path.cwd()))
+    if isinstance(value, Mapping) and "samples" in value and "path" not in value:
+        # One value, not a tree of options: the keys of a dict of arrays must stay channel numbers.
+        samples = value["samples"]
+        if isinstance(samples, dict | list):
+            samples = MappingProxyType(samples) if isinstance(samples, dict) else tuple(samples)
+        value = {"reader": "array", **value, "samples": Node(samples, origin)}
+    return from_python(value, origin)

@@ -80,7 +80,7 @@ class Cluster:
                 note("The scheduler has no workers yet. Waiting for some.")
             # A task rather than scattered data: it reaches each worker once, and outlives any of them.
             with warnings.catch_warnings(action="ignore"):
-                self._parcel = client.submit(bytes, pickle.dumps((needs, parcel)), key=self._run)
+                self._parcel = client.submit(bytes, pickle.dumps((needs, parcel)), key=f"{self._run}-plan")
 
     @property
     def workers(self) -> int:

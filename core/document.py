@@ -105,6 +105,8 @@ def scalar(text: str, origin: Origin) -> Node:
 def from_python(value: object, origin: Origin, depth: int = 0) -> Node:
     if depth > MAX_DEPTH:
         Node(None, origin).fail(f"values are nested more than {MAX_DEPTH} deep.")
+    if isinstance(value, Node):
+        return value
     if isinstance(value, Mapping):
         return Node({str(key): from_python(item, origin, depth + 1) for key, item in value.items()}, origin)
     if isinstance(value, list | tuple | range):
@@ -142,9 +144,13 @@ def _decode(raw: bytes, origin: Origin) -> str:
     if encoding == "utf-8-sig" and 0 in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")  # Latin-1 as Windows writes it.
+        text = raw.decode(encoding, errors="surrogateescape")
+    except UnicodeDecodeError as error:
+        raise ChainError(f"{origin.place} is cut, or is not the {encoding} text that it seems.") from error
+    # Each byte that is not UTF-8 is taken as Latin-1, the way Windows writes it.
+    text = re.sub(
+        "[\udc80-\udcff]", lambda odd: bytes([ord(odd[0]) & 0xFF]).decode("cp1252", "replace"), text
+    )
     if "\0" in text:
         raise ChainError(f"{origin.place} is not a text file, so it is not a chain. {_IF_DATA}")
     # No-break spaces come with text pasted from a web page.
@@ -229,6 +235,8 @@ class _Builder:
         problem = str(getattr(error, "problem", ""))
         if "\t" in text:
             fix = "Replace the tabs with spaces."
+        elif text.startswith("```"):
+            fix = "Remove the lines of backticks."
         elif "escape" in problem or "hexadecimal" in problem:
             fix = "Put a path with backslashes in single quotes."
         elif special := _NEEDS_QUOTES.search(text):

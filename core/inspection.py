@@ -45,7 +45,10 @@ def inspect_file(text: str, settings: Settings, registry: Registry) -> str:
         if _RATE not in str(error) or f"{DATA}.{_RATE}" in dict(own):
             raise
         knows_rate = False
-        input, source = opened([(f"{DATA}.{_RATE}", scalar("1", origin))])
+        try:
+            input, source = opened([(f"{DATA}.{_RATE}", scalar("1", origin))])
+        except ChainrunError:
+            raise error from None
     count = len(source.channels)
     heading = f"{input.label}: {count} channel{'s' * (count != 1)}, read by '{input.offer.name}'"
     facts = [f"Tables: {', '.join(sorted(source.tables))}"] * bool(source.tables)
@@ -129,4 +132,6 @@ def _yaml(value: Any) -> str:
     """JSON is YAML, but plain words read better without their quotes."""
     if isinstance(value, str) and re.fullmatch(r"[\w./][\w./-]*", value):
         return value if scalar(value, Origin("", Path())).value == value else f'"{value}"'
+    if isinstance(value, list):
+        return f"[{', '.join(map(_yaml, value))}]"
     return json.dumps(value, ensure_ascii=False)

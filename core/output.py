@@ -22,6 +22,8 @@ def check_writable(path: Path, inputs: Iterable[Path]) -> None:
         raise OutputError(f"{path} is a folder. Give -o the name of a file.")
     if not os.path.isdir(path.parent):
         raise OutputError(f"cannot write {path}: there is no folder {path.parent}.")
+    if not os.access(path.parent, os.W_OK):
+        raise OutputError(f"cannot write {path}: its folder is read-only. Choose another output with -o.")
     if not os.path.exists(path):
         return
     if not path.is_file():

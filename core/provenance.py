@@ -20,6 +20,7 @@ from chainrun.core.inputs import Input
 from chainrun.core.outcome import ChannelOutcome
 from chainrun.core.registry import installed
 from chainrun.core.source import Source
+from chainrun.core.stream import Array
 from chainrun.core.units import Length
 from chainrun.core.validation import paths_in, values_of
 
@@ -41,14 +42,22 @@ def jsonable(value: object) -> Any:
         value = sorted(value, key=repr)
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
-    if isinstance(value, np.ndarray):
-        digest = hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
-        return {"sha256": digest, "dtype": value.dtype.str, "shape": list(value.shape)}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if hasattr(value, "__array__"):
+        return _hashed(np.asanyarray(value))
     if isinstance(value, Length):
         return str(value) if value.in_seconds else int(value.value)
     if isinstance(value, Path) or (isinstance(value, float) and not math.isfinite(value)):
         return str(value)
     return to_jsonable_python(value, fallback=str)
+
+
+def _hashed(array: Array) -> Record:
+    digest = hashlib.sha256(np.ascontiguousarray(array).data if array.dtype.kind in "biufc" else b"")
+    if np.ma.is_masked(array):
+        digest.update(np.ma.getmaskarray(array).tobytes())
+    return {"sha256": digest.hexdigest(), "dtype": array.dtype.str, "shape": list(array.shape)}
 
 
 def spelling(input: Input) -> Record:

@@ -9,7 +9,8 @@ import inspect
 import json
 import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -27,7 +28,7 @@ from chainrun.core.validation import fields_of
 
 _WIDTH = 80
 _TYPE_NAMES = {"bool": "true or false", "int": "whole number", "float": "number", "str": "text"}
-_TYPE_NAMES |= {"Path": "file", "Length": "samples or time", "ndarray": "numpy array"}
+_TYPE_NAMES |= {"Path": "file", "Length": "samples or time", "ndarray": "numpy array", "Any": "anything"}
 _BOUNDS = {"gt": ">", "ge": ">=", "lt": "<", "le": "<="}
 
 _PAGE_HEAD = """# Processors and readers
@@ -48,71 +49,76 @@ class _Option:
 
 
 def listing(registry: Registry) -> str:
-    groups: dict[str, Sequence[Offer[Any]]] = {"Processors": registry.processors, "Readers": registry.readers}
-    lines = []
-    for heading, offers in groups.items():
-        packages = dict.fromkeys((offer.package, offer.version) for offer in offers)
-        indent = 4 + max((len(offer.name) for offer in offers), default=0)
-        for package, version in packages:
-            lines.append(f"{heading} of {package} {version}")
-            for offer in sorted(
-                (offer for offer in offers if offer.package == package), key=lambda o: o.name
-            ):
-                summary = " ".join(_doc(offer.cls).split("\n\n")[0].split())
-                lines.append(_wrap(summary, f"  {offer.name}".ljust(indent), indent) or f"  {offer.name}")
-            lines.append("")
-    return "\n".join(
-        [*lines, *registry.broken, "`chainrun --describe NAME` shows options, needs and products."]
-    )
+    lines = [*_listed("Processors", registry.processors), *_listed("Readers", registry.readers)]
+    lines += [*registry.broken, "`chainrun --describe NAME` shows options, needs and products."]
+    return "\n".join(lines)
+
+
+def _listed(heading: str, offers: Sequence[Offer[Any]]) -> Iterator[str]:
+    indent = 4 + max((len(offer.name) for offer in offers), default=0)
+    for package, version in dict.fromkeys((offer.package, offer.version) for offer in offers):
+        yield f"{heading} of {package} {version}"
+        for offer in _of_package(package, offers):
+            summary = " ".join(_doc(offer.cls).split("\n\n")[0].split())
+            yield _wrap(summary, f"  {offer.name}".ljust(indent), indent) or f"  {offer.name}"
+        yield ""
+
+
+def _of_package(package: str, offers: Sequence[Offer[Any]]) -> list[Offer[Any]]:
+    return sorted((offer for offer in offers if offer.package == package), key=lambda offer: offer.name)
 
 
 def describe(name: str, registry: Registry) -> str:
-    if any(name in (offer.name, offer.qualified) for offer in registry.readers):
-        return _page(registry.reader(name), markdown=False)
+    is_reader = any(name in (offer.name, offer.qualified) for offer in registry.readers)
     try:
-        return _page(registry.processor(name), markdown=False)
+        offer: Offer[Any] = registry.reader(name) if is_reader else registry.processor(name)
     except ChainError as error:
         raise ChainError(f"--describe: {error}") from error
+    parts = [f"{offer.name}, a {'reader' if is_reader else 'processor'} of {offer.package} {offer.version}"]
+    for paragraph in _doc(offer.cls).split("\n\n"):
+        is_laid_out = re.search(r"^(\s|- )", paragraph, re.MULTILINE)
+        parts.append(paragraph if is_laid_out else _wrap(paragraph, "", 0))
+    facts = {} if is_reader else _products(offer.cls)
+    parts.append("\n".join(_wrap(text.replace("`", ""), f"{label}: ", 7) for label, text in facts.items()))
+    lines = []
+    for option in _options(offer.cls):
+        default = option.default if option.default in ("required", "not set") else f"default {option.default}"
+        lines.append(_wrap(f"{option.type}; {default}".replace("`", ""), f"  {option.name}: ", 4))
+        if option.help:
+            lines.append(_wrap(option.help, " " * 6, 6))
+    parts.append("\n".join(["Options:", *lines]) if lines else "It has no options.")
+    return "\n\n".join(filter(None, parts))
 
 
 def manual(registry: Registry) -> str:
     """The reference page, of the built-in plugins alone."""
-    pages = [_PAGE_HEAD]
-    groups: dict[str, Sequence[Offer[Any]]] = {"Processors": registry.processors, "Readers": registry.readers}
-    for heading, offers in groups.items():
-        ours = sorted(
-            (offer for offer in offers if offer.package == "chainrun"), key=lambda offer: offer.name
-        )
-        index = ", ".join(f"[{offer.name}](#{offer.name.lower()})" for offer in ours)
-        pages += [f"## {heading}", index, *(_page(offer, markdown=True) for offer in ours)]
-    return "\n\n".join(filter(None, pages))
+    processors, readers = (_of_package("chainrun", each) for each in (registry.processors, registry.readers))
+    parts = [_PAGE_HEAD, "## Processors", _links(processors)]
+    for offer in processors:
+        facts = "\n".join(f"- **{label}:** {text}" for label, text in _products(offer.cls).items())
+        parts += [f"### {offer.name}", _doc(offer.cls), facts, _table(_options(offer.cls))]
+
+    options = {offer.name: list(_options(offer.cls)) for offer in readers}
+    counts = Counter(option for own in options.values() for option in own)
+    shared = [option for option, count in counts.items() if count > len(readers) / 2]
+    parts += ["## Readers", _links(readers), "### Shared options", _table(shared)]
+    for offer in readers:
+        names = {option.name for option in options[offer.name]}
+        takes_all = names.issuperset(option.name for option in shared)
+        own = [option for option in options[offer.name] if not (takes_all and option in shared)]
+        pointer = "It takes the [shared options](#shared-options)." if takes_all else ""
+        parts += [f"### {offer.name}", _doc(offer.cls), pointer, _table(own)]
+    return "\n\n".join(filter(None, parts))
 
 
-def _page(offer: Offer[Any], markdown: bool) -> str:
-    options = list(_options(offer.cls))
-    facts = _products(offer.cls) if issubclass(offer.cls, Processor) else {}
-    if markdown:
-        bullets = "\n".join(f"- **{label}:** {text}" for label, text in facts.items())
-        cells = [(f"`{o.name}`", o.type, o.default, o.help) for o in options]
-        rows = [("Option", "Type", "Default", "Meaning"), ("---",) * 4, *cells] if options else []
-        table = "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows)
-        return "\n\n".join(filter(None, [f"### {offer.name}", _doc(offer.cls), bullets, table]))
-    kind = "processor" if issubclass(offer.cls, Processor) else "reader"
-    lines = [f"{offer.name}, a {kind} of {offer.package} {offer.version}", ""]
-    for paragraph in filter(None, _doc(offer.cls).split("\n\n")):
-        lines += [
-            paragraph if re.search(r"^(\s|- )", paragraph, re.MULTILINE) else _wrap(paragraph, "", 0),
-            "",
-        ]
-    lines += [_wrap(text.replace("`", ""), f"{label}: ", 7) for label, text in facts.items()] + [""] * bool(
-        facts
-    )
-    lines.append("Options:" if options else "It has no options.")
-    for option in options:
-        default = option.default if option.default in ("required", "not set") else f"default {option.default}"
-        lines.append(_wrap(f"{option.type}; {default}".replace("`", ""), f"  {option.name}: ", 4))
-        lines += [_wrap(option.help, " " * 6, 6)] * bool(option.help)
-    return "\n".join(lines)
+def _links(offers: Sequence[Offer[Any]]) -> str:
+    return ", ".join(f"[{offer.name}](#{offer.name.lower()})" for offer in offers)
+
+
+def _table(options: Iterable[_Option]) -> str:
+    cells = [(f"`{option.name}`", option.type, option.default, option.help) for option in options]
+    rows = [("Option", "Type", "Default", "Meaning"), ("---",) * 4, *cells] if cells else []
+    return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows)
 
 
 def _wrap(text: str, first: str, indent: int) -> str:
@@ -144,7 +150,7 @@ def _products(cls: type[Processor]) -> Mapping[str, str]:
         "Needs": ", ".join(
             f"`{name}`" + " (optional)" * all(n.optional for n in uses) for name, uses in needs.items()
         ),
-        "Makes": ", ".join(f"`{name}` ({kind})" for name, kind in makes.items()),
+        "Makes": ", ".join(f"`{name}` ({kind})" for name, kind in makes.items() if name[0] != "_"),
         "Draws": "; ".join(draws),
     }
     return {label: text for label, text in facts.items() if text}

@@ -159,6 +159,7 @@ def _work_file(prepared: Prepared, request: Request, terminal: Terminal) -> Iter
         terminal.note(f"There is no {path} to resume from. Starting from the beginning.")
     elif not resuming and _has_content(path):
         terminal.note(f"Discarding the unfinished run in {path}, since --resume was not given.")
+    keep = resuming
     try:
         if not resuming:
             remove()
@@ -169,16 +170,23 @@ def _work_file(prepared: Prepared, request: Request, terminal: Terminal) -> Iter
                 raise OutputError(f"cannot resume from {path}: {changes}. Leave out --resume to start again.")
             else:
                 terminal.note(f"Resuming from {path}.")
-            yield store
+            try:
+                yield store
+            except (ChainError, InputError, ProcessorError):
+                raise  # These would come again.
+            except BaseException:
+                keep = True
+                keep = resuming or bool(store.finished(0))  # If even this fails, the file stays.
+                raise
+            keep = False
     except (sqlite3.OperationalError, OSError) as error:
         raise cannot_write(path, error) from error
     except sqlite3.DatabaseError as error:
         raise OutputError(f"{path} is damaged ({error}). Run again without --resume.") from error
-    except (ChainError, InputError, ProcessorError):
-        if not resuming:
-            remove()
-        raise
-    remove()
+    finally:
+        if not keep:
+            with suppress(OSError):
+                remove()
 
 
 @contextmanager
