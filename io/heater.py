@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
@@ -13,8 +14,12 @@ from chainrun.core.errors import did_you_mean
 from chainrun.io.files import DataFile, blaming, listed
 from chainrun.io.formats import format_of
 
+if TYPE_CHECKING:
+    from chainrun.io.root_file import RootFile
+
 HeaterColumn = Literal["channel", "sample", "time_s", "energy_kev"]
 
+CHANNEL_NAME = re.compile(r"(ch|chan|channel)[_ ]?(id|no|num|number|name)?", re.IGNORECASE)
 _OTHER_SPELLINGS = {"energy(kev)": "energy_kev", "energy[kev]": "energy_kev"}
 _OTHER_SPELLINGS |= {"time(s)": "time_s", "time[s]": "time_s"}
 
@@ -28,10 +33,23 @@ def load_columns(path: Path, tree: str | None) -> dict[str, Array]:
 
             root = RootFile(file)
             only = root.trees[0] if len(root.trees) == 1 else "heater"
-            return root.flat_columns(tree or only)
+            return tree_columns(root, tree or only)
         from chainrun.io.text_table import TextTable
 
-        return TextTable(file).columns()
+        table = TextTable(file)
+        _check_channel_is_read(path, table.unread)
+        return table.columns()
+
+
+def tree_columns(root: RootFile, tree: str) -> dict[str, Array]:
+    _check_channel_is_read(root.path, root.unread_branches(tree))
+    return root.flat_columns(tree)
+
+
+def _check_channel_is_read(path: Path, unread: Sequence[str]) -> None:
+    """Or else the flags of each channel would be given to all."""
+    for title in filter(CHANNEL_NAME.fullmatch, unread):
+        raise InputError(f"{path}: the column '{title}' of the heater flags must hold channel numbers.")
 
 
 def flags_by_channel(
@@ -69,7 +87,7 @@ def _named_columns(
 ) -> dict[str, Array]:
     found = {}
     for title, values in columns.items():
-        plain = title.lower().replace(" ", "")
+        plain = "channel" if CHANNEL_NAME.fullmatch(title) else title.lower().replace(" ", "")
         if (key := _OTHER_SPELLINGS.get(plain, plain)) in get_args(HeaterColumn):
             found[key] = values
     if "time_s" in called:

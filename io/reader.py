@@ -164,7 +164,7 @@ class FileReader(SampleReader):
         files = []
         for path in paths:
             DataFile.at(path)
-            with blaming(path, f"the reader '{self.name}' cannot read it; it is corrupt or of another kind"):
+            with blaming(path, f"the reader '{self.name}' cannot read it; it is cut, corrupt or foreign"):
                 files.append((str(path), self.open_file(path)))
         return self._join(files)
 

@@ -97,13 +97,17 @@ class RootFile:
         """The branches that hold numbers. Members of a record are named `record.member`."""
         source = self.tree(tree)
         if not isinstance(source, uproot.TTree):
-            forms = {"": source.to_akform()[0]}
-        else:
-            forms = {}
-            for branch in source.itervalues(recursive=True):
-                if not branch.branches and (form := _form(branch)) is not None:
-                    forms[branch.name] = form
-        return {leaf.name: leaf for name, form in forms.items() for leaf in _leaves(name, form, ())}
+            return {leaf.name: leaf for leaf in _leaves("", source.to_akform()[0], ())}
+        ends = [branch for branch in source.itervalues(recursive=True) if not branch.branches]
+        return {leaf.name: leaf for branch in ends for leaf in _stored_leaves(branch)}
+
+    def unread_branches(self, tree: str) -> list[str]:
+        """Those that hold text, or objects that uproot cannot read."""
+        source = self.tree(tree)
+        if not isinstance(source, uproot.TTree):
+            form = source.to_akform()[0]
+            return [name for name in form.fields if not _leaves(name, form.content(name), ())]
+        return [each.name for each in source.branches if not each.branches and not _stored_leaves(each)]
 
     def array(self, tree: str, branch: str, start: int | None = None, stop: int | None = None) -> ak.Array:
         """Entries of one of `branches`."""
@@ -112,10 +116,16 @@ class RootFile:
             while "." in branch and not (isinstance(source, uproot.TTree) and branch in source):
                 branch, _, member = branch.rpartition(".")
                 members.insert(0, member)
-            values = source[branch].array(entry_start=start, entry_stop=stop)
+            # uproot makes no awkward array of a list of leaves that has an array among them.
+            is_plain = isinstance(source, uproot.TTree) and isinstance(
+                source[branch].interpretation, uproot.AsDtype
+            )
+            values = source[branch].array(
+                entry_start=start, entry_stop=stop, library="np" if is_plain else "ak"
+            )
         for member in members:
             values = values[member]
-        return values
+        return ak.from_numpy(np.ascontiguousarray(values)) if is_plain else values
 
     def column(self, tree: str, branch: str, start: int | None = None, stop: int | None = None) -> Array:
         """Entries of a branch that has one number in each."""
@@ -179,11 +189,14 @@ def _check_whole(file: DataFile) -> None:
         )
 
 
-def _form(branch: Any) -> Any:
+def _stored_leaves(branch: Any) -> list[Branch]:
+    how = branch.interpretation
+    if isinstance(how, uproot.AsDtype) and (members := how.to_dtype.fields):
+        return [Branch(f"{branch.name}.{key}", each[0].base, each[0].shape) for key, each in members.items()]
     try:
-        return branch.interpretation.awkward_form(branch.file)
-    except (uproot.interpretation.objects.CannotBeAwkward, uproot.UnknownInterpretation):
-        return None
+        return _leaves(branch.name, how.awkward_form(branch.file), ())
+    except Exception:  # A class that uproot cannot read must not keep us from the other branches.
+        return []
 
 
 def _leaves(name: str, form: Any, shape: tuple[int | None, ...]) -> list[Branch]:

@@ -13,7 +13,7 @@ from chainrun.core import Array, InputError
 from chainrun.core.errors import did_you_mean
 from chainrun.io.axes import TIME_UNITS_S, Axis, numbers_in
 from chainrun.io.files import listed
-from chainrun.io.heater import rows_by_channel
+from chainrun.io.heater import CHANNEL_NAME, rows_by_channel
 from chainrun.io.root_file import Branch, RootFile
 from chainrun.io.root_pages import BranchPages, open_pages
 
@@ -21,14 +21,14 @@ if TYPE_CHECKING:
     from chainrun.io.root_reader import RootReader
 
 _USUAL_NAMES = {
-    "channel_branch": re.compile(r"ch|chan|channel|(ch|chan|channel)_?(id|no|num|number)", re.IGNORECASE),
+    "channel_branch": CHANNEL_NAME,
     "first_sample_branch": re.compile(r"(first|start)_?sample", re.IGNORECASE),
     "time_branch": re.compile(r"t|t0|(start|trigger|event)?_?time_?(stamp)?(_[mun]?s)?", re.IGNORECASE),
 }
 _CUORE_BRANCHES = {"Waveform", "Channel", "Time"}
 # A shorter array could as well be one sample of each of many channels.
 _SHORTEST_WAVEFORM = 64
-_ENTRIES_TO_JUDGE_TIMES = 20_000
+_ENTRIES_TO_JUDGE = 20_000
 
 
 @dataclass
@@ -82,6 +82,12 @@ def find_layout(root: RootFile, given: RootReader, rates_hz: Mapping[int, float]
         raise InputError(
             f"{where} has several channels in each entry, and also the branch '{layout.channel_branch}'. "
             "Pick one `branch`, or set `channel_branch: false`."
+        )
+    if given.channel_branch is None and not layout.channel_branch:
+        _check_channels_are_not_mixed(where, root, layout, branches)
+    if given.branch is None and (unread := root.unread_branches(tree)):
+        layout.notes.append(
+            f"The branches {listed(unread)} of '{tree}' hold no plain numbers, and were not read."
         )
     layout.numbered |= layout.channel_branch is not None
     if layout.first_sample_branch and not given.time_branch:
@@ -196,6 +202,32 @@ def _find_axes(where: str, layout: Layout, given: Sequence[Axis] | None) -> None
         layout.axes = ["channel", "sample"] if shape[0] < shape[1] else ["sample", "channel"]
 
 
+def _check_channels_are_not_mixed(
+    where: str, root: RootFile, layout: Layout, branches: Mapping[str, Branch]
+) -> None:
+    """A channel branch with an unusual name shows itself by taking a few values, each many times."""
+    pages, *others = layout.samples.values()
+    if others or list(layout.axes) != ["sample"]:
+        return
+    for name in filter(CHANNEL_NAME.fullmatch, root.unread_branches(layout.tree)):
+        raise InputError(
+            f"{where} has no numbers in '{name}'. Set `channel_branch` to a branch of channel numbers, "
+            "or to false if there is only one channel."
+        )
+    suspects = []
+    for name, branch in branches.items():
+        if not branch.shape and branch.dtype.kind in "iu" and name != layout.time_branch:
+            values = root.column(layout.tree, name, 0, _ENTRIES_TO_JUDGE)
+            repeats = 2 <= len(np.unique(values)) <= len(values) / 2
+            if repeats and not np.array_equal(values, pages.entry_sizes()[: len(values)]):
+                suspects.append(name)
+    if suspects:
+        raise InputError(
+            f"{where} may tell channels apart by {listed(suspects)}. Set `channel_branch` to that branch, "
+            "or to false if there is only one channel."
+        )
+
+
 def _find_clock(
     where: str, root: RootFile, layout: Layout, given: RootReader, rates_hz: Mapping[int, float], cuore: bool
 ) -> None:
@@ -233,7 +265,7 @@ def _find_clock(
 def _steps_per_sample(root: RootFile, layout: Layout, name: str) -> Array:
     """How far the time branch advances for each sample, from an entry to the next of its channel."""
     pages = next(iter(layout.samples.values()))
-    times = root.column(layout.tree, name, 0, _ENTRIES_TO_JUDGE_TIMES)
+    times = root.column(layout.tree, name, 0, _ENTRIES_TO_JUDGE)
     lengths = np.ones(len(times))
     if list(layout.axes) == ["sample"]:
         lengths = np.maximum(pages.entry_sizes()[: len(times)], 1.0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from chainrun.core import Array, InputError, Table
 from chainrun.io.content import FileContent, Track
-from chainrun.io.heater import flags_by_channel, rows_by_channel, whole_numbers
+from chainrun.io.heater import flags_by_channel, rows_by_channel, tree_columns, whole_numbers
 from chainrun.io.pages import PagedSamples, Pages
 from chainrun.io.root_file import SIMULATED_MARKER, RootFile
 from chainrun.io.root_layout import Layout, find_layout
@@ -48,7 +48,7 @@ def stream_content(root: RootFile, given: RootReader) -> FileContent:
         tree = given.heater_tree or "heater"
         rates = {number: rates_hz.get(number, given.sample_rate) for number in tracks}
         flags = flags_by_channel(
-            f"{root.path}, tree '{tree}'", root.flat_columns(tree), given.heater_columns, rates
+            f"{root.path}, tree '{tree}'", tree_columns(root, tree), given.heater_columns, rates
         )
     return FileContent(
         {n: _described(track, stated.get(n, {}), flags.get(n)) for n, track in tracks.items()},

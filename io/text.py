@@ -106,6 +106,8 @@ class TextReader(FileReader):
                 clock.follow(rows[:, time])
             counts.append(len(rows))
         columns = self._sample_columns(path, table, time)
+        if len(columns) > max(2, sum(counts)):
+            raise InputError(f"{path}: it has more columns than rows. Samples go down a column.")
         track = Track(samples=np.empty(0))
         if clock and time is not None:
             track = self._timed(path, table.names[time], clock, track)

@@ -21,6 +21,7 @@ from chainrun.io.text_dialect import SIGNS, Decimal, Delimiter, encoding_of, fin
 PAGE_CHARACTERS = 2**19
 _HEAD_CHARACTERS = 2**17
 _LONGEST_LINE = 2**17 - 1
+_MOST_COLUMNS = 4096
 _ROWS_TO_JUDGE = 50
 _UNIT = re.compile(r"[(\[].*[)\]]|[munpµμk]?(s|v|a|hz|ev)|sec|seconds?|volts?|adc|counts?|", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a"}
@@ -42,6 +43,8 @@ class TextTable(Pages):
         with self._opened(0) as text:
             skipped = [self._line(text) for _ in range(header_lines or 0)]
             lines = self._page(text, _HEAD_CHARACTERS).split("\n")
+        if max(len(re.findall(r"[^,;|\s]+", line)) for line in lines[-2:]) > _MOST_COLUMNS:
+            raise InputError(f"{file.path}: it has over {_MOST_COLUMNS} columns. Samples go down a column.")
         self.dialect = find_dialect(file.path, skipped[-1:] + lines, delimiter, decimal)
         self._numeric, self._width = self._shape(lines)
         first = 0 if header_lines is not None else self._first_row(lines)

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from chainrun.core import InputError
+from support.formats import open_input, samples_of, segments_of, write_ljh
+
+RATE_HZ = 195_312.5
+STREAM = np.random.default_rng(4).integers(0, 2**16, 5000).astype(np.uint16)
+STREAM[0] = ord("\n")
+
+
+def records_at(path, starts, **options):
+    return write_ljh(path, [STREAM[start : start + 100] for start in starts], RATE_HZ, starts, **options)
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("version", ["2.1", "2.2"])
+def test_records_join_only_where_the_clock_says_so(tmp_path, version, line_end):
+    source = open_input(
+        records_at(tmp_path / "a.ljh", [0, 100, 200, 1000], version=version, line_end=line_end)
+    )
+    assert segments_of(source, 1) == [[0, 300], [1000, 1100]]
+    np.testing.assert_array_equal(source.read(1, 0, 300), STREAM[:300])
+
+
+def test_overlapping_records_give_each_sample_once(tmp_path):
+    source = open_input(records_at(tmp_path / "a.ljh", [0, 60, 500]))
+    assert segments_of(source, 1) == [[0, 160], [500, 600]]
+    np.testing.assert_array_equal(source.read(1, 0, 160), STREAM[:160])
+
+
+def test_overlapping_records_that_differ_are_kept_apart(tmp_path):
+    source = open_input(write_ljh(tmp_path / "a.ljh", STREAM[:200].reshape(2, 100), RATE_HZ, [0, 97]))
+    assert segments_of(source, 1) == [[0, 100], [101, 197]]
+
+
+def test_files_of_several_channels_share_a_clock(tmp_path):
+    parts = [([0, 100], 1), ([200], 1), ([150], 3)]
+    paths = [records_at(tmp_path / f"{n}.ljh", starts, channel=ch) for n, (starts, ch) in enumerate(parts)]
+    source = open_input(paths)
+    assert (segments_of(source, 1), segments_of(source, 3)) == ([[0, 300]], [[150, 250]])
+
+
+def test_records_stand_alone_if_the_clock_does_not_run(tmp_path):
+    path = write_ljh(tmp_path / "a.ljh", STREAM[:200].reshape(2, 100), RATE_HZ, [0, 0])
+    assert segments_of(open_input(path), 1) == [[0, 100], [101, 201]]
+    assert segments_of(open_input(path, records=False), 1) == [[0, 200]]
+
+
+def test_the_whole_records_of_a_cut_file_can_be_asked_for(tmp_path):
+    path = records_at(tmp_path / "a.ljh", [0, 100])
+    path.write_bytes(path.read_bytes()[:-10])
+    assert segments_of(open_input(path, allow_cut=True), 1) == [[0, 100]]
+
+
+@pytest.mark.parametrize(
+    ("name", "samples", "rate_hz", "gapless"),
+    [
+        ("20240405_run0000_chan1.ljh", 438 * 2000, 208_333, True),
+        ("20240405_run0001_chan1.ljh", 279 * 2000, 208_333, False),
+        ("regress_noise_chan1.ljh", 300 * 1024, 195_312.5, True),
+        ("20150730_50mM_irontris_100ps_xes_noise_chan1.ljh", 1342 * 1024, 104_167, True),
+    ],
+)
+def test_recordings(test_data, name, samples, rate_hz, gapless):
+    source = open_input(test_data / "tes" / name, sample_rate=rate_hz)
+    (info,) = source.channels.values()
+    assert info.recorded_samples == samples
+    assert (len(info.segments) == 1) == gapless
+    last = np.frombuffer((test_data / "tes" / name).read_bytes()[-2000:], "<u2")
+    np.testing.assert_array_equal(samples_of(source, info.number)[-1000:], last)
+
+
+_JUNK = st.binary(max_size=6) | st.sampled_from([b"nan", b"-", b"0", b"e999", b"9" * 30, b"\n", b":", b"."])
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(["2.1", "2.2"]), st.integers(0, 220), st.integers(0, 12), _JUNK)
+def test_a_damaged_header_is_read_or_cleanly_refused(tmp_path_factory, version, place, removed, junk):
+    path = records_at(tmp_path_factory.getbasetemp() / "damaged.ljh", [0, 100, 500], version=version)
+    stored = path.read_bytes()
+    path.write_bytes(stored[:place] + junk + stored[place + removed :])
+    try:
+        source = open_input(path)
+    except InputError as error:
+        message, cause = str(error), error.__cause__
+    else:
+        assert all(len(samples_of(source, n)) == info.recorded_samples for n, info in source.channels.items())
+        return
+    assert "damaged.ljh" in message
+    assert cause is None, "the parser met something that it did not foresee"
