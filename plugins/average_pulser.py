@@ -190,7 +190,7 @@ class AveragePulser(Processor):
         else:
             channel.note(f"Took {taken}.")
         chosen = [pulse for pulse, keep in zip(found, is_large, strict=True) if keep]
-        return chosen[:: -(-len(chosen) // self.pulses)]
+        return [chosen[i] for i in np.unique(np.linspace(0, len(chosen) - 1, self.pulses).astype(int))]
 
     def _from_file(self, channel: Channel, path: Path, window: int, found: list[_Found]) -> PulseShape:
         curve = channel.load_curve(path, self.object, "average_pulse")

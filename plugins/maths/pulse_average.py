@@ -42,11 +42,10 @@ def average_pulse(traces: Array, window: int) -> tuple[Array, int]:
     shapes, heights = shapes[good], heights[good]
     # The far tail is piled up more often than the window, so it has a cut of its own.
     shapes[~_agree(shapes[:, window:], heights), window:] = np.nan
-    weights = np.isfinite(shapes) * heights[:, None] ** 2
-    counts = np.count_nonzero(weights, axis=0)
+    # Equal weights: the largest pulses have the least noise, but are the least like those at threshold.
+    counts = np.isfinite(shapes).sum(axis=0)
     needed = np.where(np.arange(len(counts)) < window, max(len(shapes) // 2, 1), _FEWEST_FOR_A_TAIL)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        shares = weights / weights.sum(axis=0)
+    shares = 1 / np.maximum(counts, 1)
     mean = np.where(counts >= needed, np.nansum(shares * shapes, axis=0), np.nan)
     # Flipping every other pulse cancels the signal, and leaves noise like that of the mean.
     signs = np.resize([1.0, -1.0], len(shapes))[:, None]
