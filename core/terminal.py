@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 24
 _MOST_MESSAGES = 12
-_UNWRAPPED_TITLE = 12
+_UNWRAPPED_TITLE = 14
 _GUTTER = "  "
 _NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:[eE][-+]?\d+)?")
 

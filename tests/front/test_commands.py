@@ -156,3 +156,12 @@ def test_the_closing_lines_are_few_for_988_channels(capsys):
     assert all(part in out for part in ("0.01 keV (ch 1)", "9.88 keV (ch 988)", "9 of 988 channels failed"))
     assert "channel 900: only 9 pulses" in err
     assert "and 971 more (figures of channel 1): Step: 1 jumps" in err
+
+
+def test_the_manuals_first_chain_is_in_order(bench):
+    page = (PROJECT / "docs" / "chain-files.md").read_text(encoding="utf-8")
+    bench.write("manual.yaml", page.split("```yaml")[1].split("```")[0])
+    for name in ("run_0105_1.root", "th232.root"):
+        bench.run("--export", "data", "-o", name)
+    said = bench.command("manual.yaml", "--check")
+    assert (said.status, said.err) == (0, "")

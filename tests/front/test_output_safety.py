@@ -1,3 +1,4 @@
+import io
 import os
 import resource
 import signal
@@ -197,6 +198,33 @@ def test_a_disk_that_fills_during_the_last_write_loses_nothing(bench, earlier, m
     assert bench.names() == sorted([*CLEAN, "c.root.work"])
     monkeypatch.setenv("TINY_NO_READING", "1")
     assert bench.run("--force", "--resume").status == 0
+
+
+@pytest.mark.parametrize("room", [0, 5000])
+def test_a_disk_that_fills_under_the_root_writer_gets_one_message(
+    bench, earlier, monkeypatch, tmp_path, room
+):
+    class Small(io.FileIO):
+        def write(self, data):
+            if self.tell() + len(data) > room:
+                raise OSError(28, "No space left on device")
+            return super().write(data)
+
+    monkeypatch.setattr(output, "_open_nameless", lambda _: io.BufferedRandom(Small(tmp_path / "new", "w+")))
+    said = bench.run("--force")
+    assert (said.status, said.err.count("\n")) == (2, 1)
+    assert "cannot write c.root: No space left on device" in said.err
+    assert is_intact(bench, earlier)
+
+
+def test_a_kill_in_the_middle_of_the_output_loses_nothing(bench, earlier):
+    kill = "import os, signal; os.fsync = lambda descriptor: os.kill(os.getpid(), signal.SIGKILL); "
+    done = subprocess.run([*COMMAND[:2], kill + COMMAND[2], "c.yaml", "--force"], capture_output=True)
+    assert done.returncode == -signal.SIGKILL
+    assert is_intact(bench, earlier)
+    assert all(name.startswith("c.root.work") for name in set(bench.names()) - set(CLEAN))
+    assert bench.run("--force", "--resume").status == 0
+    assert bench.names() == CLEAN
 
 
 def test_an_output_that_is_a_link_stays_one(bench):
