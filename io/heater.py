@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 HeaterColumn = Literal["channel", "sample", "time_s", "energy_kev"]
 
 CHANNEL_NAME = re.compile(r"(ch|chan|channel)[_ ]?(id|no|num|number|name)?", re.IGNORECASE)
-_OTHER_SPELLINGS = {"energy(kev)": "energy_kev", "energy[kev]": "energy_kev"}
-_OTHER_SPELLINGS |= {"time(s)": "time_s", "time[s]": "time_s"}
 
 
 def load_columns(path: Path, tree: str | None) -> dict[str, Array]:
@@ -87,8 +85,9 @@ def _named_columns(
 ) -> dict[str, Array]:
     found = {}
     for title, values in columns.items():
-        plain = "channel" if CHANNEL_NAME.fullmatch(title) else title.lower().replace(" ", "")
-        if (key := _OTHER_SPELLINGS.get(plain, plain)) in get_args(HeaterColumn):
+        # So that `Energy (keV)` is `energy_kev`.
+        key = "channel" if CHANNEL_NAME.fullmatch(title) else "_".join(re.findall(r"[^\W_]+", title.lower()))
+        if key in get_args(HeaterColumn):
             found[key] = values
     if "time_s" in called:
         found.pop("sample", None)

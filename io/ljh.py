@@ -135,10 +135,8 @@ def _prefixes(path: Path, places: range, prefix: np.dtype[np.void]) -> Array:
 def _times_s(prefixes: Array, header: _Header, period_s: float) -> Array:
     if prefixes.dtype == _PREFIXES["2.2"]:
         key = "Subframe divisions" if "subframe divisions" in header.values else "Number of rows"
-        times_s: Array = prefixes["counter"] // header.count(key, 1, 2**20) * period_s
-        return times_s
+        return np.asarray(prefixes["counter"] // header.count(key, 1, 2**20) * period_s)
     # The millisecond counter wraps after 50 days.
     milliseconds = np.unwrap(prefixes["ms"].astype(np.float64), period=2**32)
     times_s = milliseconds * 1e-3 + prefixes["ticks"] * _TICK_S
-    times_s += header.number("Timestamp offset (s)", 0.0)
-    return times_s
+    return np.asarray(times_s + header.number("Timestamp offset (s)", 0.0))

@@ -19,6 +19,8 @@ from chainrun.core import Array
 CACHE_BYTES = 48 * 2**20
 SPILL_BYTES = 16 * 2**30
 _FREE_DISK_BYTES = 2**30
+_SPENT_PAGES = 2
+_SMALL_PAGE_BYTES = 2**18
 
 _Key = tuple[str, int]
 
@@ -103,6 +105,7 @@ class _Cache:
     def clear(self) -> None:
         self._lock = threading.Lock()
         self._held: OrderedDict[_Key, _Held] = OrderedDict()
+        self._spent: list[_Key] = []
         self._bytes = 0
         self._spill = _Spill()
 
@@ -120,7 +123,23 @@ class _Cache:
             self._hold(key, held)
         values = held.values[start:stop:step]
         held.wanted -= len(values)
+        if (
+            len(values) == len(held.values)
+            and values.nbytes > _SMALL_PAGE_BYTES
+            and page * values.nbytes > CACHE_BYTES
+        ):
+            self._retire(key)
         return values
+
+    def _retire(self, key: _Key) -> None:
+        """Of pages that were taken whole, from a column too long to stay, keep only the last few.
+
+        The next read may overlap those. The memory of the others is used again while the CPU's cache has it.
+        """
+        with self._lock:
+            self._spent.append(key)
+            if len(self._spent) > _SPENT_PAGES and (old := self._held.pop(self._spent.pop(0), None)):
+                self._bytes -= _footprint(old)
 
     def _hold(self, key: _Key, held: _Held) -> None:
         with self._lock:

@@ -73,7 +73,10 @@ class SampleReader(Reader):
             number: self._describe(number, rate_hz, streams[number], tracks[number])
             for number, rate_hz in rates_hz.items()
         }
-        source = JoinedSource(channels, streams, self._heater_flags(channels, placed, notes))
+        flags = self._heater_flags(channels, placed, notes)
+        if outside := sum(_count_outside(rows, channels[number]) for number, rows in flags.items()):
+            notes.append(f"{outside} heater flags lie where no samples were recorded.")
+        source = JoinedSource(channels, streams, flags)
         source.simulated = all_simulated({name: content.simulated for name, content in files})
         source.numbered = self.channel is not None or files[0][1].numbered
         source.found_options = dict(files[0][1].found_options)
@@ -204,6 +207,11 @@ def all_simulated(files: Mapping[str, bool]) -> bool:
     if len(examples) > 1:
         raise InputError(f"{examples[True]}: it is simulated, but {examples[False]} of the same run is not.")
     return True in examples
+
+
+def _count_outside(flags: Table, info: ChannelInfo) -> int:
+    edges_passed = np.searchsorted(info.segments.ravel(), flags["sample"] if len(flags) else [], side="right")
+    return int(np.count_nonzero(edges_passed % 2 == 0))
 
 
 def _own_flags(parts: Sequence[Placed]) -> Table:

@@ -24,6 +24,8 @@ SIMULATED_MARKER = "simulated"
 
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 _LARGE_FILE_VERSION = 1_000_000
+# uproot can leave a few bytes past the end of a sound file. No basket is this small.
+_SLACK_BYTES = 60
 
 
 class _Cursor(io.RawIOBase):
@@ -71,7 +73,7 @@ class RootFile:
         self.file = file
         self.path = file.path
         _check_whole(file)
-        self._lock = threading.Lock()
+        self.lock = threading.Lock()
         self._trees: dict[str, Any] = {}
         with blaming(self.path):
             self.directory = uproot.open(_Cursor(file), array_cache=None, use_threads=False)
@@ -111,7 +113,7 @@ class RootFile:
 
     def array(self, tree: str, branch: str, start: int | None = None, stop: int | None = None) -> ak.Array:
         """Entries of one of `branches`."""
-        with self._lock:
+        with self.lock:
             source, members = self.tree(tree), list[str]()
             while "." in branch and not (isinstance(source, uproot.TTree) and branch in source):
                 branch, _, member = branch.rpartition(".")
@@ -181,7 +183,7 @@ def _check_whole(file: DataFile) -> None:
         raise InputError(
             f"{file.path}: the ROOT file is cut: it has {file.size} of its {end} bytes. Copy it again."
         )
-    if file.size > end:
+    if file.size > end + _SLACK_BYTES:
         raise InputError(
             f"{file.path}: the ROOT file is unclosed: it was not closed by its writer, which died or is "
             f"still running, and {file.size - end} bytes are not in its index. If the writer has ended, "

@@ -14,8 +14,9 @@ from chainrun.core.errors import did_you_mean
 from chainrun.io.axes import TIME_UNITS_S, Axis, numbers_in
 from chainrun.io.files import listed
 from chainrun.io.heater import CHANNEL_NAME, rows_by_channel
+from chainrun.io.rntuple_pages import open_field
 from chainrun.io.root_file import Branch, RootFile
-from chainrun.io.root_pages import BranchPages, open_pages
+from chainrun.io.root_pages import BranchPages, open_branch
 
 if TYPE_CHECKING:
     from chainrun.io.root_reader import RootReader
@@ -73,6 +74,7 @@ def find_layout(root: RootFile, given: RootReader, rates_hz: Mapping[int, float]
         raise InputError(f"{where} is empty: it holds no samples.")
     roles = {option: branch_for(where, branches, option, getattr(given, option)) for option in _USUAL_NAMES}
     names, numbered = _sample_branches(where, tree, branches, given, set(roles.values()))
+    open_pages = open_field if root.classes[tree] == "ROOT::RNTuple" else open_branch
     samples = {number: open_pages(root, tree, branches[name]) for number, name in names.items()}
     layout = Layout(
         tree, samples, numbered, roles["channel_branch"], roles["first_sample_branch"], roles["time_branch"]

@@ -29,6 +29,8 @@ class BranchPages(Pages):
     def __init__(self, root: RootFile, tree: str, branch: Branch) -> None:
         super().__init__(branch.dtype)
         self.file, self.tree, self.branch = root.file, tree, branch
+        self.has_checksums = False
+        """Whether each page is checked, apart from what its compression does."""
         self.entries = _page_entries(root.tree(tree), branch.name)
         """The first entry of each page, and the number of entries."""
         if self.entries[-1] != root.tree(tree).num_entries:
@@ -185,14 +187,10 @@ class SortedPages(Pages):
         return samples.decode(page)[order]
 
 
-def open_pages(root: RootFile, tree: str, branch: Branch) -> BranchPages:
-    """The quickest way to read this branch."""
+def open_branch(root: RootFile, tree: str, branch: Branch) -> BranchPages:
+    """The quickest way to read this branch of a TTree."""
     source = root.tree(tree)
-    if (
-        isinstance(source, uproot.TTree)
-        and branch.name in source
-        and not source[branch.name].embedded_baskets
-    ):
+    if branch.name in source and not source[branch.name].embedded_baskets:
         how, header = source[branch.name].interpretation, 0
         if type(how) is uproot.AsJagged and branch.shape == (None,):
             how, header = how.content, how.header_bytes
@@ -201,11 +199,11 @@ def open_pages(root: RootFile, tree: str, branch: Branch) -> BranchPages:
     return BranchPages(root, tree, branch)
 
 
-def lacks_checksums(root: RootFile, tree: str, branch: str) -> bool:
+def lacks_checksums(root: RootFile, pages: BranchPages) -> bool:
     """Whether a flipped bit would pass, as it does in ZSTD's blocks."""
-    source = root.tree(tree)
+    source, branch = root.tree(pages.tree), pages.branch.name
     if not isinstance(source, uproot.TTree):
-        return isinstance(root.directory.file.compression, uproot.ZSTD)
+        return not pages.has_checksums and isinstance(root.directory.file.compression, uproot.ZSTD)
     stored = source[branch if branch in source else branch.rpartition(".")[0]]
     if not (seek := int(stored.member("fBasketSeek")[0])):
         return False

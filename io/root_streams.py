@@ -12,6 +12,7 @@ import numpy as np
 
 from chainrun.core import Array, InputError, Table
 from chainrun.io.content import FileContent, Track
+from chainrun.io.files import listed
 from chainrun.io.heater import flags_by_channel, rows_by_channel, tree_columns, whole_numbers
 from chainrun.io.pages import PagedSamples, Pages
 from chainrun.io.root_file import SIMULATED_MARKER, RootFile
@@ -30,6 +31,11 @@ def stream_content(root: RootFile, given: RootReader) -> FileContent:
     rates_hz = {number: row["sample_rate_hz"] for number, row in stated.items() if "sample_rate_hz" in row}
     layout = find_layout(root, given, rates_hz)
     rate_hz = given.sample_rate or next(iter(rates_hz.values()), math.nan)
+    if math.isnan(rate_hz) and not layout.axes:
+        raise InputError(
+            f"{root.path}: the tree '{layout.tree}' has plain numbers in each entry. If those are samples, set "
+            f"`sample_rate`, such as `125 Hz`. If its entries are events, set `table: {layout.tree}`."
+        )
     tracks = {
         first + number: track
         for first, pages in layout.samples.items()
@@ -38,7 +44,7 @@ def stream_content(root: RootFile, given: RootReader) -> FileContent:
     if layout.channel_branch:
         tracks |= {number: Track(samples=np.empty(0)) for number in stated if number not in tracks}
     notes = list(layout.notes)
-    if lacks_checksums(root, layout.tree, next(iter(layout.samples.values())).branch.name):
+    if lacks_checksums(root, next(iter(layout.samples.values()))):
         notes.append(
             "The samples are compressed with ZSTD, under which a flipped bit can pass unnoticed. "
             "Check the file against a checksum, or write it with LZ4 or zlib."
@@ -50,6 +56,8 @@ def stream_content(root: RootFile, given: RootReader) -> FileContent:
         flags = flags_by_channel(
             f"{root.path}, tree '{tree}'", tree_columns(root, tree), given.heater_columns, rates
         )
+        if strangers := sorted(flags.keys() - tracks.keys()):
+            notes.append(f"{root.path}: it has heater flags but no samples for channel {listed(strangers)}.")
     return FileContent(
         {n: _described(track, stated.get(n, {}), flags.get(n)) for n, track in tracks.items()},
         numbered=layout.numbered,
@@ -122,7 +130,7 @@ class _Indexer:
             return Track(samples=samples)
         if unit_s := self._layout.time_unit_s:
             marks = runs["mark"]
-            rounding = float(np.spacing(np.abs(marks).max())) if marks.dtype.kind == "f" else 0.0
+            rounding = float(np.spacing(np.abs(marks).max())) if marks.dtype.kind == "f" else 0.99
             times_s = marks.astype(np.float64) * unit_s
             return Track(samples=samples, lengths=runs["count"], times_s=times_s, jitter_s=rounding * unit_s)
         return Track(samples=samples, lengths=runs["count"], starts=runs["mark"])

@@ -34,7 +34,7 @@ class _Clock:
 
     def __init__(self, where: str, first_times: Array) -> None:
         self._where = where
-        self._step = float(np.median(np.diff(first_times))) if len(first_times) > 1 else math.nan
+        self._step = _usual_step(first_times)
         self._last = math.nan
         self._rows = 0
         self._spanned = 0.0
@@ -48,8 +48,8 @@ class _Clock:
         wrong = ~np.isfinite(times) | (steps < self._step / 2) | (not self._step > 0)
         if len(rows := np.flatnonzero(wrong)):
             raise InputError(
-                f"{self._where} does not rise evenly at row {self._rows + rows[0] + 1}. Save it with more "
-                "digits, or set `time_column: false` and `columns` to do without it."
+                f"{self._where} does not rise evenly at row {self._rows + rows[0] + 1}. Mend that row, "
+                "save more digits, or set `time_column: false` and `columns` to do without it."
             )
         follows = steps < 1.5 * self._step
         self.first_rows += (np.flatnonzero(~follows) + self._rows).tolist()
@@ -121,12 +121,16 @@ class TextReader(FileReader):
             )
             for number, column in zip(numbers or range(len(columns)), columns, strict=True)
         }
-        notes = [f"{path}: the columns {listed(table.unread)} hold no numbers, and were not read."]
+        notes = []
+        if table.unread and self.columns is None:
+            notes.append(f"{path}: the columns {listed(table.unread)} hold no numbers, and were not read.")
+        if table.skips_lines:
+            notes.append(f"{path}: its empty lines were skipped. Write nan for a sample that is missing.")
         found: dict[str, object] = {"columns": [column + 1 for column in columns]}
         return FileContent(
             tracks,
             numbered=bool(numbers) and len(columns) > 1,
-            notes=notes if table.unread and self.columns is None else (),
+            notes=notes,
             found_options=found if time is None else found | {"time_column": time + 1},
         )
 
@@ -183,6 +187,11 @@ class TextReader(FileReader):
             times_s=firsts * unit_s,
             jitter_s=clock.wobble * unit_s,
         )
+
+
+def _usual_step(times: Array) -> float:
+    steps = np.diff(times[np.isfinite(times)])
+    return float(np.median(steps)) if len(steps) else math.nan
 
 
 def _index(path: Path, table: TextTable, column: str | int) -> int:

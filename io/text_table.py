@@ -23,7 +23,9 @@ _HEAD_CHARACTERS = 2**17
 _LONGEST_LINE = 2**17 - 1
 _MOST_COLUMNS = 4096
 _ROWS_TO_JUDGE = 50
-_UNIT = re.compile(r"[(\[].*[)\]]|[munpµμk]?(s|v|a|hz|ev)|sec|seconds?|volts?|adc|counts?|", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|[munpµμk]?(s|v|a|hz|ev)|sec|seconds?|volts?|adc|counts?|-?", re.IGNORECASE)
+_DAMAGED_NUMBER = re.compile(r"[-+]?\.?\d[^-/:\s]*|#.*|n/?a", re.IGNORECASE)
+_BLANK_AMONG_ROWS = re.compile(r"\d\n\n+[-+\d]")
 _MISSING = {"", "na", "n/a", "#n/a"}
 
 
@@ -54,6 +56,8 @@ class TextTable(Pages):
         """Of the columns that hold numbers. Without a header they are counted from 1."""
         self.unread = [title for column, title in enumerate(titles) if title and column not in self._numeric]
         self._first_line = len(skipped) + first + 1
+        self.skips_lines = False
+        """Whether a lone column has empty lines among its rows, which may be missing samples."""
         self._starts: list[tuple[int, int]] = []
 
     def scan(self) -> Iterator[Array]:
@@ -67,6 +71,7 @@ class TextTable(Pages):
                 if not page:
                     return
                 self._starts.append((position, line))
+                self.skips_lines |= self._width == 1 and bool(_BLANK_AMONG_ROWS.search(page))
                 yield self._rows(page, line)
                 line += page.count("\n")
 
@@ -114,17 +119,28 @@ class TextTable(Pages):
 
     def _first_row(self, lines: Sequence[str]) -> int:
         """The first line that is, or is meant to be, a row. A damaged row must not pass for a header."""
-        for index, line in enumerate(lines):
-            cells = self.dialect.cells(line)
-            if is_blank(line) or len(cells) <= self._numeric[-1] or any(cells[self._width :]):
-                following = [self.dialect.number(cell) for cell in cells if cell]
-                if is_blank(line) or None in following:
-                    continue
-                return index
-            first = cells[self._numeric[0]]
-            if self.dialect.number(first) is not None or re.match(r"[-+]?\.?\d[^-/:\s]*$", first):
-                return index
-        return len(lines)
+        first = next((index for index, line in enumerate(lines) if self._starts_as_row(line)), len(lines))
+        while first and self._ends_as_row(lines[first - 1]):
+            first -= 1
+        return first
+
+    def _starts_as_row(self, line: str) -> bool:
+        if is_blank(line):
+            return False
+        cells = self.dialect.cells(line)
+        if len(cells) <= self._numeric[-1] or any(cells[self._width :]):
+            return all(self.dialect.number(cell) is not None for cell in cells if cell)
+        first = cells[self._numeric[0]]
+        return self.dialect.number(first) is not None or bool(_DAMAGED_NUMBER.fullmatch(first))
+
+    def _ends_as_row(self, line: str) -> bool:
+        cells = self.dialect.cells(line)
+        if is_blank(line) or len(cells) != self._width or len(self._numeric) < 2:
+            return False
+        rest = [cells[column] for column in self._numeric[1:]]
+        # Oscilloscopes and pandas name columns by their numbers.
+        counts = any(rest == [str(n + first) for n in range(len(rest))] for first in (0, 1))
+        return not counts and None not in map(self.dialect.number, rest)
 
     def _titles(self, header: Sequence[str]) -> list[str]:
         """The names in the header's last line, or in the line before if the last has only units."""
@@ -135,7 +151,7 @@ class TextTable(Pages):
         titles = rows[-1]
         if len(rows) == 2 and all(_UNIT.fullmatch(titles[column]) for column in self._numeric):
             pairs = zip(rows[0], titles, strict=False)
-            titles = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
+            titles = [f"{name} ({unit.strip('()[]')})" if unit.strip("-") else name for name, unit in pairs]
         is_title = len(self._numeric) > 1 and not any(titles[column] for column in self._numeric[1:])
         return [] if is_title else titles
 

@@ -116,6 +116,11 @@ def test_heater_flags_from_text(tmp_path, text, options):
     assert flags_from(tmp_path / "flags.txt", **options) == {1: [(20, 10), (300, 2.5)], 2: []}
 
 
+def test_flags_outside_the_run_are_counted():
+    reader = ArrayReader(samples=RAMP, sample_rate=1, heater={"sample": [-1, 0, 999, 1000], "energy_kev": 1})
+    assert reader.open([]).notes == ("2 heater flags lie where no samples were recorded.",)
+
+
 def test_heater_flags_from_a_tree_are_for_every_channel_if_it_names_none(tmp_path):
     path = write_trees(tmp_path / "flags.root", pulser={"flag": [7], "energy_kev": [3.0]})
     assert flags_from(path, heater_columns={"sample": "flag"}) == {1: [(7, 3)], 2: [(7, 3)]}

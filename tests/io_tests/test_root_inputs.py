@@ -44,7 +44,22 @@ def test_files_that_cern_root_wrote(test_data, name):
         np.testing.assert_array_equal(
             source.read(channel, 0, 200_000), np.load(test_data / "root_layouts/truth.npy")
         )
-    assert any("ZSTD" in note for note in source.notes) == (name == "rntuple")
+    assert not any("ZSTD" in note for note in source.notes)
+
+
+def test_the_checksums_of_an_rntuple_are_checked(test_data, tmp_path):
+    stored = bytearray((test_data / "root_layouts/rntuple.root").read_bytes())
+    stored[len(stored) // 2] ^= 1
+    (tmp_path / "a.root").write_bytes(stored)
+    with pytest.raises(InputError, match=r"a\.root: page \d+ of 'ch0' is corrupt .*checksum"):
+        samples_of(open_input(tmp_path / "a.root", sample_rate=125), 0)
+
+
+def test_a_tree_under_zstd_gets_a_note(tmp_path):
+    assert (
+        "ZSTD"
+        in open_input(write_blocks(tmp_path / "a.root", [(1, 0, A)], compression=uproot.ZSTD(1))).notes[0]
+    )
 
 
 @pytest.mark.parametrize("name", ["unclosed_nosave", "unclosed_saveself"])
@@ -193,7 +208,7 @@ def test_baskets_of_many_channels_are_unpacked_once(tmp_path, monkeypatch, unpac
         for channel in range(20):
             first, stop = max(0, start - 30), start + 800
             np.testing.assert_array_equal(source.read(channel, first, stop), A[first:stop] + channel)
-    assert (unpacked.total() < 1.2 * len(unpacked)) == once  # Overlapping reads may need a few twice.
+    assert (unpacked.total() < 1.2 * len(unpacked)) == once  # Overlaps need a few twice.
 
 
 def test_nested_lists_of_an_rntuple_may_differ_in_length(tmp_path):

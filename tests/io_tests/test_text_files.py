@@ -72,6 +72,7 @@ def test_rounded_times_give_the_true_rate(tmp_path):
     [
         ("1\n2\nx3\n4\n", "line 3: 'x3' is not a number"),
         ("1x\n2\n3\n4\n", "line 1: '1x' is not a number"),
+        ("a,b\nabout 1,2.5\n3,4.5\n2,1.5\n", "line 2: 'about 1'"),
         ("adc\n1\n#DIV/0!\n3\n4\n", "line 3"),
         ("a,b\n1.0,2\n3.0\n5.0,6\n7.0,8\n", "line 3: it has 1 cells"),
         ("a,b\n1.0,2\n3.0,4,4\n5.0,6\n7.0,8\n", "line 3: it has 3 cells"),

@@ -1,4 +1,4 @@
-"""Makers of input files. `FORMATS[name](folder, samples, rate_hz)` gives the keys of an input that reads one."""
+"""Makers of input files. `FORMATS[name](folder, samples, rate_hz)` gives the keys of an input."""
 
 from pathlib import Path
 
