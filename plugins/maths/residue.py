@@ -1,0 +1,93 @@
+"""What subtracting a pulse may leave behind, as a rise of the threshold round it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chainrun.core import Array, Result, Table
+from chainrun.plugins.maths.intervals import runs
+from chainrun.plugins.maths.pulse_model import PulseModel
+
+OCTAVES = 32
+DEAD_RISE = 1.25
+"""Where the threshold is raised by more than this factor, the stream counts as dead."""
+
+_LARGEST_LEVERAGE = 0.5
+_NOISE_IN_A_CORE = 3.0
+
+
+@dataclass(frozen=True)
+class Residue(Result):
+    """Three things raise the threshold, in quadrature.
+
+    They are the error of the model, the spread of the training pulses round it, and each pulse's own
+    `misfit`: the most that is left near its peak.
+    """
+
+    step: int
+    """Curves here hold every `step`th lag of the model."""
+    spread: Array
+    """The RMS residue over the noise, for unit height. Row i is for 2**i to 2**(i + 1) thresholds."""
+    misfit_lobes: Array
+    """The lobes to expect of a unit misfit."""
+    uncertainty: Array
+    """The length of its product with a pulse's terms is the error of the model there."""
+    highest: float
+    threshold: float
+    sigma: float
+    sigmas: float
+    """By how many times the spread the threshold rises."""
+
+    def spread_at(self, heights: Array) -> Array:
+        return np.asarray(heights[:, None] * self.spread[self._octaves(heights)])
+
+    def leverage(self, model: PulseModel, pulses: Table) -> Array:
+        """The variance of the model at each pulse, in units of the variance of one pulse."""
+        errors = np.einsum("nk,jk->nj", model.terms(pulses), self.uncertainty)
+        heights = pulses["height"]
+        spread = np.square(self.spread).mean(axis=1)[self._octaves(heights)]
+        return np.asarray(np.einsum("nj,nj->n", errors, errors) / (self.sigma**2 + heights**2 * spread))
+
+    def knows(self, model: PulseModel, pulses: Table) -> Array:
+        """Whether enough training pulses were like each of these."""
+        return (pulses["height"] <= self.highest) & (self.leverage(model, pulses) <= _LARGEST_LEVERAGE)
+
+    def thresholds(
+        self, model: PulseModel, pulses: Table, positions: Array, own: Array | None = None
+    ) -> Array:
+        """The threshold at the sorted `positions`. `own` gives, for each, a pulse to leave out."""
+        pulse, near = model.neighbours(pulses, positions)
+        if own is not None:
+            pulse, near = pulse[pulse != own[near]], near[pulse != own[near]]
+        lags = positions[near] - pulses["position"][pulse] + model.before
+        points = np.clip((lags + self.step // 2) // self.step, 0, len(self.misfit_lobes) - 1)
+        squares = np.full(len(positions), self.threshold**2)
+        np.add.at(squares, near, self._rise(model, pulses.where(pulse), points[:, None])[:, 0])
+        return np.sqrt(squares)
+
+    def curves(self, model: PulseModel, pulses: Table) -> Array:
+        """The threshold round each pulse, if it were alone."""
+        return np.sqrt(self.threshold**2 + self._rise(model, pulses, np.arange(len(self.misfit_lobes))[None]))
+
+    def dead(self, model: PulseModel, pulses: Table) -> tuple[Array, Array]:
+        """The (starts, stops) in which a pulse raises the threshold too far for the stream to be live."""
+        points = len(self.misfit_lobes) + 1
+        over = np.zeros((len(pulses), points), bool)
+        over[:, :-1] = self.curves(model, pulses) > DEAD_RISE * self.threshold
+        starts, stops = runs(over.ravel())
+        pulse = starts // points
+        origin = pulses["position"][pulse] - model.before - self.step // 2 - pulse * points * self.step
+        return origin + starts * self.step, origin + stops * self.step
+
+    def _octaves(self, heights: Array) -> Array:
+        return np.asarray(np.clip(np.frexp(heights / self.threshold)[1] - 1, 0, OCTAVES - 1))
+
+    def _rise(self, model: PulseModel, pulses: Table, points: Array) -> Array:
+        """What each pulse adds to the square of the threshold at its row of `points`."""
+        heights, leverage = pulses["height"], self.leverage(model, pulses)[:, None]
+        spread = self.sigmas * heights[:, None] * self.spread[self._octaves(heights)[:, None], points]
+        misfit = np.maximum(pulses["misfit"] - _NOISE_IN_A_CORE * self.sigma, 0)[:, None]
+        lobes = misfit * self.misfit_lobes[points]
+        return np.asarray(leverage * self.threshold**2 + (1 + leverage) * spread**2 + lobes**2)

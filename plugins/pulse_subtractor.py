@@ -1,0 +1,154 @@
+"""Wins back the dead time round large pulses, by subtracting them and triggering again."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Array,
+    Channel,
+    Probe,
+    Processor,
+    Result,
+    Span,
+    Stream,
+    Table,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.linear_filter import Filter
+from chainrun.plugins.maths.lobes import Lobes
+from chainrun.plugins.maths.model_training import Stretch, train
+from chainrun.plugins.maths.peeling import Peeler
+from chainrun.plugins.optimum_trigger import Trigger, find_events, trigger_reach
+from chainrun.plugins.recovery import Recovery
+from chainrun.plugins.shape_indicator import ShapeModel
+
+if TYPE_CHECKING:
+    pass
+
+_WINDOWS_A_SPAN = 1024
+_LONGEST_SPAN = 2**20
+_WINDOWS_READ = 8192
+_MOST_SAMPLES_READ = 2**23
+
+
+@dataclass(frozen=True)
+class Subtraction(Result):
+    """What was learnt. With no `peeler`, the veto stands."""
+
+    peeler: Peeler | None
+    training_pulses: int
+
+    def summary(self) -> dict[str, float]:
+        return {"subtraction_pulses": self.training_pulses}
+
+
+def _reach(subtraction: Subtraction, filter: Filter, trigger: Trigger) -> tuple[int, int]:
+    if (peeler := subtraction.peeler) is None:
+        return 0, 0
+    sifting = peeler.lobes.reach + trigger_reach(filter, trigger)
+    return peeler.reach[0] + sifting, peeler.reach[1] + sifting
+
+
+class PulseSubtractor(Processor):
+    """Subtracts large pulses, and recovers the pulses and the live time that their lobes had vetoed.
+
+    It learns their shape from the data, as a function of height and phase, and raises the threshold by
+    what the subtraction leaves behind. What it cannot subtract stays vetoed. It follows `ShapeIndicator`.
+    """
+
+    input: str = "calibration"
+    """The input to learn from besides `data`."""
+    min_pulses: int = Field(20, ge=8)
+    """With fewer large pulses than this to learn from, nothing is subtracted."""
+    margin: float = Field(1.25, ge=1)
+    """The threshold rises as if the measured residue were this many times larger."""
+
+    @makes_result(
+        "subtraction",
+        needs={
+            "events": "events@data",
+            "filtered": "filtered@data",
+            "more_events": "events@{input}",
+            "more_filtered": "filtered@{input}",
+        },
+        probes=("events", "more_events"),
+    )
+    def learn(
+        self,
+        channel: Channel,
+        filter: Filter,
+        lobes: Lobes,
+        events: Probe[Table],
+        filtered: Probe[Stream],
+        more_events: Probe[Table],
+        more_filtered: Probe[Stream],
+    ) -> Subtraction:
+        before = min(filter.window // 2 + 3 * abs(filter.shift) + math.ceil(filter.fwhm), lobes.before)
+        stretches = list(_stretches(events, filtered, filter, lobes))
+        if more_events.channel.input != events.channel.input:
+            stretches += _stretches(more_events, more_filtered, filter, lobes)
+        trained = train(stretches, lobes, before, filter.fwhm, self.min_pulses, self.margin)
+        if trained is None:
+            channel.warn(
+                f"Found fewer than {self.min_pulses} large pulses with three unbroken windows round them, "
+                "so nothing is subtracted and the veto stands."
+            )
+            return Subtraction(None, 0)
+        peeler, count = trained
+        channel.note(f"Learnt {len(peeler.model.powers)} curves from {count} large pulses.")
+        return Subtraction(peeler, count)
+
+    @makes_table("events", "vetoes", "subtracted", reach=_reach)
+    def subtract(
+        self,
+        channel: Channel,
+        span: Span,
+        stream: Stream,
+        filtered: Stream,
+        events: Table,
+        vetoes: Table,
+        filter: Filter,
+        trigger: Trigger,
+        shape_model: ShapeModel,
+        subtraction: Subtraction,
+        faults: Table | None = None,
+        heater: Table | None = None,
+    ) -> tuple[Table, Table, Table]:
+        if subtraction.peeler is None:
+            return (
+                events.with_columns(recovered=np.zeros(len(events), bool)),
+                vetoes,
+                Table(sample=events["sample"][:0]),
+            )
+        recovery = Recovery(
+            subtraction.peeler,
+            filter,
+            shape_model,
+            lambda cleaned: find_events(channel, stream, cleaned, filter, trigger, faults, heater),
+        )
+        return recovery.run(span, filtered, events, vetoes)
+
+
+def _peaks(events: Table, filter: Filter) -> tuple[Array, Array]:
+    whole = events.where(~events["saturated"])
+    return whole["sample"] + filter.shift, whole["amplitude"]
+
+
+def _stretches(
+    events: Probe[Table], filtered: Probe[Stream], filter: Filter, lobes: Lobes
+) -> Iterator[Stretch]:
+    window = filter.window
+    length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 16 * window)
+    for span in filtered.spans(length, min(_WINDOWS_READ * window, _MOST_SAMPLES_READ)):
+        if span.segment_stop - span.segment_start > len(lobes.response):
+            wider = span.widened(2 * lobes.after, 2 * lobes.after)
+            peaks = _peaks(events.read(wider), filter)
+            yield Stretch(filtered.read(wider), *peaks, span.start, span.stop)
