@@ -19,7 +19,7 @@ from chainrun.core import Array, ChannelInfo, InputError, Source, Table
 from chainrun.core.errors import OutputError
 from chainrun.io.arrays import ArrayReader
 from chainrun.io.root_file import SIMULATED_MARKER
-from chainrun.io.writer import RootWriter
+from chainrun.io.writer import WIDENED, RootWriter
 
 _BASKET_SAMPLES = 2**18
 _ALL_SAMPLES = (-(2**62), 2**62)
@@ -84,7 +84,7 @@ def _write_stream(source: Source, writer: RootWriter) -> None:
     firsts = [(info.number, int(info.segments[0, 0])) for info in recorded]
     types = {source.read(number, first, first + 1).dtype for number, first in firsts}
     dtype = np.result_type(*types) if types else np.dtype(np.int32)
-    dtype = np.dtype({"int8": "int16", "uint8": "int16", "float16": "float32"}.get(dtype.name, dtype))
+    dtype = np.dtype(WIDENED.get(dtype.name, dtype))
     tree = writer.directory.mktree(
         "stream", {"channel": np.int32, "first_sample": np.int64, "samples": f"var * {dtype.name}"}
     )

@@ -15,10 +15,10 @@ _MOST_COMPARED = 2**20
 _NO_FLAGS = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0))
 
 REPAIRS = {
-    "sorted": "{} blocks were out of order, and were put in order.",
-    "repeated": "{} blocks repeat samples of the block before. Each sample was taken once.",
-    "trimmed": "{} records overlap or touch the one before. Their first samples were left out.",
-    "widened": "{} channels change their sample type between files, and are read in the wider type.",
+    "sorted": "Blocks that were out of order were sorted ({} of them).",
+    "repeated": "Where blocks repeat samples of the block before ({} of them), each sample was taken once.",
+    "trimmed": "Records that overlap or touch the one before ({} of them) lost their first samples.",
+    "widened": "Channels whose sample type differs between files ({} of them) are read in the wider type.",
 }
 
 

@@ -53,6 +53,8 @@ class _Spill:
         self._size = 0
 
     def keep(self, key: _Key, values: Array) -> None:
+        if key in self._places:  # Two threads may have decoded it at once.
+            return
         try:
             if self._next + values.nbytes > self._size and not self._may_grow(values.nbytes):
                 self._forget(self._next, self._size)

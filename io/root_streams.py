@@ -33,8 +33,8 @@ def stream_content(root: RootFile, given: RootReader) -> FileContent:
     rate_hz = given.sample_rate or next(iter(rates_hz.values()), math.nan)
     if math.isnan(rate_hz) and not layout.axes:
         raise InputError(
-            f"{root.path}: the tree '{layout.tree}' has plain numbers in each entry. If those are samples, set "
-            f"`sample_rate`, such as `125 Hz`. If its entries are events, set `table: {layout.tree}`."
+            f"{root.path}: the tree '{layout.tree}' has plain numbers in each entry. If those are samples, "
+            f"set `sample_rate`, such as `125 Hz`. If its entries are events, set `table: {layout.tree}`."
         )
     tracks = {
         first + number: track

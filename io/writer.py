@@ -15,7 +15,7 @@ from chainrun.core.errors import OutputError
 _BASKET_ROWS = 2**15
 _ONE_SIGMA = 0.682689492137
 # RDataFrame takes one-byte integers for characters, and ROOT has no half-precision float.
-_WIDENED = {"int8": "int16", "uint8": "int16", "float16": "float32"}
+WIDENED = {"int8": "int16", "uint8": "int16", "float16": "float32"}
 
 
 class _KeptOpen:
@@ -65,7 +65,7 @@ class _BufferedTree:
                 f"the column '{column}' of '{self._name}' holds {values.dtype}; "
                 "a tree takes integers, floats and booleans."
             )
-        return np.dtype((_WIDENED.get(values.dtype.name, values.dtype.name), values.shape[1:]))
+        return np.dtype((WIDENED.get(values.dtype.name, values.dtype.name), values.shape[1:]))
 
     def _exactly(self, column: str, values: Array) -> Array:
         """A copy in the branch's type. uproot itself would wrap or round what does not fit."""

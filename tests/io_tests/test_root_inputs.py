@@ -223,7 +223,8 @@ MACRO = r"""
 TFile file("a.root", "recreate");
 std::vector<double> wave; int channel; double time; int n; Float16_t packed[200]; short rows[300][2];
 struct { int number; float adc[100]; } event;
-TTree wforms("wforms", ""), list("list", ""), half("half", ""), pairs("pairs", ""), unflushed("unflushed", "");
+TTree wforms("wforms", ""), list("list", ""), half("half", ""), pairs("pairs", "");
+TTree unflushed("unflushed", "");
 wforms.Branch("Waveform", &wave); wforms.Branch("Channel", &channel); wforms.Branch("Time", &time);
 unflushed.Branch("adc", &wave);
 list.Branch("event", &event, "number/I:adc[100]/F");

@@ -1,7 +1,9 @@
 import multiprocessing
 import pickle
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -90,7 +92,7 @@ def test_a_file_that_changes_during_the_run_is_named(made):
 
 def test_a_rate_is_neither_guessed_nor_overruled(made):
     if made.pop("sample_rate", None):
-        with pytest.raises(InputError, match="Set `sample_rate`"):
+        with pytest.raises(InputError, match=r"[Ss]et `sample_rate`"):
             open_input(**made)
     else:
         with pytest.raises(InputError, match=r"125 Hz.*`sample_rate` is 1000 Hz"):
@@ -214,3 +216,15 @@ def test_registering_imports_nothing_heavy(tmp_path):
         "sys.exit(bool({'uproot', 'awkward', 'h5py'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
+
+
+def test_the_examples_in_the_manual(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    manual = (Path(__file__).parents[2] / "docs/inputs.md").read_text(encoding="utf-8")
+    for code in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
+        exec(code, names)
+    assert open_input("noise.root").channels[7].metadata == {"adc_per_kev": 15}
+    Path("a.daq").write_bytes(np.float64(50).tobytes() + np.int16([1, -2]).tobytes())
+    source = names["DaqReader"]().open([Path("a.daq")])
+    assert (source.channels[0].rate_hz, source.read(0, 0, 2).tolist()) == (50, [1, -2])
