@@ -25,3 +25,6 @@ processors:
   - ShapeIndicator    # near 1 for true pulses
   - Summary           # live time, and the closing table
   - HeaterEfficiency  # if the input has heater flags
+  - InjectionEfficiency:  # the efficiency with no heater, from pulses added to a copy of the stream
+      pulses: 100         # of each of 13 amplitudes; raise both numbers for smaller errors
+      max_samples: 16000000
