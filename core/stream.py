@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_CACHED_SAMPLES = 2**17
+
 
 class Stream:
     """Consecutive samples of one channel. Every position is a sample number of the input."""
@@ -47,12 +49,16 @@ class Stream:
 
         With a negative threshold, those of the local minima under it.
         """
-        values = self._samples
         beyond = np.greater if threshold >= 0 else np.less
-        over = np.flatnonzero(beyond(values[1:-1], threshold))
-        height = values[1:].take(over)
-        is_peak = beyond(height, values.take(over)) & ~beyond(values[2:].take(over), height)
-        return over[is_peak] + (self.start + 1), height[is_peak]
+        found = [np.empty(0, np.int64)]
+        for first in range(0, len(self) - 2, _CACHED_SAMPLES):
+            values = self._samples[first : first + _CACHED_SAMPLES + 2]
+            climbs = beyond(values[1:], values[:-1])
+            is_peak = beyond(values[1:-1], threshold)
+            is_peak &= climbs[:-1] > climbs[1:]
+            found.append(is_peak.nonzero()[0] + (first + 1))
+        positions = np.concatenate(found)
+        return positions + self.start, self._samples[positions]
 
     def _overlap(self, start: int, stop: int) -> tuple[int, int]:
         start = min(max(start, self.start), self.stop)

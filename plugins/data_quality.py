@@ -76,20 +76,23 @@ class DataQuality(Processor):
     def inspect(self, channel: Channel, stream: Stream, normal: Normal) -> Table:
         samples = stream.samples
         lowest, highest = _adc_limits(channel, samples.dtype)
+        seen = find.survey(samples, normal.natural_run, normal.step_sigma)
         dropouts, flat_tops = find.dropouts_and_clips(
-            samples, normal.natural_run, normal.step_sigma, normal.window
+            samples, seen, normal.natural_run, normal.step_sigma, normal.window
         )
         adc_range = highest - lowest if math.isfinite(highest - lowest) and highest - lowest < 2**31 else None
-        wraps = find.wraps(samples, adc_range, normal.step_sigma, normal.window)
+        wraps = find.wraps(samples, seen, adc_range, normal.step_sigma, normal.window)
         found = {
             VetoReason.DROPOUT: dropouts,
             VetoReason.CLIPPED: flat_tops,
             VetoReason.JUMP: _jumps(stream, normal),
             VetoReason.WRAPPED: (wraps, wraps + 2),
         }
-        if not lowest < samples.min() <= samples.max() < highest:
-            found[VetoReason.NOT_FINITE] = runs(~np.isfinite(samples))
-            at_limit = np.isfinite(samples) & ((samples <= lowest) | (samples >= highest))
+        if not lowest < seen.lowest <= seen.highest < highest:
+            at_limit = (samples <= lowest) | (samples >= highest)
+            if not math.isfinite(seen.highest - seen.lowest):
+                found[VetoReason.NOT_FINITE] = runs(~np.isfinite(samples))
+                at_limit &= np.isfinite(samples)
             for start, stop in zip(*dropouts, strict=True):
                 at_limit[start:stop] = False
             found[VetoReason.CLIPPED] = union(

@@ -86,7 +86,9 @@ class DerivativeTrigger(Processor):
         if threshold is None:
             noise = [np.empty(0, np.float32)]
             for span, _, quiet in quiet_spans(filtered, filter, faults, heater):
-                rise = pulse.polarity * slope.rises(stream.read(span).samples, average).astype(np.float32)
+                rise = pulse.polarity * slope.differences(stream.read(span).samples, average).astype(
+                    np.float32
+                )
                 noise.append(np.append(np.where(quiet[average:], rise, np.nan), np.float32("nan")))
             rises = np.concatenate(noise)
             if np.isfinite(rises).sum() < _FEWEST_WINDOWS * filter.window:
@@ -94,7 +96,7 @@ class DerivativeTrigger(Processor):
                 return Slope(average, hold, math.inf, math.nan)
             chance = max(trigger.noise_rate_hz / channel.rate_hz, 1e-300)
             threshold = slope.threshold_for_chance(rises, hold, chance)
-        steepest = np.sort(slope.rises(pulse.shape, average))[-hold:][0]
+        steepest = np.sort(slope.differences(pulse.shape, average))[-hold:][0]
         return Slope(average, hold, threshold, float(threshold / steepest))
 
     @makes_table(
@@ -104,9 +106,9 @@ class DerivativeTrigger(Processor):
         slack = setting.average + peaks.HALF_WIDTH
         samples = np.empty(0, np.int64)
         if math.isfinite(setting.threshold):
-            rise = slope.rises(stream.samples, setting.average)
-            firings = slope.firings(rise if filter.polarity > 0 else -rise, setting.threshold, setting.hold)
-            samples = stream.start + firings + setting.average
+            samples = stream.start + slope.firings(
+                stream.samples, filter.polarity, setting.average, setting.threshold, setting.hold
+            )
         # The firing comes anywhere on the rise, so the filtered peak is looked for near its due place.
         starts = samples + filter.shift - slack - peaks.HALF_WIDTH
         length = 2 * (slack + peaks.HALF_WIDTH) + 1

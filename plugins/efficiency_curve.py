@@ -72,7 +72,8 @@ class EfficiencyCurve(Result):
             fmt="o",
             color=colour,
             markerfacecolor=colour if filled else "white",
-            markersize=4,
+            markersize=4 if filled else 7,
+            zorder=3 if filled else 2,
             label=f"{label}: {self.plateau_text()}",
         )
         axes.set(xscale="log", xlabel=self.axis_title, ylabel="Detection efficiency", ylim=(-0.03, 1.03))

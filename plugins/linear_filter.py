@@ -25,7 +25,8 @@ from chainrun.core import (
 from chainrun.plugins.average_pulser import PulseShape
 from chainrun.plugins.curves import density, spectrum_curve, time_curve
 from chainrun.plugins.maths import filter_design as design
-from chainrun.plugins.maths.convolution import BlockConvolver
+from chainrun.plugins.maths.convolution import BlockConvolver, Convolver
+from chainrun.plugins.maths.multirate import MultirateConvolver, safe_factor
 from chainrun.plugins.noise_averager import NoiseSpectrum
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 
@@ -48,6 +49,8 @@ class Filter(Result):
     """N_f(omega_k), held as `NoiseSpectrum.power` is."""
     rate_hz: float
     double: bool = False
+    thinning: int = 1
+    """By how much the rate is cut for filtering."""
 
     @property
     def window(self) -> int:
@@ -68,7 +71,9 @@ class Filter(Result):
         return design.full_width(self.response)
 
     @cached_property
-    def convolver(self) -> BlockConvolver:
+    def convolver(self) -> Convolver:
+        if self.thinning > 1:
+            return MultirateConvolver(self.polarity * self.kernel, self.thinning)
         return BlockConvolver(self.polarity * self.kernel, self.double)
 
     def summary(self) -> dict[str, float]:
@@ -93,7 +98,7 @@ class LinearFilter(Processor):
     smoothing_period: Length | None = None
     """The period L of the cosine that smooths the kernel's ends. By default 120 for a window of 626."""
     precision: Literal["single", "double"] = "single"
-    """Single precision holds for pulses up to about 100,000 sigma, and is twice as fast."""
+    """`single` is within 0.01 sigma for pulses up to about 20,000 sigma. `double` is exact, and slower."""
 
     @abstractmethod
     def transfer(self, signal: Array, noise: Array, frequencies_hz: Array) -> Array:
@@ -117,9 +122,9 @@ class LinearFilter(Processor):
         response = design.filtered_shape(kernel, pulse.shape)
         shift = round(int(response.argmax()) - window // 2 - pulse.middle_of_rise)
         power = design.filtered_noise(kernel, noise.power)
-        return Filter(
-            kernel, pulse.polarity, response, shift, power, channel.rate_hz, self.precision == "double"
-        )
+        double = self.precision == "double"
+        thinning = 1 if double else safe_factor(kernel, pulse.shape, noise.power, power)
+        return Filter(kernel, pulse.polarity, response, shift, power, channel.rate_hz, double, thinning)
 
     @makes_stream("filtered", reach=lambda filter: filter.convolver.reach)
     def apply(self, span: Span, stream: Stream, filter: Filter) -> Stream:

@@ -30,7 +30,7 @@ from chainrun.plugins.maths.noise import CUTS, QUIET, classify, tapered_spectra
 
 _WINDOWS_A_SPAN = 32
 _SAMPLES_A_BATCH = 2**21
-_MOST_SAMPLES = 2**23
+_MOST_SAMPLES = 2**22
 _MOST_WINDOWS_TRIED_FOR_ONE = 16
 _FEW_WINDOWS = 100
 
@@ -64,8 +64,8 @@ class NoiseAverager(Processor):
 
     input: str = "data"
     """The input to take noise from."""
-    windows: int = Field(2000, ge=1)
-    """How many windows are enough. They overlap by half, and long ones are limited to 2**23 samples in all."""
+    windows: int = Field(1000, ge=1)
+    """How many windows are enough. They overlap by half, and long ones are limited to 2**22 samples in all."""
     min_windows: int = Field(20, ge=1)
     """With fewer than this the channel fails."""
     cut_sigmas: float = Field(4.5, gt=0)
@@ -156,8 +156,8 @@ class _Batches:
     ) -> None:
         self._stream, self._faults, self._heater = stream, faults, heater
         self._window, self._counts = window, counts
-        self._size = max(min(wanted, _SAMPLES_A_BATCH // window), 32)
-        span_windows = int(np.clip(self._size // 16, 4, _WINDOWS_A_SPAN))
+        self._size = max(min(wanted * 2 // 3, _SAMPLES_A_BATCH // window), 32)
+        span_windows = int(np.clip(self._size // 8, 4, _WINDOWS_A_SPAN))
         self._spans = stream.spans(span_windows * window, _MOST_WINDOWS_TRIED_FOR_ONE * wanted * window // 2)
 
     def next(self) -> tuple[Array, Array, float] | None:
@@ -166,17 +166,17 @@ class _Batches:
         starts, rows = [], []
         for span in self._spans:
             wider = span.widened(0, window)
+            bad = self._faults.read(wider) if self._faults else None
             part = self._stream.read(wider)
             first = np.arange(span.start, min(span.stop, part.stop - window + 1), window // 2)
-            if self._faults:
-                bad = self._faults.read(wider)
+            if bad is not None:
                 first = self._unless("bad samples", first, bad["start"] - window, bad["stop"] + window)
             if self._heater:
                 flags = self._heater.read(span.widened(window, window))["sample"]
                 first = self._unless("heater flag", first, flags - window, flags + window // 8)
-            values = part.windows(first, window).astype(float)
-            with np.errstate(invalid="ignore"):
-                rows.append(values - values[:, :1])
+            values = part.windows(first, window)
+            with np.errstate(invalid="ignore", over="ignore"):
+                rows.append(np.subtract(values, values[:, :1], dtype=float).astype(np.float32))
             starts.append(first)
             if sum(map(len, starts)) >= self._size:
                 break
@@ -188,7 +188,7 @@ class _Batches:
         sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
         # Amperes squared would underflow in float32. A power of two changes no digit.
         unit = float(2 ** np.round(np.log2(np.median(sizes)))) if len(sizes) else 1.0
-        return np.concatenate(starts)[order], (values / unit).astype(np.float32), unit
+        return np.concatenate(starts)[order], values / unit, unit
 
     def _unless(self, cut: str, starts: Array, bad_starts: Array, bad_stops: Array) -> Array:
         spoiled = covered(starts, bad_starts, bad_stops)

@@ -62,9 +62,8 @@ def draw_examples(
     if not panels:
         segments = stream.channel.segments
         panels = [("Noise", int(segments[np.ptp(segments, axis=1).argmax()].mean()), window // 2, None)]
-    for axes, (title, sample, half, limit) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
-    ):
+    panel_axes = figure.subplots(1, len(panels), squeeze=False)[0]
+    for axes, (title, sample, half, limit) in zip(panel_axes, panels, strict=True):
         trace = filtered.around(sample, half, half)
         raw = stream.around(sample, half, half)
         marks, bands = (table.between(raw.start, raw.stop) for table in (events, vetoes))
@@ -78,6 +77,7 @@ def draw_examples(
             origin=sample,
             polarity=filter.polarity,
             threshold=threshold,
+            legend=axes is panel_axes[0],
         )
         axes.set_title(title.replace(": ", "\n"), fontsize="small")
         if limit:
@@ -86,6 +86,6 @@ def draw_examples(
 
 def _large(amplitudes: Array) -> int:
     """A typical one of the largest, and not a freak."""
-    largest = np.argsort(amplitudes)[-9:]
+    largest = np.argsort(amplitudes)[-31:]
     largest = largest[amplitudes[largest] > amplitudes.max() / 4]
     return int(largest[len(largest) // 2])

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Protocol
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array, Stream
 
-_BATCH_SAMPLES = 2**16
+_BATCH_SAMPLES = 2**17
 _SIMD_ROWS = 4
 
 
-class BlockConvolver:
+class Convolver(Protocol):
     """Convolves with a kernel that sums to zero and holds the lags from -(M // 2) up.
 
     Blocks are anchored to sample numbers, so that a sample's value does not depend on how the stream
@@ -19,59 +22,97 @@ class BlockConvolver:
     bridged by a straight line.
     """
 
+    reach: tuple[int, int]
+
+    def apply(self, stream: Stream, start: int, stop: int) -> Stream: ...
+
+
+def block_length(taps: int) -> int:
+    """Long enough that little of a block is overlap, and short enough to stay in the cache."""
+    return max(int(2 ** np.ceil(np.log2(8 * taps))) // (2 if taps > 4096 else 1), 2048)
+
+
+class BlockConvolver:
+    """A `Convolver` at the full sample rate."""
+
     def __init__(self, kernel: Array, double: bool = False) -> None:
         from scipy.fft import rfft
 
         window = len(kernel)
-        self._length = max(2 ** int(np.ceil(np.log2(6 * window))), 2048)
+        self._length = block_length(window)
         self._step = self._length - window + 1
         self._lead = window - 1 - window // 2
         self._real = np.dtype(np.float64 if double else np.float32)
         self._transfer = rfft(kernel, self._length).astype(np.result_type(self._real, np.complex64))
-        self._rows = max(_BATCH_SAMPLES // self._length, _SIMD_ROWS)
         self.reach = (self._step + self._lead, self._length - self._lead)
 
     def apply(self, stream: Stream, start: int, stop: int) -> Stream:
-        from scipy.fft import irfft, rfft
-
         first, last = start // self._step, -(-stop // self._step)
         out = np.empty((last - first, self._step), self._real)
-        buffer = np.empty((self._rows, self._length), self._real)
-        for block in range(first, last, self._rows):
-            rows = buffer[: min(self._rows, last - block)]
-            self._load(stream, block, rows)
-            spectra = rfft(rows)
-            spectra *= self._transfer
-            filtered = irfft(spectra, self._length, overwrite_x=True)
-            out[block - first : block - first + len(rows)] = filtered[:, self._length - self._step :]
+        rows = max(_BATCH_SAMPLES // self._length, _SIMD_ROWS)
+        starts = range(first * self._step - self._lead, last * self._step - self._lead, self._step)
+        for index, blocks in batches(stream, starts, self._length, rows, self._real):
+            out[index : index + len(blocks)] = circular(blocks, self._transfer)[:, -self._step :]
         return Stream(first * self._step, out.ravel()).between(start, stop)
 
-    def _load(self, stream: Stream, block: int, rows: Array) -> None:
-        """Fills `rows` with blocks, each less its own offset, which float32 could not hold."""
-        start = block * self._step - self._lead
-        stop = start + (len(rows) - 1) * self._step + self._length
-        part = stream.between(start, stop)
-        samples = part.samples
-        if len(part) < stop - start:
-            samples = np.full(stop - start, np.nan)
-            samples[part.start - start :][: len(part)] = part.samples
-        blocks = sliding_window_view(samples, self._length)[:: self._step]
-        if samples.dtype.kind == "f" and not np.isfinite(samples).all():
-            blocks = np.array([_bridged(values) for values in blocks])
-        offsets = np.sort(blocks[:, :: self._length // 4 - 1], axis=1)[:, 2:3]
-        np.subtract(blocks, offsets, out=rows, dtype=_exact_type(offsets), casting="unsafe")
+
+def circular(blocks: Array, transfer: Array) -> Array:
+    from scipy.fft import irfft, rfft
+
+    spectra = rfft(blocks)
+    spectra *= transfer
+    return np.asarray(irfft(spectra, blocks.shape[1], overwrite_x=True))
 
 
-def _exact_type(offsets: Array) -> type[np.number]:
-    """A type in which taking the offsets from the samples neither overflows nor loses digits."""
-    if offsets.dtype.kind == "f":
-        return np.float64
-    narrow = offsets.itemsize < 4 or (offsets.dtype == np.int32 and np.abs(offsets).max() < 2**24)
-    return np.int32 if narrow else np.int64
+def batches(
+    stream: Stream, starts: range, length: int, rows: int, real: np.dtype
+) -> Iterator[tuple[int, Array]]:
+    """Blocks of the stream, `rows` at a time in one reused buffer, with the index of each batch's first.
+
+    Each block is less an offset of its own, which float32 could not hold.
+    """
+    samples = stream.samples
+    whole = sliding_window_view(samples, length) if len(samples) >= length else np.empty((0, length))
+    buffer = np.empty((min(rows, len(starts)), length), real)
+    # Blocks that stick out of the stream take a slower path, so they are batched apart.
+    lead = min(len(range(starts.start, stream.start, starts.step)), len(starts))
+    inside = max(min(len(range(starts.start, stream.stop - length + 1, starts.step)), len(starts)), lead)
+    for first, last, is_inside in ((0, lead, False), (lead, inside, True), (inside, len(starts), False)):
+        for index in range(first, last, rows):
+            some = starts[index : min(index + rows, last)]
+            if is_inside:
+                blocks = whole[some.start - stream.start : some.stop - stream.start : some.step]
+            else:
+                blocks = np.array([_padded(stream, start, length) for start in some])
+            _centre(blocks, buffer[: len(some)])
+            yield index, buffer[: len(some)]
+
+
+def _centre(blocks: Array, out: Array) -> None:
+    if blocks.dtype.kind == "f" and not np.isfinite(blocks).all():
+        blocks = np.array([_bridged(values) for values in blocks])
+    offsets = np.sort(blocks[:, :: (blocks.shape[1] - 1) // 4], axis=1)[:, 2:3]
+    if blocks.dtype.kind == "f":
+        np.subtract(blocks, offsets, out=out, casting="same_kind")
+    elif blocks.itemsize < 4 or (
+        blocks.dtype == np.int32 and -(2**24) < offsets.min() <= offsets.max() < 2**24
+    ):
+        np.copyto(out, np.subtract(blocks, offsets, dtype=np.int32), casting="unsafe")
+    else:
+        np.subtract(blocks, offsets, out=out, dtype=np.int64, casting="unsafe")
+
+
+def _padded(stream: Stream, start: int, length: int) -> Array:
+    """The block, with the stream's first and last values held beyond its ends."""
+    part = stream.between(start, start + length)
+    if len(part) == 0:
+        return np.zeros(length, stream.samples.dtype)
+    before = part.start - start
+    return np.pad(part.samples, (before, length - before - len(part)), mode="edge")
 
 
 def _bridged(values: Array) -> Array:
     good = np.flatnonzero(np.isfinite(values))
-    if len(good) == 0:
-        return np.zeros(len(values))
-    return np.interp(np.arange(len(values)), good, values[good])
+    if len(good) in (0, len(values)):
+        return values if len(good) else np.zeros_like(values)
+    return np.interp(np.arange(len(values)), good, values[good]).astype(values.dtype)

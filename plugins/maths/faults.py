@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from chainrun.core import Array
-from chainrun.plugins.maths.intervals import pairs_within, runs
+from chainrun.plugins.maths.intervals import pairs_within, runs, union
+from chainrun.plugins.maths.slope import differences, exceeds
 
 SHORTEST_FLAT = 3
 SAMPLES_A_LEVEL = 16
@@ -17,16 +19,54 @@ SETTLING_LEVELS = 2 * LEVELS_A_WINDOW
 _STEEP_SIGMAS = 20
 _CHANCE_OF_A_NATURAL_RUN = 1e-14
 _FEWEST_ADC_BITS = 10
+_CACHED_SAMPLES = 2**16
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The little of a stream that needs a closer look."""
+
+    lowest: float
+    highest: float
+    """Both NaN if a sample is."""
+    steep: Array
+    """Samples after which the stream moves far more than noise does."""
+    flat_starts: Array
+    flat_stops: Array
+    """Runs of equal samples, among them all that are long or steeply entered."""
+
+
+def survey(samples: Array, natural_run: int, step_sigma: float) -> Survey:
+    """The one pass over all samples, a cacheful at a time."""
+    group = next(size for size in (8, 4, 2, 1) if 2 * size - 1 <= max(natural_run, 1))
+    all_repeat = np.frombuffer(b"\1" * group, f"u{group}")[0]
+    limit = _STEEP_SIGMAS * step_sigma / 2
+    extremes, steep, still = [samples[0], samples[0]], [np.empty(0, int)], [np.empty(0, int)]
+    for first in range(0, len(samples) - 1, _CACHED_SAMPLES):
+        values = samples[first : first + _CACHED_SAMPLES + 1]
+        extremes += [values.min(), values.max()]
+        steps = differences(values, 1, float(extremes[-1]) - float(extremes[-2]))
+        repeats = (steps == 0)[: len(steps) // group * group]
+        still.append((repeats.view(all_repeat.dtype) == all_repeat).nonzero()[0] * group + first)
+        steep.append(exceeds(np.abs(steps, out=steps), limit).nonzero()[0] + first)
+    at, groups = np.concatenate(steep), np.concatenate(still)
+    starts, stops = union(groups, groups + group)
+    long = stops - starts + 2 * group > natural_run
+    entered = at[samples.take(at + 2, mode="clip") == samples.take(at + 3, mode="clip")]
+    near = union(
+        np.maximum(np.append(starts[long] - group, entered), 0),
+        np.append(stops[long], entered) + natural_run + 2 * group + SHORTEST_FLAT,
+    )
+    flats = [np.array(flat_runs(samples[start:stop])) + start for start, stop in zip(*near, strict=True)]
+    flat_starts, flat_stops = np.concatenate([np.empty((2, 0), int), *flats], axis=1)
+    return Survey(float(np.min(extremes)), float(np.max(extremes)), at, flat_starts, flat_stops)
 
 
 def flat_runs(samples: Array) -> tuple[Array, Array]:
     """The [start, stop) of each run of `SHORTEST_FLAT` or more equal samples."""
-    repeats = samples[1:] == samples[:-1]
-    triples = np.flatnonzero(repeats[1:] & repeats[:-1])
-    if len(triples) == 0:
-        return triples, triples
-    breaks = np.diff(triples) > 1
-    return triples[np.append(True, breaks)], triples[np.append(breaks, True)] + SHORTEST_FLAT
+    starts, stops = runs(samples[1:] == samples[:-1])
+    long = stops + 1 - starts >= SHORTEST_FLAT
+    return starts[long], stops[long] + 1
 
 
 def longest_natural_run(windows: Array) -> int:
@@ -40,13 +80,13 @@ def longest_natural_run(windows: Array) -> int:
 
 
 def dropouts_and_clips(
-    samples: Array, natural_run: int, step_sigma: float, window: int
+    samples: Array, seen: Survey, natural_run: int, step_sigma: float, window: int
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Flat runs that noise cannot explain, split into (dropouts, clipped tops), each as (starts, stops).
 
     A clipped top is left gradually, towards the side from which it was entered, within two windows.
     """
-    starts, stops = flat_runs(samples)
+    starts, stops = seen.flat_starts, seen.flat_stops
 
     def below(positions: Array) -> Array:
         return np.asarray(samples[starts].astype(float) - samples.take(positions, mode="clip"))
@@ -63,32 +103,30 @@ def dropouts_and_clips(
     return (starts[is_dropout], stops[is_dropout]), (starts[is_clip], stops[is_clip])
 
 
-def wraps(samples: Array, adc_range: float | None, step_sigma: float, window: int) -> Array:
+def wraps(samples: Array, seen: Survey, adc_range: float | None, step_sigma: float, window: int) -> Array:
     """The samples after which the value goes round the ADC's range.
 
     With no stated range, that is a pair of opposite steps, each of nearly the same power of two.
     """
-    smallest = adc_range / 2 if adc_range else max(0.75 * 2**_FEWEST_ADC_BITS, 100 * step_sigma)
-    exact = samples.dtype if samples.dtype.kind == "f" else np.int32 if samples.itemsize < 4 else None
-    steps = np.subtract(samples[1:], samples[:-1], dtype=exact or _wide_enough(samples))
-    at = np.flatnonzero(np.abs(steps) > smallest)
-    at = at[np.isfinite(steps[at])]
-    if adc_range or len(at) < 2:
-        return at if adc_range else at[:0]
+
+    def step(at: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.asarray(samples.take(at + 1, mode="clip").astype(float) - samples.take(at, mode="clip"))
+
+    smallest = adc_range / 2 if adc_range else max(0.7 * 2**_FEWEST_ADC_BITS, 100 * step_sigma)
+    size = step(seen.steep)
+    large = np.isfinite(size) & (np.abs(size) > smallest)
+    at, size = seen.steep[large], size[large]
+    if adc_range:
+        return np.asarray(at)
     # A wrap goes against the slope on both of its sides; a pulse's own rise does not.
-    size = steps[at].astype(float)
-    beside = steps.take(at - 1, mode="clip").astype(float) + steps.take(at + 1, mode="clip")
+    beside = step(at - 1) + step(at + 1)
     bits = np.ceil(np.log2(np.abs(size)))
     likely = (np.abs(size) > 0.7 * 2**bits) & (beside * size < 0) & (np.abs(beside) < 0.7 * np.abs(size))
     at, size, bits = at[likely], size[likely], bits[likely]
     one, other = pairs_within(at, at, 2 * window, 2 * window)
     paired = (bits[one] == bits[other]) & (size[one] * size[other] < 0)
     return np.unique(at[one[paired]])
-
-
-def _wide_enough(samples: Array) -> type[np.signedinteger]:
-    fits = samples.dtype == np.int32 and int(samples.max(initial=0)) - int(samples.min(initial=0)) < 2**31
-    return np.int32 if fits else np.int64
 
 
 def level_stride(window: int) -> int:
@@ -100,7 +138,7 @@ def levels(samples: Array, stride: int) -> Array:
     taken = samples[::stride]
     blocks = taken[: len(taken) // SAMPLES_A_LEVEL * SAMPLES_A_LEVEL].reshape(-1, SAMPLES_A_LEVEL)
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.einsum("ij->i", blocks.astype(float)) / SAMPLES_A_LEVEL)
+        return np.asarray(np.einsum("ij->i", blocks, dtype=float, casting="unsafe") / SAMPLES_A_LEVEL)
 
 
 def jumps(level: Array, smallest: float) -> Array:

@@ -9,7 +9,8 @@ from chainrun.core import Array
 
 def runs(mask: Array) -> tuple[Array, Array]:
     """The [start, stop) of each run of True."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    padded = np.concatenate([[False], mask, [False]])
+    edges = (padded[1:] != padded[:-1]).nonzero()[0]
     return edges[::2], edges[1::2]
 
 

@@ -68,7 +68,7 @@ def _classify_usable(
 
     def stands_out(feature: Array) -> Array:
         logs = np.log(np.maximum(feature, np.finfo(feature.dtype).tiny))
-        return np.asarray(logs > quiet_limit(logs[cut == QUIET] if QUIET in cut else logs, sigmas))
+        return np.asarray(logs > quiet_limit(logs[cut == QUIET] if QUIET in cut else logs, sigmas, 0.1))
 
     quarters = rows[:, : rows.shape[1] // 4 * 4].reshape(len(rows), 4, -1)
     means, spreads = quarters.mean(axis=2), quarters.std(axis=2)
@@ -129,9 +129,9 @@ def _matched_peaks(spectra: Array, mean_power: Array, template: Array, quiet: Ar
     transfer = np.conj(rfft(np.roll(template, -(window // 2)))) / mean_power.astype(float)
     transfer[0] = 0
     transfer *= np.sqrt(mean_power.max()) / np.abs(transfer).max() / mean_power.max()
-    filtered = irfft(spectra * transfer.astype(spectra.dtype), window)
-    core = hann(window) > 0.25
-    filtered = filtered[:, core] / hann(window)[core].astype(filtered.dtype)
+    core = slice(window // 6, window - window // 6)  # where the taper is over a quarter
+    filtered = irfft(spectra * transfer.astype(spectra.dtype), window)[:, core]
+    filtered /= hann(window)[core].astype(filtered.dtype)
     sigma = clipped_rms(filtered[quiet][:, :: max(window // 128, 1)].ravel())
     return np.asarray(np.abs(filtered).max(axis=1) / max(sigma, np.finfo(float).tiny))
 

@@ -22,13 +22,16 @@ def clipped_rms(values: Array, sigmas: float = 4.0) -> float:
     return float(np.sqrt(np.mean(np.square(sizes[sizes <= limit], dtype=float))))
 
 
-def quiet_limit(values: Array, sigmas: float) -> float:
-    """The upper edge of the lowest population in `values`, even if that is only a quarter of them."""
+def quiet_limit(values: Array, sigmas: float, least_sigma: float = 0.0) -> float:
+    """The upper edge of the lowest population in `values`, even if that is only a quarter of them.
+
+    `least_sigma` keeps coarsely rounded values, many of which tie, from passing for a narrow population.
+    """
     ordered = np.sort(values)
     count = min(max(len(ordered) // 4, 8), len(ordered))
     while True:
         core = ordered[:count]
-        limit = float(np.median(core) + sigmas * mad_sigma(core))
+        limit = float(core[count // 2] + sigmas * max(float(mad_sigma(core)), least_sigma))
         grown = int(np.searchsorted(ordered, limit, side="right"))
         if grown <= count:
             return limit

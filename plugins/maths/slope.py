@@ -7,23 +7,34 @@ import math
 import numpy as np
 
 from chainrun.core import Array
-from chainrun.plugins.maths.peaks import count_crossings
+
+_CACHED_SAMPLES = 2**16
 
 
-def rises(samples: Array, average: int) -> Array:
-    """Element i is the change from sample i to sample i + `average`."""
-    exact = samples.dtype if samples.dtype.kind == "f" or samples.dtype == np.int32 else np.int64
+def differences(samples: Array, lag: int, spread: float = math.inf) -> Array:
+    """Element i is the change from sample i to sample i + `lag`. `spread` bounds it, if that is known."""
+    narrow = samples.itemsize < 4 or (samples.dtype == np.int32 and spread < 2**31)
+    exact = samples.dtype if samples.dtype.kind == "f" else np.int32 if narrow else np.int64
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.subtract(samples[average:], samples[:-average], dtype=exact))
+        return np.asarray(np.subtract(samples[lag:], samples[:-lag], dtype=exact, casting="unsafe"))
 
 
-def firings(rise: Array, threshold: float, hold: int) -> Array:
-    """Where each run of at least `hold` values over the threshold begins."""
-    # A whole-number limit keeps the comparison of integers in integers.
-    over = np.flatnonzero(rise > (threshold if rise.dtype.kind == "f" else math.floor(threshold)))
+def exceeds(values: Array, limit: float) -> Array:
+    # A whole-number limit keeps the comparison of integers in integers, which is faster.
+    return values > (limit if values.dtype.kind == "f" else math.floor(limit))
+
+
+def firings(samples: Array, polarity: int, average: int, threshold: float, hold: int) -> Array:
+    """The samples at which the change over `average` passes the threshold, to stay over it for `hold`."""
+    found = [np.empty(0, int)]
+    for first in range(0, len(samples) - average, _CACHED_SAMPLES):
+        values = samples[first : first + _CACHED_SAMPLES + average]
+        rise = differences(values, average, float(values.max()) - float(values.min()))
+        found.append(exceeds(rise if polarity > 0 else -rise, threshold).nonzero()[0] + first)
+    over = np.concatenate(found)
     opens = np.flatnonzero(np.diff(over, prepend=-1) > 1)
     opens = opens[opens + hold <= len(over)]
-    return np.asarray(over[opens[over[opens + hold - 1] - over[opens] == hold - 1]])
+    return np.asarray(over[opens[over[opens + hold - 1] - over[opens] == hold - 1]] + average)
 
 
 def threshold_for_chance(rise: Array, hold: int, chance: float) -> float:
@@ -32,12 +43,16 @@ def threshold_for_chance(rise: Array, hold: int, chance: float) -> float:
     The rate is counted at two levels that the data reach, and carried on as a Gaussian tail. Falling
     slopes are counted, because small pulses hide among the rising ones.
     """
-    held = -rise[: len(rise) - hold + 1]
-    for later in range(1, hold):
-        held = np.minimum(held, -rise[later:][: len(held)])
+    held, spanned = -rise, 1
+    while spanned < hold:
+        lag = min(spanned, hold - spanned)
+        held, spanned = np.minimum(held[:-lag], held[lag:]), spanned + lag
     known = held[np.isfinite(held)]
     levels = np.linspace(0, known.max(), 40)[1:]
-    counts = np.array([count_crossings(held, level) for level in levels])
+    # A rising step crosses the levels from its lower end up to its upper end.
+    rising = np.flatnonzero((held[1:] > held[:-1]) & (held[1:] > levels[0]))
+    counts = np.searchsorted(np.sort(held[rising]), levels, side="right")
+    counts -= np.searchsorted(np.sort(held[rising + 1]), levels, side="right")
     far = int(np.flatnonzero(counts >= min(20, counts.max()))[-1])
     near = np.flatnonzero(counts >= min(20 * counts[far], counts.max()))[-1]
     if near >= far or counts[far] == 0:
