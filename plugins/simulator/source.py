@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -20,6 +20,7 @@ FLAG_LEAD_S = 0.024
 
 _LONGEST_RISE_S = 1.0
 _DRIFT_KNOTS_PER_BLOCK = 24
+_SENSOR_SAMPLES_KEPT = 12 * 2**20
 
 
 class SimulatedRun(Source):
@@ -52,9 +53,10 @@ class SimulatedRun(Source):
     def read(self, channel: int, start: int, stop: int) -> Array:
         samples = np.empty(stop - start, np.int32)
         length = block_length(self.settings.rate_hz)
+        make = _block if channel < FIRST_SENSOR else _sensor_blocks(length)
         for first in range(start - start % length, stop, length):
             begin, end = max(first, start), min(first + length, stop)
-            block = _block(self.settings, channel, first // length)
+            block = make(self.settings, channel, first // length)
             samples[begin - start : end - start] = block[begin - first : end - first]
         return samples
 
@@ -101,6 +103,12 @@ def _block(settings: Settings, channel: int, block: int) -> Array:
     if channel < FIRST_SENSOR:
         _add_signal(samples, settings, channel, block * len(samples))
     return np.rint(samples.clip(ADC_MIN, ADC_MAX, out=samples), out=samples).astype(np.int32)
+
+
+@lru_cache(maxsize=1)
+def _sensor_blocks(length: int) -> Callable[[Settings, int, int], Array]:
+    """Every bolometer reads the same sensors, so more of their blocks are kept."""
+    return lru_cache(maxsize=_SENSOR_SAMPLES_KEPT // length)(_block.__wrapped__)
 
 
 def _add_signal(samples: Array, settings: Settings, channel: int, start: int) -> None:
