@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+
+from chainrun.core import Table
+from chainrun.plugins.gain_stabilizer import GainStabilizer
+from support.spectra import OTHERS, Detector, Listener, line_of
+
+TOP_KEV = 2614.511
+SCAN = (2.0, 5.0, 12.0, 30.0, 90.0)
+DRIFTING = Detector(drift=0.01)
+
+
+def top_line(detector, data, calibration, **options):
+    data, calibration = detector.stabilised(data, calibration, **options)
+    return line_of(data, TOP_KEV, detector.scale(calibration, data))
+
+
+def steady_width():
+    return np.hypot(Detector().width_kev, 0.3)
+
+
+@pytest.mark.parametrize("polarity", [1, -1])
+@pytest.mark.parametrize(
+    ("in_data", "in_calibration", "options"),
+    [
+        ((3000.0,), (3000.0,), {}),
+        ((*SCAN, 1500.0), (3000.0,), {}),
+        (SCAN, (), {}),
+        (SCAN, SCAN, {}),
+        ((), (), {"line": TOP_KEV}),
+        ((), (3000.0,), {"line": "5407.5 keV"}),
+    ],
+)
+def test_a_line_keeps_its_place_and_width_under_drift(polarity, in_data, in_calibration, options):
+    detector = Detector(drift=0.01, polarity=polarity)
+    data = detector.run(1, counts=6000, heaters=in_data, warmer=1.0)
+    energies = top_line(detector, data, detector.run(2, heaters=in_calibration), **options)
+    assert energies.mean() == pytest.approx(TOP_KEV, rel=7e-4)
+    assert energies.std() < 1.15 * steady_width()
+
+
+@pytest.mark.parametrize(("heaters", "options"), [((3000.0,), {}), ((), {"line": TOP_KEV})])
+def test_a_shared_reference_bridges_a_new_offset_and_gain(heaters, options):
+    data = Detector(gain=10.2, drift=0.01).run(1, heaters=heaters, offset=40_000)
+    energies = top_line(DRIFTING, data, DRIFTING.run(2, heaters=heaters), **options)
+    assert energies.mean() == pytest.approx(TOP_KEV, rel=5e-4)
+
+
+def test_runs_that_nothing_links_are_warned_of():
+    told = Listener()
+    DRIFTING.stabilised(DRIFTING.run(1, heaters=[500], offset=40_000), DRIFTING.run(2, heaters=[3000]), told)
+    assert "share no reference" in told.warnings[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"line": 2000}, {"heater_energy": 1000}])
+def test_with_no_reference_it_says_so_and_changes_nothing(options):
+    events, told = DRIFTING.run(3, heaters=[1.5]), Listener()
+    stable, _ = DRIFTING.stabilised(events, listener=told, **options)
+    assert np.array_equal(stable["amplitude"], events["amplitude"])
+    assert "'data' has no reference heater pulse" in told.warnings[0]
+
+
+def test_a_line_with_no_scale_to_find_it_by_is_the_strongest():
+    events, told = DRIFTING.run(4, OTHERS), Listener()
+    stable, _ = DRIFTING.stabilised(events, listener=told, line=5407.5)
+    polonium = stable["amplitude"][events["true_kev"] == 5407.5]
+    assert polonium.std() / polonium.mean() < 7e-4
+    assert "strongest line stands in" in told.warnings[0]
+
+
+def test_outliers_tails_and_curvature_do_not_spoil_the_correction():
+    events = DRIFTING.run(5, counts=6000, heaters=[3000])
+    random = np.random.default_rng(5)
+    spoiled = events["heater"] & (random.random(len(events)) < 0.3)
+    on_tail = np.arange(len(events)) % 5 == 1
+    curved = events["amplitude"] * (1 + 0.002 * (events["baseline"] / 500) ** 2)
+    events = events.with_columns(
+        sample=events["sample"] - 1500 * on_tail,
+        baseline=events["baseline"] + 3000 * on_tail,
+        amplitude=curved * np.where(spoiled, random.uniform(1, 2, len(events)), 1),
+    )
+    stable, _ = DRIFTING.stabilised(events)
+    assert line_of(stable, TOP_KEV, DRIFTING.scale(stable)).std() < 1.15 * steady_width()
+    assert np.array_equal(stable["amplitude_raw"], events["amplitude"])
+
+
+def test_noise_that_moves_baseline_and_amplitude_together_is_not_taken_for_drift():
+    events = Detector().run(6, heaters=[30.0])
+    noise = np.random.default_rng(6).normal(size=len(events))
+    events = events.with_columns(baseline=10 * noise, amplitude=events["amplitude"] - 2 * noise)
+    assert np.array_equal(Detector().stabilised(events)[0]["amplitude"], events["amplitude"])
+
+
+def test_a_jump_that_the_baseline_does_not_show_is_warned_of():
+    events, told = DRIFTING.run(7, heaters=[3000]), Listener()
+    jump = np.where(events["sample"] < 0.3 * events["sample"][-1], 1.01, 1)
+    DRIFTING.stabilised(events.with_columns(amplitude=events["amplitude"] * jump), listener=told)
+    assert "baseline does not show" in told.warnings[0]
+
+
+def test_another_triggers_rows_take_the_correction_of_the_event_beside_them():
+    events = Table(sample=[1000, 9000], amplitude=[102.0, 49.0], amplitude_raw=[100.0, 50.0])
+    rows = Table(sample=[1002, 5000, 8999], amplitude=[100.0, 7.0, 50.0])
+    corrected = GainStabilizer().correct_also(rows, events, Detector().filter)
+    assert corrected["amplitude"] == pytest.approx([102, 7, 49])
