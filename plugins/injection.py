@@ -83,14 +83,13 @@ class Injector:
         starts, stops = self._hopeless()
         none = self.events.read(next(self.events.spans(1))).where(slice(0))
         found = [none.with_columns(pulse=np.empty(0, np.int64))]
-        tried, lost = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+        tried = [np.empty(0, np.int64)]
         done = spent = 0
         for span, positions in self._places():
             if done == len(amplitudes) or spent >= self.most_samples:
                 break
             samples = np.rint(positions).astype(np.int64)
             hopeless = np.searchsorted(starts, samples, "right") > np.searchsorted(stops, samples, "right")
-            lost.append(samples[hopeless])
             chosen = np.flatnonzero(~hopeless)[: len(amplitudes) - done]
             spent += span.stop - span.start + _SAMPLES_A_READ if len(chosen) else _SAMPLES_A_SKIP
             if len(chosen):
@@ -102,7 +101,7 @@ class Injector:
                 found.append(rows.where(hits[hits >= 0]).with_columns(pulse=done + np.flatnonzero(hits >= 0)))
                 tried.append(samples[chosen])
                 done += len(chosen)
-        every = np.concatenate(tried + lost)
+        every = np.concatenate([*tried, self._lost(starts, stops, done)])
         sizes = np.append(amplitudes[:done], np.resize(amplitudes, len(every) - done))
         return Table(sample=every, amplitude=sizes, tried=np.arange(len(every)) < done), Table.concat(found)
 
@@ -111,6 +110,15 @@ class Injector:
             return np.empty(0, np.int64), np.empty(0, np.int64)
         rows = self.vetoes.where(np.isin(self.vetoes["reason"], _HOPELESS))
         return union(rows["start"], rows["stop"])
+
+    def _lost(self, starts: Array, stops: Array, tried: int) -> Array:
+        """Times in the hopeless intervals, in their share of the whole run, which a few spans would miss."""
+        ends = np.cumsum(stops - starts)
+        dead = int(ends[-1]) if len(ends) else 0
+        count = round(tried * dead / max(self.events.channel.recorded_samples - dead, 1))
+        offsets = self.random.integers(max(dead, 1), size=count)
+        which = np.searchsorted(ends, offsets, side="right")
+        return np.asarray(stops[which] - (ends[which] - offsets))
 
     def _places(self) -> Iterator[tuple[Span, Array]]:
         """Times that are uniform over the recording, and too far apart for the pulses to affect each other.

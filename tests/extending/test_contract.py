@@ -28,7 +28,7 @@ INPUTS = {"data": {"samples": NOISE, "sample_rate": 100}}
 
 TOWER = {
     "inputs.data.duration": "40 min",
-    "inputs.calibration.duration": "2 h",
+    "inputs.calibration.duration": "3 h",
     "inputs.data.channels": 2,
     "inputs.calibration.channels": 2,
     "Coincidence.window": "3 s",
