@@ -65,11 +65,13 @@ class DataQuality(Processor):
             )
         level = np.array([find.levels(row, find.level_stride(window)) for row in rows])
         changes = (level[:, 2:] - level[:, :-2]).ravel()
+        steps = np.abs(np.diff(rows)).ravel()
+        resolution = float(steps[steps > 0].min())  # noise under one count still moves by whole counts
         return Normal(
             window,
             channel.samples(self.flat_length, find.longest_natural_run(rows)),
-            clipped_rms(np.diff(rows).ravel()),
-            self.jump_sigmas * clipped_rms(changes) if len(changes) else math.inf,
+            max(clipped_rms(steps), resolution),
+            self.jump_sigmas * max(clipped_rms(changes), resolution) if len(changes) else math.inf,
         )
 
     @makes_table("faults", reach=lambda normal: max(3 * normal.window + normal.natural_run + 8, 320))

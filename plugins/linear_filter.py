@@ -14,6 +14,7 @@ from chainrun.core import (
     Channel,
     Curve,
     Length,
+    Probe,
     Processor,
     Result,
     Span,
@@ -32,6 +33,9 @@ from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_WORTH_MORE_SMOOTHING = 0.95
+_SIGMA_TOLERANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,8 @@ class LinearFilter(Processor):
     """The base of filters: write `transfer`, and the padding, smoothing, gain and chunks are seen to."""
 
     smoothing_period: Length | None = None
-    """The period L of the cosine that smooths the kernel's ends. By default 120 for a window of 626."""
+    """The period L of the cosine that smooths the kernel's ends. By default 120 for a window of 626, or longer
+    if that lets through 5% less noise."""
     precision: Literal["single", "double"] = "single"
     """`single` is within 0.01 sigma for pulses up to about 20,000 sigma. `double` is exact, and slower."""
 
@@ -108,8 +113,10 @@ class LinearFilter(Processor):
         `noise` is the variance in each DFT bin, so `abs(height * signal)**2 / noise` is a pure ratio.
         """
 
-    @makes_result("filter")
-    def design(self, channel: Channel, pulse: PulseShape, noise: NoiseSpectrum) -> Filter:
+    @makes_result("filter", needs={"stream": "stream@data"})
+    def design(
+        self, channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, stream: Probe[Stream]
+    ) -> Filter:
         window = pulse.window
         frequencies_hz = np.fft.rfftfreq(window, 1 / channel.rate_hz)
         transfer = self.transfer(design.pulse_spectrum(pulse.shape, window), noise.power, frequencies_hz)
@@ -118,10 +125,11 @@ class LinearFilter(Processor):
         period = channel.samples(
             self.smoothing_period, design.scaled_length(design.PAPER_SMOOTHING_PERIOD, window)
         )
-        kernel = design.finish_kernel(transfer, pulse.shape, window, period)
+        periods = [period] if self.smoothing_period else [period, window, 2 * window]
+        kernels = [design.finish_kernel(transfer, pulse.shape, window, period) for period in periods]
+        kernel, power = _tried_on_noise(channel, dict(zip(periods, kernels, strict=True)), noise, stream)
         response = design.filtered_shape(kernel, pulse.shape)
         shift = round(int(response.argmax()) - window // 2 - pulse.middle_of_rise)
-        power = design.filtered_noise(kernel, noise.power)
         double = self.precision == "double"
         thinning = 1 if double else safe_factor(kernel, pulse.shape, noise.power, power)
         return Filter(kernel, pulse.polarity, response, shift, power, channel.rate_hz, double, thinning)
@@ -150,3 +158,31 @@ class LinearFilter(Processor):
         spectra.set(xlabel="Frequency [Hz]", ylabel="Power density [(input units)²/Hz]")
         spectra.set_ylim(bottom=min(raw.min(), filtered.max()) / 1000)
         spectra.legend()
+
+
+def _tried_on_noise(
+    channel: Channel, kernels: dict[int, Array], noise: NoiseSpectrum, stream: Probe[Stream]
+) -> tuple[Array, Array]:
+    """The kernel to use, of those given by smoothing period, and the spectrum of the noise after it.
+
+    A strong, narrow line can leak through a kernel between the bins of the spectrum, where equation 3.4
+    cannot see it. Smoothing the kernel more stops the leak, and the real spread sets sigma right.
+    """
+    period = next(iter(kernels))
+    stretches = noise.quiet_stretches(stream)
+    spreads = {period: design.filtered_spread(kernel, stretches) for period, kernel in kernels.items()}
+    for other, (spread, _) in spreads.items():
+        if spread < _WORTH_MORE_SMOOTHING * spreads[period][0]:
+            channel.note(
+                f"A smoothing period of {other} samples lowers the noise by {1 - spread / spreads[period][0]:.0%}."
+            )
+            period = other
+    power = design.filtered_noise(kernels[period], noise.power)
+    spread, error = spreads[period]
+    ratio = spread / design.noise_sigma(power, noise.window)
+    if abs(ratio - 1) > _SIGMA_TOLERANCE + error:
+        channel.note(
+            f"The filtered noise is {ratio:.3f} times what its spectrum gives. The measured value is used."
+        )
+        power = power * ratio**2
+    return kernels[period], power

@@ -24,7 +24,7 @@ from chainrun.core import (
 from chainrun.plugins.dead_time import fault_reach, fault_vetoes
 from chainrun.plugins.linear_filter import Filter
 from chainrun.plugins.maths.intervals import covered, is_largest_within
-from chainrun.plugins.maths.lobes import Lobes, disturbance_envelope, envelope, main_lobe
+from chainrun.plugins.maths.lobes import Lobes, disturbance_envelope, envelope, main_lobe, with_whole_tail
 from chainrun.plugins.optimum_trigger import Trigger
 from chainrun.plugins.reasons import VetoReason, intervals
 from chainrun.plugins.trace_plots import draw_examples
@@ -56,7 +56,7 @@ class LobeVeto(Processor):
     def learn(self, channel: Channel, filter: Filter, trigger: Trigger, filtered: Probe[Stream]) -> Lobes:
         core = min(math.ceil(2 * filter.fwhm), filter.window // 2)
         first = min(int(np.argmax(np.abs(filter.response) > 1e-9)), filter.peak - core)
-        response, before = filter.response[first:], filter.peak - first
+        response, before = with_whole_tail(filter.response, filter.window)[first:], filter.peak - first
         width = 2 * math.ceil(filter.fwhm)
         start, stop = main_lobe(response, before)
         lobes = Lobes(

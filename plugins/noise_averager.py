@@ -25,7 +25,7 @@ from chainrun.core import (
 from chainrun.plugins.average_pulser import PulseShape
 from chainrun.plugins.curves import check_step, density, spectrum_curve
 from chainrun.plugins.maths.filter_design import noise_sigma, template
-from chainrun.plugins.maths.intervals import covered
+from chainrun.plugins.maths.intervals import covered, union
 from chainrun.plugins.maths.noise import CUTS, QUIET, classify, tapered_spectra
 
 _WINDOWS_A_SPAN = 32
@@ -33,6 +33,7 @@ _SAMPLES_A_BATCH = 2**21
 _MOST_SAMPLES = 2**22
 _MOST_WINDOWS_TRIED_FOR_ONE = 16
 _FEW_WINDOWS = 100
+_MOST_STRETCHES = 100
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,17 @@ class NoiseSpectrum(Result):
     rate_hz: float
     quiet_starts: Array = field(default_factory=lambda: np.empty(0, np.int64))
     """Where the averaged windows begin, in order."""
+    input: str = ""
+    """The input that they lie in."""
+
+    def quiet_stretches(self, stream: Probe[Stream]) -> list[Array]:
+        """The samples of the longest runs of quiet windows, if `stream` is of the same input."""
+        starts, stops = union(self.quiet_starts, self.quiet_starts + self.window)
+        longest = np.argsort(starts - stops, kind="stable")[:_MOST_STRETCHES]
+        lengths = (stops - starts)[longest]
+        longest = longest[(lengths > self.window) & (np.cumsum(lengths) - lengths < _SAMPLES_A_BATCH // 2)]
+        chosen = np.sort(longest).tolist() if stream.channel.input == self.input else []
+        return [stream.around(starts[i], 0, stops[i] - starts[i] - 1).samples for i in chosen]
 
     @property
     def sigma(self) -> float:
@@ -65,7 +77,7 @@ class NoiseAverager(Processor):
     input: str = "data"
     """The input to take noise from."""
     windows: int = Field(1000, ge=1)
-    """How many windows are enough. They overlap by half, and long ones are limited to 2**22 samples in all."""
+    """How many windows are enough. They overlap by half. Of long ones, 2**22 samples are enough."""
     min_windows: int = Field(20, ge=1)
     """With fewer than this the channel fails."""
     cut_sigmas: float = Field(4.5, gt=0)
@@ -106,7 +118,11 @@ class NoiseAverager(Processor):
         rejected = ", ".join(f"{count} for {name}" for name, count in counts.items())
         self._judge(channel, len(quiet_starts), window, stream.channel.input, rejected)
         return NoiseSpectrum(
-            _floored(total / len(quiet_starts)), window, channel.rate_hz, np.sort(quiet_starts)
+            _floored(total / len(quiet_starts)),
+            window,
+            channel.rate_hz,
+            np.sort(quiet_starts),
+            stream.channel.input,
         )
 
     def _judge(self, channel: Channel, count: int, window: int, input: str, rejected: str) -> None:

@@ -112,7 +112,8 @@ def _padded(stream: Stream, start: int, length: int) -> Array:
 
 
 def _bridged(values: Array) -> Array:
+    """The values, up to an offset, with straight lines through those that are not finite."""
     good = np.flatnonzero(np.isfinite(values))
     if len(good) in (0, len(values)):
         return values if len(good) else np.zeros_like(values)
-    return np.interp(np.arange(len(values)), good, values[good]).astype(values.dtype)
+    return np.interp(np.arange(len(values)), good, values[good] - values[good[0]]).astype(values.dtype)

@@ -86,10 +86,12 @@ def dropouts_and_clips(
 
     A clipped top is left gradually, towards the side from which it was entered, within two windows.
     """
-    starts, stops = seen.flat_starts, seen.flat_stops
+    finite = np.isfinite(samples[seen.flat_starts])
+    starts, stops = seen.flat_starts[finite], seen.flat_stops[finite]
 
     def below(positions: Array) -> Array:
-        return np.asarray(samples[starts].astype(float) - samples.take(positions, mode="clip"))
+        with np.errstate(invalid="ignore"):
+            return np.asarray(samples[starts].astype(float) - samples.take(positions, mode="clip"))
 
     steep = _STEEP_SIGMAS * step_sigma
     suspect = (stops - starts > natural_run) | (np.abs(below(starts - 2)) > steep)
@@ -149,14 +151,14 @@ def jumps(level: Array, smallest: float) -> Array:
     at = (
         np.flatnonzero((sizes[1:-1] > smallest) & (sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] >= sizes[2:])) + 2
     )
-    at = at[(at >= SETTLING_LEVELS) & (at < len(level) - SETTLING_LEVELS)]
+    at = at[(at > SETTLING_LEVELS) & (at < len(level) - SETTLING_LEVELS) & np.isfinite(steps[at - 1])]
     offsets = np.arange(1, SETTLING_LEVELS + 1)
     with np.errstate(invalid="ignore"):
         # In units of the step, a true jump has 0 before it and 1 after it.
-        before = (level[at[:, None] - offsets] - level[at - 1, None]) / steps[at - 1, None]
+        before = (level[at[:, None] - 1 - offsets] - level[at - 1, None]) / steps[at - 1, None]
         after = (level[at[:, None] + offsets] - level[at - 1, None]) / steps[at - 1, None]
     # Half of the levels may hold pulses.
-    settled = (np.abs(before) < 0.35).sum(axis=1) >= SETTLING_LEVELS // 2
-    for part in np.split(np.abs(after - 1) < 0.35, 2, axis=1):
+    settled = np.abs((level[at] - level[at - 1]) / steps[at - 1] - 0.5) < 0.85  # else a pulse lies between
+    for part in np.split(np.abs(np.hstack([before, after - 1])) < 0.35, 4, axis=1):
         settled &= part.sum(axis=1) >= SETTLING_LEVELS // 4
     return np.asarray(at[settled])

@@ -5,13 +5,19 @@ A kernel holds the lags from -(M // 2) up, so that y[n] = sum over i of kernel[i
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
-from chainrun.core import Array
+from chainrun.core import Array, Stream
+from chainrun.plugins.maths.convolution import BlockConvolver
 from chainrun.plugins.maths.noise import bin_weights
 
 PAPER_WINDOW = 626
 PAPER_SMOOTHING_PERIOD = 120
+
+_FEWEST_HALF_WINDOWS = 20
 
 
 def scaled_length(paper_samples: int, window: int) -> int:
@@ -73,6 +79,18 @@ def filtered_noise(kernel: Array, noise: Array) -> Array:
 def noise_sigma(noise: Array, window: int, first_bin: int = 1) -> float:
     """Equation 3.4, or with `first_bin` = M / L the sigma_L of equation 6.2."""
     return float(np.sqrt(bin_weights(window)[first_bin:] @ noise[first_bin:]))
+
+
+def filtered_spread(kernel: Array, stretches: Sequence[Array]) -> tuple[float, float]:
+    """The RMS of filtered noise and its relative error, from stretches of noise. NaN if they are too few."""
+    convolver, half = BlockConvolver(kernel), (len(kernel) + 1) // 2
+    powers = []
+    for samples in stretches:
+        values = convolver.apply(Stream(0, samples), half, len(samples) - half).samples.astype(float)
+        powers += list(np.square(values[: len(values) // half * half]).reshape(-1, half).mean(axis=1))
+    if len(powers) < _FEWEST_HALF_WINDOWS:
+        return math.nan, math.nan
+    return math.sqrt(np.mean(powers)), float(np.std(powers) / np.mean(powers)) / math.sqrt(4 * len(powers))
 
 
 def full_width(response: Array) -> float:

@@ -12,13 +12,17 @@ import numpy as np
 
 from chainrun.core import Array, Result, Stream
 from chainrun.plugins.maths.filter_design import filtered_shape
-from chainrun.plugins.maths.intervals import is_largest_within, ragged_ranges, runs
+from chainrun.plugins.maths.intervals import is_largest_within, largest_within, ragged_ranges, runs
 
 _PAIRS_AT_ONCE = 2**20
 _LEVELS_AN_OCTAVE = 8
+_NEGLIGIBLE = 2e-5
+_LONGEST_TAIL_WINDOWS = 4
 _DOUBT = 0.3
 _MISFIT_SHARE = 0.03
 _MISFIT_IN_NOISE = 3.0
+_PEDESTAL_MISFIT_SHARE = 0.15
+_FAR_LARGER = 8.0
 
 
 def envelope(curves: Array, width: int) -> Array:
@@ -27,6 +31,20 @@ def envelope(curves: Array, width: int) -> Array:
 
     size = width | 1
     return np.asarray(minimum_filter1d(maximum_filter1d(np.abs(curves), size), size))
+
+
+def with_whole_tail(response: Array, window: int) -> Array:
+    """A response that is still dying away where it ends, carried on as an exponential until it is negligible."""
+    sound = response[: -(window // 2)]  # the last half window rests on samples that were not measured
+    part = window // 4
+    earlier, later = sound[-2 * part : -part].mean(), sound[-part:].mean()
+    if abs(later) < _NEGLIGIBLE or not 0 < later / earlier < 1 or np.any(sound[-2 * part :] * later <= 0):
+        return response
+    decay = part / np.log(earlier / later)
+    length = int(
+        np.clip(decay * np.log(abs(later) / _NEGLIGIBLE), window // 2, _LONGEST_TAIL_WINDOWS * window)
+    )
+    return np.append(sound, later * np.exp(-(np.arange(length) + part / 2) / decay))
 
 
 def disturbance_envelope(kernel: Array, fwhm: float, before: int, length: int) -> Array:
@@ -88,7 +106,7 @@ class Lobes(Result):
     @property
     def reach(self) -> int:
         """How far away a peak can change what `sift` and `regions` say."""
-        return 3 * max(self.before, self.after)
+        return 3 * max(2 * self.before, self.after) + self.before + self.core
 
     def sift(self, filtered: Stream, positions: Array, heights: Array) -> tuple[Array, Parents]:
         """Which peaks, of either sign and in order, stand clear of their neighbours' lobes.
@@ -105,7 +123,37 @@ class Lobes(Result):
         misshapen[others] = self.is_misshapen(filtered, positions[others], heights[others])
         parents = Parents(positions[left], sizes[left], misshapen[left])
         left = left[sizes[left] > self.threshold + self._raised(parents, positions[left], heights[left])]
-        return left, Parents(positions[left], sizes[left], misshapen[left])
+        parents = Parents(positions[left], sizes[left], misshapen[left])
+        return left[~self._unforeseen_lobes(filtered, parents, heights[left] > 0)], parents
+
+    def _unforeseen_lobes(self, filtered: Stream, peaks: Parents, positive: Array) -> Array:
+        """Which peaks lie near a far larger one and are not a pulse, even on a sloping pedestal.
+
+        They come from a pulse that the larger one hides, or from a tail unlike the average pulse's.
+        """
+        positions, heights = peaks.positions, peaks.heights
+        inside = (positions >= filtered.start + self.core) & (positions + self.core < filtered.stop)
+        suspects = np.flatnonzero(peaks.misshapen & positive & inside)
+        largest = largest_within(positions[suspects], positions, heights, self.after, 2 * self.before)
+        suspects = suspects[heights[largest] > _FAR_LARGER * heights[suspects]]
+        basis, model = self._pedestal_free
+        rows = filtered.windows(positions[suspects] - self.core, len(model)).astype(float)
+        rest = np.einsum("nl,nl->n", rows, rows) - (np.einsum("nl,kl->nk", rows, basis) ** 2).sum(axis=1)
+        fitted = np.einsum("nl,l->n", rows, model) / (model @ model)
+        misfit = rest - fitted**2 * (model @ model)
+        allowed = _PEDESTAL_MISFIT_SHARE * fitted**2 * (model @ model) + len(model) * self.sigma**2
+        lobes = np.zeros(len(positions), bool)
+        lobes[suspects] = (fitted < 0.6 * heights[suspects]) | (misfit > allowed)
+        return lobes
+
+    @cached_property
+    def _pedestal_free(self) -> tuple[Array, Array]:
+        """Orthonormal rows for an offset, a slope and a delay, and the core of the pulse without them."""
+        model = self.response[self.before - self.core : self.before + self.core + 1]
+        basis = np.linalg.qr(
+            np.column_stack([np.ones(len(model)), np.arange(len(model)), np.gradient(model)])
+        )[0].T
+        return np.ascontiguousarray(basis), model - basis @ model @ basis
 
     def is_misshapen(self, filtered: Stream, positions: Array, heights: Array) -> Array:
         """Whether each peak differs from a pulse by more than noise, phase and a change with energy explain."""
