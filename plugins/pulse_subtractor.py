@@ -11,7 +11,6 @@ import numpy as np
 from pydantic import Field
 
 from chainrun.core import (
-    Array,
     Channel,
     Probe,
     Processor,
@@ -23,11 +22,12 @@ from chainrun.core import (
     makes_table,
 )
 from chainrun.plugins.linear_filter import Filter
+from chainrun.plugins.maths.coarse_grid import thinned, thinned_lobes
 from chainrun.plugins.maths.lobes import Lobes
 from chainrun.plugins.maths.model_training import Stretch, train
 from chainrun.plugins.maths.peeling import Peeler
 from chainrun.plugins.optimum_trigger import Trigger, find_events, trigger_reach
-from chainrun.plugins.recovery import Recovery
+from chainrun.plugins.recovery import Recovery, unsaturated_peaks
 from chainrun.plugins.shape_indicator import ShapeModel
 
 if TYPE_CHECKING:
@@ -50,11 +50,12 @@ class Subtraction(Result):
         return {"subtraction_pulses": self.training_pulses}
 
 
-def _reach(subtraction: Subtraction, filter: Filter, trigger: Trigger) -> tuple[int, int]:
-    if (peeler := subtraction.peeler) is None:
+def _reach(subtraction: Subtraction, filter: Filter, trigger: Trigger, lobes: Lobes) -> tuple[int, int]:
+    if subtraction.peeler is None:
         return 0, 0
-    sifting = peeler.lobes.reach + trigger_reach(filter, trigger)
-    return peeler.reach[0] + sifting, peeler.reach[1] + sifting
+    back, ahead = subtraction.peeler.reach
+    sifting = lobes.reach + trigger_reach(filter, trigger)
+    return back * filter.thinning + sifting, ahead * filter.thinning + sifting
 
 
 class PulseSubtractor(Processor):
@@ -91,11 +92,20 @@ class PulseSubtractor(Processor):
         more_events: Probe[Table],
         more_filtered: Probe[Stream],
     ) -> Subtraction:
-        before = min(filter.window // 2 + 3 * abs(filter.shift) + math.ceil(filter.fwhm), lobes.before)
-        stretches = list(_stretches(events, filtered, filter, lobes))
+        step, inputs = filter.thinning, [(events, filtered)]
         if more_events.channel.input != events.channel.input:
-            stretches += _stretches(more_events, more_filtered, filter, lobes)
-        trained = train(stretches, lobes, before, filter.fwhm, self.min_pulses, self.margin)
+            inputs.append((more_events, more_filtered))
+        stretches = [stretch for probes in inputs for stretch in _stretches(*probes, filter, lobes)]
+        # The kernel meets the foot of the rise half a window ahead of it.
+        before = min(filter.window // 2 + 3 * abs(filter.shift) + math.ceil(filter.fwhm), lobes.before)
+        trained = train(
+            stretches,
+            thinned_lobes(lobes, step),
+            before // step,
+            filter.fwhm / step,
+            self.min_pulses,
+            self.margin,
+        )
         if trained is None:
             channel.warn(
                 f"Found fewer than {self.min_pulses} large pulses with three unbroken windows round them, "
@@ -106,7 +116,7 @@ class PulseSubtractor(Processor):
         channel.note(f"Learnt {len(peeler.model.powers)} curves from {count} large pulses.")
         return Subtraction(peeler, count)
 
-    @makes_table("events", "vetoes", "subtracted", reach=_reach)
+    @makes_table("events", "vetoes", reach=_reach)
     def subtract(
         self,
         channel: Channel,
@@ -117,29 +127,22 @@ class PulseSubtractor(Processor):
         vetoes: Table,
         filter: Filter,
         trigger: Trigger,
+        lobes: Lobes,
         shape_model: ShapeModel,
         subtraction: Subtraction,
         faults: Table | None = None,
         heater: Table | None = None,
-    ) -> tuple[Table, Table, Table]:
+    ) -> tuple[Table, Table]:
         if subtraction.peeler is None:
-            return (
-                events.with_columns(recovered=np.zeros(len(events), bool)),
-                vetoes,
-                Table(sample=events["sample"][:0]),
-            )
+            return events.with_columns(recovered=np.zeros(len(events), bool)), vetoes
         recovery = Recovery(
             subtraction.peeler,
             filter,
+            lobes,
             shape_model,
             lambda cleaned: find_events(channel, stream, cleaned, filter, trigger, faults, heater),
         )
         return recovery.run(span, filtered, events, vetoes)
-
-
-def _peaks(events: Table, filter: Filter) -> tuple[Array, Array]:
-    whole = events.where(~events["saturated"])
-    return whole["sample"] + filter.shift, whole["amplitude"]
 
 
 def _stretches(
@@ -150,5 +153,5 @@ def _stretches(
     for span in filtered.spans(length, min(_WINDOWS_READ * window, _MOST_SAMPLES_READ)):
         if span.segment_stop - span.segment_start > len(lobes.response):
             wider = span.widened(2 * lobes.after, 2 * lobes.after)
-            peaks = _peaks(events.read(wider), filter)
-            yield Stretch(filtered.read(wider), *peaks, span.start, span.stop)
+            peaks, step = unsaturated_peaks(events.read(wider), filter), filter.thinning
+            yield Stretch(thinned(filtered.read(wider), step), *peaks, span.start // step, span.stop // step)

@@ -11,8 +11,9 @@ import numpy as np
 from chainrun.core import Array, ChainError, Span, Stream, Table
 from chainrun.plugins.linear_filter import Filter
 from chainrun.plugins.lobe_veto import sift_events
-from chainrun.plugins.maths.intervals import covered, largest_within, ragged_ranges, union
-from chainrun.plugins.maths.peaks import HALF_WIDTH
+from chainrun.plugins.maths.coarse_grid import SUPPORT, interpolated, thinned, to_cells
+from chainrun.plugins.maths.intervals import covered, largest_within, pairs_within, ragged_ranges, union
+from chainrun.plugins.maths.lobes import Lobes
 from chainrun.plugins.maths.peeling import Peeler, end_to_end
 from chainrun.plugins.reasons import VetoReason, intervals
 from chainrun.plugins.shape_indicator import ShapeModel
@@ -22,112 +23,145 @@ _CLEAR_OF_MISFIT = 4.0
 
 
 def unsaturated_peaks(events: Table, filter: Filter) -> tuple[Array, Array]:
-    """Their positions and heights in the filtered stream."""
+    """Their cells and heights in the filtered stream."""
     whole = events.where(~events["saturated"])
-    return whole["sample"] + filter.shift, whole["amplitude"]
+    return to_cells(whole["sample"] + filter.shift, filter.thinning), whole["amplitude"]
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """Never worse than the veto: it keeps the veto's events, unless a lobe made them, and adds no dead time."""
+    """Never worse than the veto: it adds no dead time, and keeps the veto's events unless a lobe made them.
+
+    `pulses` are placed in cells of the coarse grid, and events in samples. Until peaks are merged with the
+    veto's events, their `recovered` says whether they are credible by themselves.
+    """
 
     peeler: Peeler
     filter: Filter
+    lobes: Lobes
     shape_model: ShapeModel
     trigger_on: Callable[[Stream], Table]
 
-    def run(self, span: Span, filtered: Stream, events: Table, vetoes: Table) -> tuple[Table, Table, Table]:
-        """From the veto's events and vetoes: the new ones, and the pulses that were subtracted."""
-        peeler, shift = self.peeler, self.filter.shift
-        pulses, rest = peeler.peel(filtered, *unsaturated_peaks(events, self.filter))
+    def run(self, span: Span, filtered: Stream, events: Table, vetoes: Table) -> tuple[Table, Table]:
+        """From the veto's events and vetoes, the new ones."""
+        cells = thinned(filtered, self.filter.thinning)
+        pulses, rest = self.peeler.peel(cells, *unsaturated_peaks(events, self.filter))
         faults = vetoes.where(~np.isin(vetoes["reason"], _OF_PEAKS))
-        peaks = self.trigger_on(rest)
-        peaks = peaks.where(~self._on_a_top(pulses, peaks["sample"] + shift))
-        clear, still_dead = sift_events(peaks, rest, self.filter, peeler.lobes, faults, span)
-        is_new = np.isin(peaks["sample"], clear["sample"][self._stand_out(pulses, rest, clear)])
-        peaks = peaks.with_columns(
-            shape_indicator=self.shape_model.indicator(rest, peaks["sample"]), recovered=is_new
-        )
-        found = Table.concat([peaks, self._pulse_events(filtered, rest, pulses, still_dead, faults)])
-        found = self._merged(found.sorted_by("sample"), events, pulses)
-
-        lost = Table.concat([still_dead.where(np.isin(still_dead["reason"], _OF_PEAKS)), self._dead(pulses)])
-        vetoes = Table.concat([_within(lost, vetoes), faults])
-        found = found.with_columns(in_veto=covered(found["sample"], vetoes["start"], vetoes["stop"]))
-        if unknown := events.columns.keys() - found.columns.keys():
+        left, still_dead = self._left_over(span, interpolated(rest, self.filter.thinning), pulses, faults)
+        still_dead = still_dead.where(np.isin(still_dead["reason"], _OF_PEAKS))
+        subtracted = self._subtracted(cells, pulses, still_dead, faults)
+        if unknown := events.columns.keys() - {*left.columns, "in_veto"}:
             raise ChainError(
                 f"PulseSubtractor cannot fill the column '{min(unknown)}' of the events that it recovers. "
                 "Move the step that adds it after PulseSubtractor."
             )
-        found = Table({name: found[name] for name in (*events.columns, "recovered")})
-        return found, vetoes, pulses.with_columns(sample=pulses["position"] - shift)
+        found = self._merged(Table.concat([left, subtracted]).sorted_by("sample"), events, pulses)
+        vetoes = Table.concat([_within(Table.concat([still_dead, self._dead(pulses)]), vetoes), faults])
+        found = found.with_columns(
+            baseline=self._baselines(found, subtracted),
+            in_veto=covered(found["sample"], vetoes["start"], vetoes["stop"]),
+        )
+        return found, vetoes
+
+    def _samples(self, cells: Array) -> Array:
+        """Where a trigger stands whose peak is in each cell."""
+        return cells * self.filter.thinning - self.filter.shift
+
+    def _cells(self, events: Table) -> Array:
+        return to_cells(events["sample"] + self.filter.shift, self.filter.thinning)
 
     @property
     def _slack(self) -> int:
-        """How far apart two readings of one peak can be."""
-        return math.ceil(self.filter.fwhm / 4)
+        """By how many samples two readings of one peak can differ."""
+        return math.ceil(self.filter.fwhm / 4) + self.filter.thinning // 2
 
-    def _on_a_top(self, pulses: Table, positions: Array) -> Array:
-        reach = 2 * self._slack
-        return covered(positions, pulses["position"] - reach, pulses["position"] + reach + 1)
-
-    def _stand_out(self, pulses: Table, rest: Stream, peaks: Table) -> Array:
-        """Whether each peak of `rest` lies near a subtracted pulse, and is a pulse and not its residue."""
-        peeler, positions, heights = self.peeler, peaks["sample"] + self.filter.shift, peaks["amplitude"]
-        real = heights > peeler.residue.thresholds(peeler.model, pulses, positions)
-        real &= peeler.near(pulses, positions) & ~peeler.too_close(pulses, positions)
-        return np.asarray(real & ~peeler.lobes.is_misshapen(rest, positions, heights))
-
-    def _pulse_events(
-        self, filtered: Stream, rest: Stream, pulses: Table, still_dead: Table, faults: Table
-    ) -> Table:
-        """The subtracted pulses as events, each measured with the others taken away. Overwrites `rest`."""
-        peeler, shift = self.peeler, self.filter.shift
-        half = self._slack + HALF_WIDTH
-        tops = peeler.model.alone(filtered, pulses, half, 2 * half + 1)
-        rest.samples[(pulses["position"] - rest.start)[:, None] + np.arange(-half, half + 1)] = tops
-        rows = self.trigger_on(rest)
-        top = largest_within(
-            pulses["position"] - shift, rows["sample"], rows["amplitude"], *[self._slack] * 2
+    def _left_over(self, span: Span, rest: Stream, pulses: Table, faults: Table) -> tuple[Table, Table]:
+        """The peaks of the cleaned stream, and the vetoes of what was not subtracted."""
+        peeler, peaks, tops = self.peeler, self.trigger_on(rest), self._samples(pulses["position"])
+        peaks = peaks.where(~covered(peaks["sample"], tops - 2 * self._slack, tops + 2 * self._slack + 1))
+        clear, still_dead = sift_events(peaks, rest, self.filter, self.lobes, faults, span)
+        cells, heights = self._cells(clear), clear["amplitude"]
+        credible = heights > peeler.residue.thresholds(peeler.model, pulses, cells)
+        credible &= peeler.near(pulses, cells) & ~peeler.too_close(pulses, cells)
+        clear = clear.where(credible)
+        shaped = ~self.lobes.is_misshapen(rest, clear["sample"] + self.filter.shift, clear["amplitude"])
+        peaks = peaks.with_columns(
+            recovered=np.isin(peaks["sample"], clear["sample"][shaped]),
+            shape_indicator=self.shape_model.indicator(rest, peaks["sample"]),
         )
-        own = np.flatnonzero(top >= 0)
-        rows = rows.where(top[own])
-        samples = rows["sample"]
+        return peaks, still_dead
 
-        lead = self.shape_model.length // 2 + self._slack + 1
-        traces, centres = end_to_end(peeler.model.alone(filtered, pulses, lead, 2 * lead + 1), lead)
-        indicator = self.shape_model.indicator(traces, centres[own] + samples - pulses["position"][own])
+    def _subtracted(self, cells: Stream, pulses: Table, still_dead: Table, faults: Table) -> Table:
+        """The subtracted pulses as events, each measured with the others taken away."""
+        peeler, step, slack = self.peeler, self.filter.thinning, self._slack
+        lead = (self.shape_model.length // 2 + slack) // step + SUPPORT + 1
+        joined, middles = end_to_end(peeler.model.alone(cells, pulses, np.arange(-lead, lead + 1)))
+        joined, middles = interpolated(joined, step), middles * step
+        tops = joined.windows(middles - slack, 2 * slack + 1).argmax(axis=1) + middles - slack
+        positions, own = np.unique(tops - middles + pulses["position"] * step, return_index=True)
+        rows = self.trigger_on(_Tops(positions, joined, tops[own]))
+        samples, heights = rows["sample"], rows["amplitude"]
 
-        real = (
-            rows["amplitude"]
-            > peeler.residue.thresholds(peeler.model, pulses, pulses["found"], np.arange(len(pulses)))[own]
-        )
-        real &= ~covered(samples, faults["start"], faults["stop"])
-        real &= ~covered(samples, still_dead["start"], still_dead["stop"]) | (
-            rows["amplitude"] > _CLEAR_OF_MISFIT * pulses["misfit"][own]
-        )
-        return rows.with_columns(shape_indicator=indicator, recovered=real)
+        credible = heights > peeler.residue.thresholds(peeler.model, pulses, pulses["position"][own], own)
+        credible &= ~covered(samples, faults["start"], faults["stop"])
+        # On the lobe of something that was not subtracted, only a pulse that fits well is believed.
+        fits_well = heights > _CLEAR_OF_MISFIT * pulses["misfit"][own]
+        credible &= fits_well | ~covered(samples, still_dead["start"], still_dead["stop"])
+        indicator = self.shape_model.indicator(joined, tops[own] - self.filter.shift)
+        return rows.with_columns(recovered=credible, shape_indicator=indicator)
 
     def _merged(self, found: Table, events: Table, pulses: Table) -> Table:
-        """The rows of `found` that are `recovered`, or that the veto had kept."""
-        slack = self._slack
-        twin = largest_within(events["sample"], found["sample"], found["amplitude"], slack, slack)
-        kept = np.zeros(len(found), bool)
-        kept[twin[twin >= 0]] = True
-        recovered = found["recovered"] & ~kept
-        return found.with_columns(recovered=recovered).where(kept | recovered)
+        """The rows of `found` that are credible, and the one nearest to each of the veto's events.
+
+        An event that lies on no subtracted pulse but itself stays just as it was.
+        """
+        reach = 3 * self._slack
+        event, pulse = self.peeler.model.neighbours(self._cells(events), pulses)
+        is_other = np.abs(self._samples(pulses["position"][pulse]) - events["sample"][event]) > self._slack
+        touched = np.bincount(event[is_other], minlength=len(events)) > 0
+
+        event, row = pairs_within(events["sample"], found["sample"], reach, reach)
+        order = np.lexsort([np.abs(found["sample"][row] - events["sample"][event]), event])
+        nearest = order[np.unique(event[order], return_index=True)[1]]
+        recovered, replaces = found["recovered"].copy(), np.zeros(len(found), bool)
+        recovered[row[nearest]] = False
+        replaces[row[nearest]] = touched[event[nearest]]
+        found = found.with_columns(recovered=recovered, in_veto=recovered).where(replaces | recovered)
+        same = events.with_columns(recovered=np.zeros(len(events), bool)).where(~touched)
+        return Table.concat([same, found]).sorted_by("sample")
+
+    def _baselines(self, found: Table, subtracted: Table) -> Array:
+        """A recovered event on the tail of a subtracted pulse takes the level from before that pulse."""
+        tail = self.peeler.model.after * self.filter.thinning
+        earlier = largest_within(found["sample"], subtracted["sample"], subtracted["amplitude"], tail, -1)
+        before_it = np.append(subtracted["baseline"], np.nan)[earlier]
+        return np.where(found["recovered"] & (earlier >= 0), before_it, found["baseline"])
 
     def _dead(self, pulses: Table) -> Table:
         """Round the top of each large pulse, and where the threshold stands too high."""
         peeler = self.peeler
         large = pulses.where(pulses["height"] >= peeler.smallest)
         starts, stops = peeler.residue.dead(peeler.model, large)
-        tops = large["position"]
-        starts, stops = (
-            np.append(starts, tops - peeler.resolution),
-            np.append(stops, tops + peeler.resolution + 1),
-        )
-        return intervals(starts - self.filter.shift, stops - self.filter.shift, VetoReason.RESIDUE)
+        tops, width = large["position"], peeler.resolution
+        starts, stops = np.append(starts, tops - width), np.append(stops, tops + width + 1)
+        return intervals(self._samples(starts), self._samples(stops), VetoReason.RESIDUE)
+
+
+class _Tops(Stream):
+    """Shows a trigger given peaks at `positions`. Each has samples of its own, at `places` in `source`."""
+
+    def __init__(self, positions: Array, source: Stream, places: Array) -> None:
+        super().__init__(0, positions)
+        self._positions, self._source, self._places = positions, source, places
+
+    def between(self, start: int, stop: int) -> Stream:
+        return self
+
+    def peaks(self, threshold: float) -> tuple[Array, Array]:
+        return self._positions, self._source.windows(self._places, 1)[:, 0]
+
+    def windows(self, starts: Array, length: int) -> Array:
+        return self._source.windows(starts - self._positions + self._places, length)
 
 
 def _within(rows: Table, limits: Table) -> Table:

@@ -1,4 +1,4 @@
-"""Learns a `PulseModel` and its `Residue` from stretches of filtered stream, by Bayesian regression."""
+"""Learns a `PulseModel` and its `Residue` from stretches of filtered stream."""
 
 from __future__ import annotations
 
@@ -12,19 +12,24 @@ from chainrun.core import Array, Stream, Table
 from chainrun.plugins.maths.lobes import Lobes
 from chainrun.plugins.maths.peeling import Peeler
 from chainrun.plugins.maths.pulse_model import PulseModel
+from chainrun.plugins.maths.regression import Regression, product, relative_spread, robust_regression
 from chainrun.plugins.maths.residue import OCTAVES, Residue
 
-_HIGHEST_POWERS = (5, 8)
-_SHAPE_CHANGE = 0.15
-"""The prior: each further power of the height is this much smaller than the last, at the largest height."""
-_PRIOR_SLACK = 2.0
-_SMALLEST_TERM_IN_SIGMAS = 0.5
-_POINTS_A_FWHM = 4
-_REWEIGHTINGS = 4
-_PULSES_AN_OCTAVE = 400
-_QUANTILE, _QUANTILE_IN_SIGMAS = 0.9, 1.645
 _PASSES = 2
+_PRIORS = ((0.05, 2.0), (0.15, 4.0), (0.35, 8.0), (0.6, 16.0))
+"""From stiff to loose: the ratio of one order in height to the last, and the slack on the Taylor series."""
+_WORTH_LOOSENING = 0.01
+_HEIGHT_ORDERS, _PHASE_ORDERS, _MOST_TERMS = 10, 9, 40
+_SMALLEST_TERM_IN_SIGMAS = 0.3
+_POINTS_A_FWHM = 4
+_PULSES_AN_OCTAVE = 400
+_MOST_POINTS_HELD = 2**21
+_BAND_EDGES, _PULSES_A_BAND = (0.8, 2.5), 40
+_FEWEST_SIGMAS = 4.5
 _ROWS_AT_ONCE = 32
+
+Examples = Sequence[tuple[Table, Stream]]
+"""Pulses to learn from, each table with the stream from which they and their neighbours were subtracted."""
 
 
 @dataclass(frozen=True)
@@ -51,48 +56,53 @@ def train(
     if len(heights) < fewest:
         return None
     # The very largest are too few to learn from, and would stretch the polynomials.
-    model, prior = _first_model(lobes, before, fwhm, 1.1 * float(heights[-max(fewest // 4, 1)]))
-    peeler = Peeler(model, None, lobes)
+    scale = 1.1 * float(heights[-(fewest // 4)])
+    model = _average_pulse_model(lobes, before, fwhm, scale)
+    peeler = Peeler(model, _unmeasured_residue(model, lobes, margin), lobes)
     for _ in range(_PASSES):
-        peeled = [_peel(peeler, stretch) for stretch in stretches]
-        peeled = _thinned(peeled, lobes.threshold)
-        count = sum(len(pulses) for pulses, _ in peeled)
+        examples = _bounded([_examples(peeler, stretch) for stretch in stretches], peeler)
+        count = sum(len(pulses) for pulses, _ in examples)
         if count < fewest:
             return None
-        peeler = _regress(peeler, peeled, prior, fewest, margin)
+        peeler = _relearnt(peeler, examples)
+        del examples
     return peeler, count
 
 
-def _first_model(lobes: Lobes, before: int, fwhm: float, scale: float) -> tuple[PulseModel, Array]:
-    """The Taylor series of the filtered average pulse, and how large each term may be in truth."""
-    slopes = [lobes.response[lobes.before - before :]]
-    for _ in range(_HIGHEST_POWERS[1]):
-        slopes.append(-np.gradient(slopes[-1]) / (2 * len(slopes)))
-    near_peak = lobes.response[lobes.before - lobes.core : lobes.before + lobes.core + 1]
-    powers, curves, prior = [], [], []
-    for j, slope in enumerate(slopes):
-        size = (
-            _PRIOR_SLACK * scale * np.abs(np.diff(near_peak, j)).max(initial=0) / (2**j * math.factorial(j))
-        )
-        for i in range(1, _HIGHEST_POWERS[0] + 1):
-            expected = size * _SHAPE_CHANGE ** (i - 1)
-            if expected > _SMALLEST_TERM_IN_SIGMAS * lobes.sigma or (i == 1 and j <= 1):
-                powers.append((i, j))
-                curves.append(scale * slope * (i == 1))
-                prior.append(expected)
-    model = PulseModel(np.array(powers), np.array(curves), before, scale, fwhm)
-    return _with_curves(model, model.curves), np.array(prior)
+def _average_pulse_model(lobes: Lobes, before: int, fwhm: float, scale: float) -> PulseModel:
+    """The Taylor series of the filtered average pulse in the phase, to second order."""
+    curves = [scale * lobes.response[lobes.before - before :]]
+    for order in (1, 2):
+        curves.append(-np.gradient(curves[-1]) / (2 * order))
+    return PulseModel(np.array([(0, 0), (0, 1), (0, 2)]), _tapered(np.array(curves)), before, scale, fwhm)
 
 
-def _with_curves(model: PulseModel, curves: Array) -> PulseModel:
-    """Tapered, so that a tail that outlasts the model leaves a smooth residue, which is then measured."""
-    taper = np.ones(model.length)
-    ends = np.sin(np.linspace(0, np.pi / 2, max(model.after // 8, 2))) ** 2
-    taper[0], taper[-len(ends) :] = 0, ends[::-1]
-    return replace(model, curves=(curves * taper).astype(np.float32))
+def _unmeasured_residue(model: PulseModel, lobes: Lobes, margin: float) -> Residue:
+    """As large as the pulse itself, so that nothing left near a pulse is taken for another."""
+    step = max(int(model.fwhm / _POINTS_A_FWHM), 1)
+    points = -(-model.length // step)
+    return Residue(
+        step=step,
+        spread=np.ones((OCTAVES, points)),
+        misfit_lobes=_misfit_lobes(lobes)[lobes.before - model.before :: step],
+        uncertainty=np.zeros((1, len(model.powers))),
+        highest=model.scale,
+        threshold=lobes.threshold,
+        sigma=lobes.sigma,
+        sigmas=margin * max(lobes.threshold / lobes.sigma, _FEWEST_SIGMAS),
+    )
 
 
-def _peel(peeler: Peeler, stretch: Stretch) -> tuple[Table, Stream]:
+def _tapered(curves: Array) -> Array:
+    """So that a tail that outlasts the model leaves a smooth residue, which is then measured."""
+    taper = np.ones(curves.shape[1])
+    end = np.cos(np.linspace(0, np.pi / 2, max(len(taper) // 10, 2))) ** 2
+    taper[-len(end) :] = end
+    taper[[0, -1]] = 0
+    return np.asarray(curves * taper, np.float32)
+
+
+def _examples(peeler: Peeler, stretch: Stretch) -> tuple[Table, Stream]:
     pulses, rest = peeler.peel(stretch.filtered, stretch.positions, stretch.heights)
     positions, model = pulses["position"], peeler.model
     usable = positions >= max(stretch.start, rest.start + 2 * model.before)
@@ -100,106 +110,89 @@ def _peel(peeler: Peeler, stretch: Stretch) -> tuple[Table, Stream]:
     return pulses.where(usable & (pulses["height"] >= peeler.smallest)), rest
 
 
-def _thinned(peeled: list[tuple[Table, Stream]], threshold: float) -> list[tuple[Table, Stream]]:
-    """With no more pulses in any octave of height than are of use."""
-    heights = np.concatenate([pulses["height"] for pulses, _ in peeled])
-    octaves = np.log2(heights / threshold).astype(int)
+def _bounded(examples: Examples, peeler: Peeler) -> Examples:
+    """With no more pulses in any octave of height than are of use, or than memory allows."""
+    heights = np.concatenate([pulses["height"] for pulses, _ in examples])
+    octaves = np.log2(heights / peeler.lobes.threshold).astype(int)
     wanted = np.zeros(len(heights), bool)
-    for octave in np.unique(octaves).tolist():
+    filled = np.unique(octaves).tolist()
+    room = _MOST_POINTS_HELD // (len(peeler.residue.misfit_lobes) * max(len(filled), 1))
+    most = int(np.clip(room, _PULSES_A_BAND, _PULSES_AN_OCTAVE))
+    for octave in filled:
         rows = np.flatnonzero(octaves == octave)
-        wanted[rows[np.linspace(0, len(rows) - 1, min(len(rows), _PULSES_AN_OCTAVE)).astype(int)]] = True
-    parts = np.split(wanted, np.cumsum([len(pulses) for pulses, _ in peeled])[:-1])
-    return [(pulses.where(part), rest) for (pulses, rest), part in zip(peeled, parts, strict=True)]
+        wanted[rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]] = True
+    parts = np.split(wanted, np.cumsum([len(pulses) for pulses, _ in examples])[:-1])
+    return [(pulses.where(part), rest) for (pulses, rest), part in zip(examples, parts, strict=True)]
 
 
-def _regress(
-    peeler: Peeler, peeled: list[tuple[Table, Stream]], prior: Array, fewest: int, margin: float
-) -> Peeler:
-    model, lobes = peeler.model, peeler.lobes
-    pulses = Table.concat(pulses for pulses, _ in peeled)
-    terms = model.terms(pulses)
-    step = max(int(model.fwhm / _POINTS_A_FWHM), 1)
-    points = np.arange(0, model.length, step)
-    left = [
-        rest.samples[(some["position"] - model.before - rest.start)[:, None] + points]
-        for some, rest in peeled
-    ]
-    traces = np.concatenate(left) + _product(terms, model.curves[:, points])
-    solver, uncertainty, errors = _robust_fit(terms, traces, prior, lobes.sigma)
+def _relearnt(peeler: Peeler, examples: Examples) -> Peeler:
+    """A pulse's trace is what was left round it, plus what the old model subtracted for it."""
+    old, lobes = peeler.model, peeler.lobes
+    pulses = Table.concat(pulses for pulses, _ in examples)
+    old_terms = old.terms_of(pulses)
+    points = np.arange(0, old.length, peeler.residue.step)
+    firsts = [(some["position"] - old.before, rest) for some, rest in examples]
+    traces = np.concatenate([rest.samples[(at - rest.start)[:, None] + points] for at, rest in firsts])
+    traces = traces + product(old_terms, old.curves[:, points].astype(float))
+    powers, fit = _best_regression(old, lobes, pulses, traces[:, ::_POINTS_A_FWHM])
 
-    curves = _product(_product(solver, terms), model.curves)
+    curves = product(product(fit.solver, old_terms), old.curves.astype(float))
     done = 0
-    for some, rest in peeled:
-        for starts in np.array_split(some["position"] - model.before, len(some) // _ROWS_AT_ONCE + 1):
-            weights = solver[:, done : done + len(starts)].astype(np.float32)
-            curves += _product(weights, rest.windows(starts, model.length))
-            done += len(starts)
-    model = _with_curves(model, curves)
-    errors += _product(terms, (curves - model.curves)[:, points])
+    for starts, rest in firsts:
+        for some in np.array_split(starts, len(starts) // _ROWS_AT_ONCE + 1):
+            weights = fit.solver[:, done : done + len(some)].astype(rest.samples.dtype)
+            curves += product(weights, rest.windows(some, old.length))
+            done += len(some)
+    model = replace(old, powers=powers, curves=_tapered(curves))
+    errors = fit.errors(traces) + product(fit.terms, (curves - model.curves)[:, points])
 
-    heights = pulses["height"]
-    residue = Residue(
-        step=step,
-        spread=_spread(errors, heights, lobes, fewest),
-        misfit_lobes=_misfit_lobes(lobes)[lobes.before - model.before + points],
-        uncertainty=uncertainty,
-        highest=min(model.scale, 1.1 * float(heights.max())),
-        threshold=lobes.threshold,
-        sigma=lobes.sigma,
-        sigmas=margin * max(lobes.threshold / lobes.sigma, 4.5),
+    residue = replace(
+        peeler.residue,
+        spread=_spread_by_octave(errors, pulses["height"], lobes),
+        uncertainty=fit.uncertainty,
+        highest=min(model.scale, 1.1 * float(pulses["height"].max())),
     )
     return Peeler(model, residue, lobes)
 
 
-def _product(left: Array, right: Array) -> Array:
-    """A matrix product that, unlike that of BLAS, does not depend on the number of threads."""
-    return np.asarray(np.einsum("ij,jk->ik", np.ascontiguousarray(left), np.ascontiguousarray(right)))
+def _best_regression(
+    model: PulseModel, lobes: Lobes, pulses: Table, traces: Array
+) -> tuple[Array, Regression]:
+    """The powers and fit for the stiffest prior that a looser one does not beat, out of sample."""
+    top = lobes.response[lobes.before - lobes.core : lobes.before + lobes.core + 1]
+    taylor = [
+        np.abs(np.diff(top, j)).max(initial=0) / (2**j * math.factorial(j)) for j in range(_PHASE_ORDERS)
+    ]
+    tried: list[tuple[float, Array, Regression]] = []
+    for ratio, slack in _PRIORS:
+        sizes = slack * model.scale * np.outer(ratio ** np.arange(_HEIGHT_ORDERS), taylor)
+        floor = max(_SMALLEST_TERM_IN_SIGMAS * lobes.sigma, np.sort(sizes, axis=None)[-_MOST_TERMS])
+        wanted = sizes >= min(floor, sizes[0, 1])
+        powers = np.argwhere(wanted)
+        fit = robust_regression(
+            replace(model, powers=powers).terms_of(pulses), traces, sizes[wanted], lobes.sigma
+        )
+        score = fit.score(traces, lobes.sigma)
+        if tried and score > tried[-1][0] - _WORTH_LOOSENING:
+            break
+        tried.append((score, powers, fit))
+    return tried[-1][1:]
 
 
-def _robust_fit(terms: Array, traces: Array, prior: Array, sigma: float) -> tuple[Array, Array, Array]:
-    """The matrix from traces to curves, a root of their covariance, and the errors of the traces.
-
-    Each trace weighs as the inverse of its own variance round the fit, so that pile-up and glitches count
-    for little. Its error is that of the fit made without it, scaled to the variance of one pulse.
-    """
-    variances = np.full(len(terms), sigma**2)
-    for turn in range(_REWEIGHTINGS + 1):
-        weighted = (terms * prior / variances[:, None]).T
-        precision = _product(weighted, terms * prior) + np.eye(len(prior))
-        root = np.linalg.inv(np.linalg.cholesky(precision))
-        solver = prior[:, None] * _product(root.T, _product(root, weighted))
-        leverage = np.einsum("nk,kn->n", terms, solver).clip(max=0.999)
-        # The weights need no more than a point in each FWHM.
-        some = traces if turn == _REWEIGHTINGS else traces[:, :: _POINTS_A_FWHM // 2]
-        errors = (some - _product(terms, _product(solver, some))) / np.sqrt(1 - leverage)[:, None]
-        variances = np.maximum(np.square(errors).mean(axis=1), sigma**2)
-    return solver, root * prior, errors
-
-
-def _spread(errors: Array, heights: Array, lobes: Lobes, fewest: int) -> Array:
-    """For each octave and lag, the s for which errors have the variance sigma**2 + (height * s)**2."""
-    from scipy.ndimage import maximum_filter1d, uniform_filter1d
-
+def _spread_by_octave(errors: Array, heights: Array, lobes: Lobes) -> Array:
+    """For each octave of height, the spread of the pulses in it and just beside it."""
     order = np.argsort(heights)
-    edges = np.searchsorted(heights[order], lobes.threshold * 2.0 ** np.arange(OCTAVES + 1))
-    known: dict[tuple[int, int], Array] = {}
-    spread = []
-    for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
-        # A thin octave borrows larger pulses, in which the spread stands out better from the noise.
-        last = min(max(last, first + fewest), len(order))
-        first = min(first, last - fewest)
-        if (first, last) not in known:
-            rows = order[first:last]
-            excess = np.square(errors[rows] / _QUANTILE_IN_SIGMAS) - lobes.sigma**2
-            square = np.quantile(excess / heights[rows, None] ** 2, _QUANTILE, axis=0)
-            doubt = 1.8 / math.sqrt(len(rows))
-            noise = doubt * lobes.sigma**2 / float(np.median(heights[rows])) ** 2
-            # An excess counts if it is plain at one lag, or persists over many.
-            broad = uniform_filter1d(square, 16 * _POINTS_A_FWHM)
-            square = np.maximum(square * (square > 4 * noise), broad * (broad > noise))
-            known[first, last] = np.sqrt(maximum_filter1d(square, 3) * (1 + doubt))
-        spread.append(known[first, last])
-    return np.array(spread)
+    lowest = lobes.threshold * 2.0 ** np.arange(OCTAVES)
+    firsts, lasts = (np.searchsorted(heights[order], lowest * edge) for edge in _BAND_EDGES)
+    # A thin octave borrows larger pulses, in which the spread stands out better from the noise.
+    lasts = np.maximum(lasts, firsts + _PULSES_A_BAND).clip(max=len(order))
+    firsts = np.minimum(firsts, lasts - _PULSES_A_BAND).clip(min=0)
+    bands, band = np.unique(np.column_stack([firsts, lasts]), axis=0, return_inverse=True)
+    chosen = (order[first:last] for first, last in bands)
+    spreads = [
+        relative_spread(errors[rows], heights[rows], lobes.sigma, 16 * _POINTS_A_FWHM) for rows in chosen
+    ]
+    return np.asarray(np.array(spreads)[band.ravel()])
 
 
 def _misfit_lobes(lobes: Lobes) -> Array:

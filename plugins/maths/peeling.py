@@ -4,26 +4,30 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from chainrun.core import Array, Result, Stream, Table
+from chainrun.plugins.maths.coarse_grid import thinned_lobes
 from chainrun.plugins.maths.intervals import covered, is_largest_within
+from chainrun.plugins.maths.joint_fit import fit_singly, sweep, sweep_reach
 from chainrun.plugins.maths.lobes import Lobes
-from chainrun.plugins.maths.peaks import HALF_WIDTH
-from chainrun.plugins.maths.pulse_model import PulseModel, pulses_at, sweep, sweep_reach
+from chainrun.plugins.maths.pulse_model import PulseModel
 from chainrun.plugins.maths.residue import Residue
 
-_TOLERANCE_IN_SIGMAS = 0.05
-_SWEEPS = (1, 2)
+_TOLERANCE_IN_SIGMAS = 0.1
+_LATER_SWEEPS = 2
+_JUDGEMENTS = 2
+_SMALLEST_RESOLUTION = 4
 
 
 @dataclass(frozen=True)
 class Peeler(Result):
-    """A model of the large pulses. With no `residue` yet, it subtracts only the pulses that it is shown."""
+    """Fits and subtracts the pulses that its model knows."""
 
     model: PulseModel
-    residue: Residue | None
+    residue: Residue
     lobes: Lobes
 
     @property
@@ -34,96 +38,95 @@ class Peeler(Result):
     @property
     def resolution(self) -> int:
         """Peaks closer than this are not told apart."""
-        return max(math.ceil(self.model.fwhm), 2 * HALF_WIDTH + 2)
-
-    @property
-    def margin(self) -> int:
-        """How much of the stream a fit needs to either side of where a peak was found."""
-        return max(self.lobes.core, self.resolution) + self.model.drift + 1
+        return max(math.ceil(self.model.fwhm), _SMALLEST_RESOLUTION)
 
     @property
     def reach(self) -> tuple[int, int]:
         """How far before and after a sample the stream can change what `peel` gives there."""
         model, (back, ahead) = self.model, sweep_reach(self.model)
-        # Besides the sweeps: the first residue, the search in it, the judgement, and the last residue.
-        rest = model.before + 8 * self.margin
-        return sum(_SWEEPS) * back + 3 * model.after + rest, sum(_SWEEPS) * ahead + 3 * model.before + rest
+        margin = 2 * (self.lobes.core + self.resolution)
+        # Besides the sweeps and judgements, there is the residue that is searched and the one returned.
+        sweeps, steps, search = 1 + _LATER_SWEEPS, _JUDGEMENTS + 2, model.before + 2 * margin
+        return (
+            sweeps * back + steps * (model.after + margin) + search,
+            sweeps * ahead + steps * (model.before + margin) + search,
+        )
 
     def peel(self, filtered: Stream, positions: Array, heights: Array) -> tuple[Table, Stream]:
         """The pulses that were subtracted and what is left, given the peaks that passed the veto."""
-        large = (heights >= self.smallest) & (heights <= self.model.scale) & self._inside(filtered, positions)
-        positions, heights = positions[large], heights[large]
-        first = self._fit(
-            filtered, pulses_at(positions[~self.lobes.is_misshapen(filtered, positions, heights)])
-        )
-        first = self._fit(filtered, first.where(self._known(first)), _SWEEPS[0])
+        model, tolerance = self.model, _TOLERANCE_IN_SIGMAS * self.lobes.sigma
+        # Shapes are judged last: two pulses on each other's lobes both look wrong until they are parted.
+        large = np.unique(positions[(heights >= self.smallest) & (heights <= model.scale)])
+        first = fit_singly(model, filtered, large)
+        first, stale = sweep(model, filtered, first, np.ones(len(first), bool), tolerance)
         rest = Stream(filtered.start, filtered.samples.copy())
-        self.model.add(rest.samples, rest.start, first, -1)
-        if self.residue is None:
-            return first, rest
+        model.add(rest, first, -1)
 
-        pulses = Table.concat([first, self._companions(self.residue, rest, first)]).sorted_by("found")
-        pulses = self._fit(filtered, pulses, _SWEEPS[1])
-        pulses = pulses.where(self._believed(filtered, pulses))
-        self.model.add(rest.samples, rest.start, first.where(~_unchanged(first, pulses)), 1)
-        self.model.add(rest.samples, rest.start, pulses.where(~_unchanged(pulses, first)), -1)
-        core = self.lobes.core
-        misfit = np.abs(rest.windows(pulses["position"] - core, 2 * core + 1)).max(axis=1)
-        return pulses.with_columns(misfit=misfit.astype(float)), rest
+        companions = fit_singly(model, rest, self._companions(rest, first))
+        pulses = Table.concat([first, companions])
+        order = np.argsort(pulses["found"], kind="stable")
+        pulses, stale = pulses.where(order), np.append(stale, np.ones(len(companions), bool))[order]
+        differs = order >= len(first)
+        for _ in range(_LATER_SWEEPS):
+            pulses, stale = sweep(model, filtered, pulses, stale, tolerance)
+            differs |= stale
+        believed = self._believed(filtered, pulses)
+        model.add(rest, first.where(order[(differs | ~believed) & (order < len(first))]), 1)
+        model.add(rest, pulses.where(differs & believed), -1)
+
+        pulses = pulses.where(believed)
+        cores = (pulses["position"] - rest.start)[:, None] + self._core_lags
+        return pulses.with_columns(misfit=np.abs(rest.samples.take(cores, mode="clip")).max(axis=1)), rest
 
     def too_close(self, pulses: Table, positions: Array) -> Array:
         """Whether a peak at each position could not be told from one of the pulses."""
-        return covered(
-            positions, pulses["position"] - self.resolution, pulses["position"] + self.resolution + 1
-        )
+        tops = pulses["position"]
+        return covered(positions, tops - self.resolution, tops + self.resolution + 1)
 
     def near(self, pulses: Table, positions: Array) -> Array:
         """Whether subtracting the pulses changes the stream at each position."""
-        return covered(
-            positions, pulses["position"] - self.model.before, pulses["position"] + self.model.after
-        )
+        tops = pulses["position"]
+        return covered(positions, tops - self.model.before, tops + self.model.after)
 
-    def _inside(self, filtered: Stream, positions: Array) -> Array:
-        return (positions >= filtered.start + self.margin) & (positions < filtered.stop - self.margin)
+    @cached_property
+    def _sparse_lobes(self) -> Lobes:
+        return thinned_lobes(self.lobes, self.residue.step)
 
-    def _known(self, pulses: Table) -> Array:
-        return self.residue.knows(self.model, pulses) if self.residue else np.ones(len(pulses), bool)
+    @cached_property
+    def _core_lags(self) -> Array:
+        """Where a pulse's shape is judged."""
+        return np.arange(-self._sparse_lobes.core, self._sparse_lobes.core + 1) * self.residue.step
 
-    def _fit(self, filtered: Stream, pulses: Table, sweeps: int = 0) -> Table:
-        """Fits the pulses together in so many sweeps, or with none each by itself."""
-        for _ in range(sweeps or 1):
-            pulses = sweep(self.model, filtered, pulses, _TOLERANCE_IN_SIGMAS * self.lobes.sigma, sweeps > 0)
-        return pulses
-
-    def _companions(self, residue: Residue, rest: Stream, pulses: Table) -> Table:
+    def _companions(self, rest: Stream, pulses: Table) -> Array:
         """The largest peak left near each pulse. Unless it is fitted too, it biases that pulse's fit."""
+        residue = self.residue
         both_signs = (rest.peaks(sign * residue.threshold) for sign in (1, -1))
         positions, heights = map(np.concatenate, zip(*both_signs, strict=True))
         order = np.argsort(positions, kind="stable")
         order = order[is_largest_within(positions[order], np.abs(heights[order]), self.model.before)]
         positions, heights = positions[order], heights[order]
         fitted = pulses.with_columns(misfit=np.zeros(len(pulses)))
-        wanted = heights > residue.thresholds(self.model, fitted, positions)
-        wanted &= self.near(pulses, positions) & ~self.too_close(pulses, positions)
-        wanted &= self._inside(rest, positions) & (heights <= residue.highest)
-        return self._fit(rest, pulses_at(positions[wanted]))
+        wanted = (heights > residue.thresholds(self.model, fitted, positions)) & (heights <= residue.highest)
+        return np.asarray(
+            positions[wanted & self.near(pulses, positions) & ~self.too_close(pulses, positions)]
+        )
 
     def _believed(self, filtered: Stream, pulses: Table) -> Array:
         """Whether each, with the others taken away, is a pulse that the model knows."""
-        core, heights = self.lobes.core, pulses["height"]
-        traces, centres = end_to_end(self.model.alone(filtered, pulses, core, 2 * core + 1), core)
-        shaped = ~self.lobes.is_misshapen(traces, centres, heights)
-        return shaped & self._known(pulses) & (heights > self.lobes.threshold)
+        heights, positions = pulses["height"], pulses["position"]
+        believed = self.residue.knows(self.model, pulses) & (heights > self.lobes.threshold)
+        own, other = self.model.overlaps(pulses, 0)
+        merged = np.abs(positions[own] - positions[other]) <= self.resolution // 2
+        believed[own[merged & (heights[own] <= heights[other])]] = False
+        # Twice, because one swing of a vibration can pass for a pulse while the others are taken away.
+        rows = np.arange(len(pulses))
+        for _ in range(_JUDGEMENTS):
+            traces = self.model.alone(filtered, pulses.where(rows), self._core_lags)
+            believed[rows] &= ~self._sparse_lobes.is_misshapen(*end_to_end(traces), heights[rows])
+            rows = np.flatnonzero(believed)
+        return believed
 
 
-def end_to_end(traces: Array, lead: int) -> tuple[Stream, Array]:
-    """The rows as one stream, and the position in it of each row's sample `lead`."""
-    return Stream(0, traces.ravel()), np.arange(len(traces)) * traces.shape[1] + lead
-
-
-def _unchanged(pulses: Table, others: Table) -> Array:
-    """Whether each pulse is among `others`, fitted just the same."""
-    if len(others) == 0:
-        return np.zeros(len(pulses), bool)
-    twins = others.where(np.searchsorted(others["found"], pulses["found"]).clip(max=len(others) - 1))
-    return np.asarray(np.all([twins[name] == column for name, column in pulses.columns.items()], axis=0))
+def end_to_end(traces: Array) -> tuple[Stream, Array]:
+    """The rows as one stream, and the position in it of each row's middle."""
+    return Stream(0, traces.ravel()), np.arange(len(traces)) * traces.shape[1] + traces.shape[1] // 2

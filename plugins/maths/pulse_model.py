@@ -1,4 +1,4 @@
-"""How a large pulse looks in the filtered stream, and the fit of such pulses where they overlap.
+"""How a large pulse looks in the filtered stream.
 
 Pulses are rows of a table, in order: `found` (where the peak was first seen), `position` (the sample
 nearest the fitted peak), `phase` (the rest, in samples) and `height`.
@@ -11,23 +11,26 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from chainrun.core import Array, Result, Stream, Table
-from chainrun.plugins.maths.intervals import largest_within, pairs_within
-from chainrun.plugins.maths.peaks import HALF_WIDTH, refine
+from chainrun.plugins.maths.intervals import pairs_within
+from chainrun.plugins.maths.peaks import HALF_WIDTH
 
-_LARGEST_PHASE = 0.55
 _TAPS_A_FWHM = 12
-_MOST_ITERATIONS = 16
-_SAMPLES_AT_ONCE = 2**16
+_SAMPLES_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True)
 class PulseModel(Result):
-    """pulse(lag) = sum over k of (height / scale)**i_k * (2 phase)**j_k * curves[k, lag + before]."""
+    """pulse(lag) = sum over k of a * T_i(2 a - 1) * (2 phase)**j * curves[k, lag + before].
+
+    Here a = height / scale, and T_i is a Chebyshev polynomial. Sums go through einsum, which unlike BLAS
+    adds in one order whatever the number of pulses.
+    """
 
     powers: Array
-    """Rows (i_k, j_k)."""
+    """Row k is (i, j)."""
     curves: Array
     """Each begins and ends at zero."""
     before: int
@@ -48,117 +51,60 @@ class PulseModel(Result):
         return math.ceil(self.fwhm / 2)
 
     @cached_property
+    def taps(self) -> Array:
+        """The lags that give a peak's height and phase. Closer ones would differ by little but rounding."""
+        return np.arange(-HALF_WIDTH, HALF_WIDTH + 1) * max(round(self.fwhm / _TAPS_A_FWHM), 1)
+
+    @cached_property
     def _by_lag(self) -> Array:
         return np.ascontiguousarray(self.curves.T)
 
-    def terms(self, pulses: Table) -> Array:
+    def terms(self, heights: Array, phases: Array) -> Array:
         of_height, of_phase = self.powers.T
-        heights = np.vander(pulses["height"] / self.scale, of_height.max() + 1, increasing=True)
-        phases = np.vander(2 * pulses["phase"], of_phase.max() + 1, increasing=True)
-        return np.ascontiguousarray(heights[:, of_height] * phases[:, of_phase])
+        sizes = heights / self.scale
+        in_height = sizes[:, None] * chebvander(np.minimum(2 * sizes - 1, 1), int(of_height.max()))
+        in_phase = np.vander(2 * phases, of_phase.max() + 1, increasing=True)
+        return np.ascontiguousarray(in_height[:, of_height] * in_phase[:, of_phase])
 
-    def at(self, pulses: Table, samples: Array) -> Array:
-        """Each pulse at its own row of `samples`."""
-        lags = samples - pulses["position"][:, None] + self.before
-        # einsum adds in one order whatever the number of rows; BLAS does not.
-        terms = self.terms(pulses).astype(self.curves.dtype)
-        return np.asarray(np.einsum("nk,nmk->nm", terms, self._by_lag.take(lags, axis=0, mode="clip")))
+    def terms_of(self, pulses: Table) -> Array:
+        return self.terms(pulses["height"], pulses["phase"])
 
-    def add(self, samples: Array, start: int, pulses: Table, sign: int) -> None:
-        """Adds the pulses, times `sign`, to `samples`, which begin at sample `start`."""
-        terms = (sign * self.terms(pulses)).astype(self.curves.dtype)
-        firsts = (pulses["position"] - self.before - start).tolist()
-        rows = max(_SAMPLES_AT_ONCE // self.length, 1)
+    def take_away(self, traces: Array, rows: Array, terms: Array, lags: Array) -> None:
+        """From each of the sorted `rows` of `traces`, subtracts a pulse with those terms at those lags."""
+        curves = self._by_lag.take(lags + self.before, axis=0, mode="clip")
+        values = np.einsum("nk,nmk->nm", terms.astype(curves.dtype), curves)
+        if len(rows):
+            firsts = np.append(0, (rows[1:] != rows[:-1]).nonzero()[0] + 1)
+            traces[rows[firsts]] -= np.add.reduceat(values, firsts, axis=0, dtype=float)
+
+    def add(self, stream: Stream, pulses: Table, sign: int) -> None:
+        """Adds the pulses, times `sign`, to the stream's own samples."""
+        terms, samples = (sign * self.terms_of(pulses)).astype(self.curves.dtype), stream.samples
+        firsts = (pulses["position"] - self.before - stream.start).tolist()
+        length, last = self.length, len(samples) - self.length
+        rows = max(_SAMPLES_AT_ONCE // length, 1)
         for row in range(0, len(firsts), rows):
             shapes = np.einsum("nk,kl->nl", terms[row : row + rows], self.curves)
             for first, shape in zip(firsts[row : row + rows], shapes, strict=True):
-                part = samples[max(first, 0) : first + len(shape)]
-                part += shape[max(-first, 0) :][: len(part)]
+                part = samples[max(first, 0) : first + length]
+                part += shape if 0 <= first <= last else shape[max(-first, 0) :][: len(part)]
 
-    def neighbours(self, pulses: Table, samples: Array, margin: int = 0) -> tuple[Array, Array]:
-        """Pairs (pulse, index) for which a pulse comes within `margin` of one of the sorted `samples`."""
+    def neighbours(self, samples: Array, pulses: Table, margin: int = 0) -> tuple[Array, Array]:
+        """The indices (sample, pulse) for which a pulse comes within `margin` of one of the `samples`."""
         margin += 2 * self.drift
-        return pairs_within(pulses["found"], samples, self.before + margin, self.after + margin)
+        return pairs_within(samples, pulses["found"], self.after + margin, self.before + margin)
 
     def overlaps(self, pulses: Table, margin: int) -> tuple[Array, Array]:
-        """Pairs (source, target) of different pulses, where the source comes within `margin` of the target."""
-        source, target = self.neighbours(pulses, pulses["found"], margin)
-        return source[source != target], target[source != target]
+        """The indices (own, other) for which another pulse comes within `margin` of a pulse."""
+        own, other = self.neighbours(pulses["found"], pulses, margin)
+        return own[own != other], other[own != other]
 
-    def alone(self, filtered: Stream, pulses: Table, lead: int, length: int) -> Array:
-        """The stream from `lead` before each pulse, less all the other pulses."""
-        starts = pulses["position"] - lead
-        traces = filtered.windows(starts, length).astype(float)
-        source, target = self.overlaps(pulses, length)
-        others = self.at(pulses.where(source), starts[target, None] + np.arange(length))
-        np.subtract.at(traces, target, others)
+    def alone(self, filtered: Stream, pulses: Table, lags: Array) -> Array:
+        """The stream at `lags` from each pulse, less all the other pulses."""
+        samples = pulses["position"][:, None] + lags
+        traces = filtered.samples.take(samples - filtered.start, mode="clip").astype(float)
+        own, other = self.overlaps(pulses, int(np.abs(lags).max()))
+        self.take_away(
+            traces, own, self.terms_of(pulses)[other], samples[own] - pulses["position"][other, None]
+        )
         return traces
-
-
-def pulses_at(positions: Array) -> Table:
-    """Pulses that are yet to be fitted."""
-    return Table(
-        found=positions, position=positions, phase=np.zeros(len(positions)), height=np.zeros(len(positions))
-    )
-
-
-def sweep_reach(model: PulseModel) -> tuple[int, int]:
-    """How far before and after a pulse another can change what one `sweep` gives it."""
-    group = 2 * model.before + 2 * model.drift + _taps(model)[-1]
-    return model.after + group, model.before + group
-
-
-def sweep(
-    model: PulseModel, filtered: Stream, pulses: Table, tolerance: float, crowded: bool = True
-) -> Table:
-    """Refits each pulse to the stream less the others, if that changes it by more than `tolerance`.
-
-    Pulses near the same largest one are refitted in turn until they agree. All others are held as they
-    were, which keeps the reach finite. With `crowded` false, each is fitted as if it were alone.
-    """
-    taps, found = _taps(model), pulses["found"]
-    source, target = model.overlaps(pulses, int(taps[-1])) if crowded else np.empty((2, 0), int)
-    group = largest_within(found, found, pulses["height"], model.before, model.before)
-    coupled = group[source] == group[target]
-    # The first half holds the pulses as they were, and the second as they are.
-    both = Table.concat([pulses, pulses])
-    now = both.where(slice(len(pulses), None))
-    source = source + len(pulses) * coupled
-    busy = np.isin(np.arange(len(pulses)), target) if crowded else np.ones(len(pulses), bool)
-    for _ in range(_MOST_ITERATIONS):
-        rows, pairs = np.flatnonzero(busy), busy[target]
-        if len(rows) == 0:
-            break
-        values = filtered.windows(now["position"][rows] + taps[0], 2 * int(taps[-1]) + 1)[:, taps - taps[0]]
-        values = values.astype(float)
-        others = model.at(both.where(source[pairs]), now["position"][target[pairs], None] + taps)
-        np.subtract.at(values, np.searchsorted(rows, target[pairs]), others)
-        changed, shifted = _update(model, now, rows, values, tolerance)
-        busy = np.zeros(len(pulses), bool)
-        busy[shifted] = True
-        busy[target[coupled & np.isin(source, changed + len(pulses))]] = True
-    return now
-
-
-def _taps(model: PulseModel) -> Array:
-    """The lags that give a peak's height and phase. Closer ones would differ by little but rounding."""
-    return np.arange(-HALF_WIDTH, HALF_WIDTH + 1) * max(round(model.fwhm / _TAPS_A_FWHM), 1)
-
-
-def _update(
-    model: PulseModel, pulses: Table, rows: Array, values: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """Sets `rows` to the peaks of `values`. Returns the rows that changed, and those that changed sample."""
-    offset, height = refine(values)
-    offset *= _taps(model)[HALF_WIDTH + 1]
-    height = np.clip(height, 0, 2 * model.scale)
-    found, position = pulses["found"][rows], pulses["position"][rows]
-    step = np.where(np.abs(offset) > _LARGEST_PHASE, np.rint(offset), 0).astype(int)
-    step = np.clip(position + step, found - model.drift, found + model.drift) - position
-    phase = np.clip(offset - step, -_LARGEST_PHASE, _LARGEST_PHASE)
-    change = np.abs(height - pulses["height"][rows])
-    change += np.abs(phase - pulses["phase"][rows]) * height * 2 / model.fwhm
-    changed = (change > tolerance) | (step != 0)
-    for name, column in (("position", position + step), ("phase", phase), ("height", height)):
-        pulses[name][rows[changed]] = column[changed]
-    return rows[changed], rows[step != 0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,14 +41,11 @@ class Residue(Result):
     sigmas: float
     """By how many times the spread the threshold rises."""
 
-    def spread_at(self, heights: Array) -> Array:
-        return np.asarray(heights[:, None] * self.spread[self._octaves(heights)])
-
     def leverage(self, model: PulseModel, pulses: Table) -> Array:
         """The variance of the model at each pulse, in units of the variance of one pulse."""
-        errors = np.einsum("nk,jk->nj", model.terms(pulses), self.uncertainty)
+        errors = np.einsum("nk,jk->nj", model.terms_of(pulses), self.uncertainty)
         heights = pulses["height"]
-        spread = np.square(self.spread).mean(axis=1)[self._octaves(heights)]
+        spread = self._mean_square_spread[self._octaves(heights)]
         return np.asarray(np.einsum("nj,nj->n", errors, errors) / (self.sigma**2 + heights**2 * spread))
 
     def knows(self, model: PulseModel, pulses: Table) -> Array:
@@ -57,22 +55,27 @@ class Residue(Result):
     def thresholds(
         self, model: PulseModel, pulses: Table, positions: Array, own: Array | None = None
     ) -> Array:
-        """The threshold at the sorted `positions`. `own` gives, for each, a pulse to leave out."""
-        pulse, near = model.neighbours(pulses, positions)
+        """The threshold at each position. `own` gives, for each, a pulse to leave out."""
+        near, pulse = model.neighbours(positions, pulses)
         if own is not None:
-            pulse, near = pulse[pulse != own[near]], near[pulse != own[near]]
-        lags = positions[near] - pulses["position"][pulse] + model.before
-        points = np.clip((lags + self.step // 2) // self.step, 0, len(self.misfit_lobes) - 1)
-        squares = np.full(len(positions), self.threshold**2)
-        np.add.at(squares, near, self._rise(model, pulses.where(pulse), points[:, None])[:, 0])
-        return np.sqrt(squares)
+            near, pulse = near[pulse != own[near]], pulse[pulse != own[near]]
+        sources = pulses.where(pulse)
+        lags = positions[near] - sources["position"] + model.before
+        points = np.clip((lags + self.step // 2) // self.step, 0, len(self.misfit_lobes) - 1)[:, None]
+        spread = self.spread[self._octaves(sources["height"])[:, None], points]
+        rises = self._rise(model, sources, spread, self.misfit_lobes[points])[:, 0]
+        return np.sqrt(self.threshold**2 + np.bincount(near, rises, len(positions)))
 
     def curves(self, model: PulseModel, pulses: Table) -> Array:
         """The threshold round each pulse, if it were alone."""
-        return np.sqrt(self.threshold**2 + self._rise(model, pulses, np.arange(len(self.misfit_lobes))[None]))
+        spread = self.spread[self._octaves(pulses["height"])]
+        return np.sqrt(self.threshold**2 + self._rise(model, pulses, spread, self.misfit_lobes))
 
     def dead(self, model: PulseModel, pulses: Table) -> tuple[Array, Array]:
         """The (starts, stops) in which a pulse raises the threshold too far for the stream to be live."""
+        worst = self.spread.max(axis=1, keepdims=True)[self._octaves(pulses["height"])]
+        at_most = self._rise(model, pulses, worst, self.misfit_lobes.max())[:, 0]
+        pulses = pulses.where(at_most > (DEAD_RISE**2 - 1) * self.threshold**2)
         points = len(self.misfit_lobes) + 1
         over = np.zeros((len(pulses), points), bool)
         over[:, :-1] = self.curves(model, pulses) > DEAD_RISE * self.threshold
@@ -81,13 +84,16 @@ class Residue(Result):
         origin = pulses["position"][pulse] - model.before - self.step // 2 - pulse * points * self.step
         return origin + starts * self.step, origin + stops * self.step
 
+    @cached_property
+    def _mean_square_spread(self) -> Array:
+        return np.asarray(np.square(self.spread).mean(axis=1))
+
     def _octaves(self, heights: Array) -> Array:
         return np.asarray(np.clip(np.frexp(heights / self.threshold)[1] - 1, 0, OCTAVES - 1))
 
-    def _rise(self, model: PulseModel, pulses: Table, points: Array) -> Array:
-        """What each pulse adds to the square of the threshold at its row of `points`."""
-        heights, leverage = pulses["height"], self.leverage(model, pulses)[:, None]
-        spread = self.sigmas * heights[:, None] * self.spread[self._octaves(heights)[:, None], points]
+    def _rise(self, model: PulseModel, pulses: Table, spread: Array, misfit_lobes: Array) -> Array:
+        """What each pulse adds to the square of the threshold, for its row of values of the two curves."""
+        leverage = self.leverage(model, pulses)[:, None]
+        of_spread = (1 + leverage) * (self.sigmas * pulses["height"][:, None]) ** 2
         misfit = np.maximum(pulses["misfit"] - _NOISE_IN_A_CORE * self.sigma, 0)[:, None]
-        lobes = misfit * self.misfit_lobes[points]
-        return np.asarray(leverage * self.threshold**2 + (1 + leverage) * spread**2 + lobes**2)
+        return np.asarray(leverage * self.threshold**2 + of_spread * spread**2 + (misfit * misfit_lobes) ** 2)
