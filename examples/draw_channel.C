@@ -30,6 +30,7 @@ void draw_channel(const char *path, int channel = 1)
    canvas.cd(2)->SetLogy();
    auto noise = folder->Get<TH1D>("noise_psd");
    noise->SetStats(false);
+   noise->GetXaxis()->SetRange(2, noise->GetNbinsX()); // the first bin is DC
    noise->Draw("hist");
 
    canvas.cd(3);

@@ -13,11 +13,9 @@ from pydantic import Field
 from chainrun.core import (
     Array,
     Channel,
-    ChannelError,
     Probe,
     Processor,
     Result,
-    Status,
     Table,
     draws,
     makes_result,
@@ -118,7 +116,7 @@ class ShapeCut(Processor):
         vetoes: Table | None = None,
         heater: Table | None = None,
         scale: EnergyScale | None = None,
-    ) -> ShapeAcceptance:
+    ) -> ShapeAcceptance | None:
         slope = self.max_misfit * _indicator_of_nothing(shape_model, filter.sigma)
         events, threshold_snr = _fitted(events), trigger.threshold / filter.sigma
         large_snr = max(maths.clear_snr(slope), 2 * threshold_snr)
@@ -133,11 +131,11 @@ class ShapeCut(Processor):
         )
         small, large = (injected.where(test(injected["snr"], large_snr)) for test in (np.less, np.greater))
         if len(small) < _FEWEST_INJECTED:
-            raise ChannelError(
-                f"only {len(small)} small injected pulses were found again, too few to set a shape cut. The "
-                "input has too little live time; raise ShapeCut.pulses and max_samples, or drop the step",
-                Status.TOO_FEW_PULSES,
+            channel.warn(
+                f"Only {len(small)} small injected pulses were found again, too few to set a limit, so no "
+                "event has `shape_ok`. The input has little live time: raise `pulses` and `max_samples`."
             )
+            return None
         if np.median(np.ptp(channel.segments, axis=1)) < _RECORD_WINDOWS * pulse.window:
             channel.warn(
                 "The input looks like triggered records. Injected pulses that fall on a record's own pulse "
@@ -204,8 +202,8 @@ class ShapeCut(Processor):
             )
 
     @makes_table("events")
-    def mark(self, events: Table, shape_cut: ShapeAcceptance) -> Table:
-        limits = shape_cut.limit(events["snr"])
+    def mark(self, events: Table, shape_cut: ShapeAcceptance | None) -> Table:
+        limits = shape_cut.limit(events["snr"]) if shape_cut else np.full(len(events), np.nan)
         return events.with_columns(shape_limit=limits, shape_ok=events["shape_indicator"] <= limits)
 
     @draws("Shape cut and its efficiency")
@@ -214,10 +212,12 @@ class ShapeCut(Processor):
         figure: Figure,
         channel: Channel,
         events: Table,
-        shape_cut: ShapeAcceptance,
+        shape_cut: ShapeAcceptance | None,
         filter: Filter,
         scale: EnergyScale | None = None,
     ) -> None:
+        if shape_cut is None:
+            return
         scatter, shares = figure.subplots(1, 2, sharex=True)
         scale = scale or stated_scale(channel)
         shown = events.where(slice(None, None, len(events) // _MOST_POINTS_DRAWN + 1))

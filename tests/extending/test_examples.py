@@ -98,10 +98,11 @@ def test_the_wiener_chain_differs_by_one_line(project):
     assert changed == [("MatchedFilter", "WienerFilter")]
 
 
-def test_the_examples_import_only_public_names(project):
+def test_the_plugin_and_the_python_examples_import_only_public_names(project):
     imports = [
         node
-        for path in (project / "examples").rglob("*.py")
+        for pattern in ("chainrun-wiener/**/*.py", "run_on_*.py")
+        for path in (project / "examples").glob(pattern)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("chainrun.")
     ]

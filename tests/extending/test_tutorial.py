@@ -7,9 +7,11 @@ import shlex
 import subprocess
 import sys
 
+import awkward as ak
 import numpy as np
 import pytest
 
+from chainrun.core import run
 from chainrun.core.cli import main
 from chainrun.core.registry import installed
 from chainrun.io import open_output
@@ -50,6 +52,14 @@ def test_each_plugin_leaves_its_mark(tutorial):
     gain = np.abs(np.fft.rfft(results["kernel"].values()))
     at_7_hz, at_5_hz = (gain[round(hz * 626 / 125)] for hz in (7, 5))
     assert at_7_hz < 0.02 * at_5_hz
+
+
+def test_the_plugins_work_in_worker_processes(tutorial, monkeypatch):
+    monkeypatch.chdir(tutorial)
+    done = run("tutorial.yaml", {"data": "run.wave"}, output="two.root", jobs=2, report=False)
+    assert ak.array_equal(
+        open_output(done.output).events, open_output("tutorial.root").events, equal_nan=True
+    )
 
 
 def test_the_tutorials_own_tests_pass(tutorial, monkeypatch):

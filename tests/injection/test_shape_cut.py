@@ -95,3 +95,11 @@ def test_a_share_that_pile_up_forbids_is_reported_and_lets_no_disturbance_in(run
     events = labelled(output, Simulator(**options).open([]).read_table("truth", 1, 0, 14400 * 125))
     assert "not 99.9%" in warnings
     assert events["shape_ok"][(events["kind"] >= SPIKE) & (events["snr"] > 30)].mean() < 0.02
+
+
+def test_with_too_few_injected_pulses_the_channel_goes_on_without_a_limit(run_with):
+    output, warnings = run_with("ShapeCut: {max_samples: 1}", inputs__data__duration="5 min")
+    assert "too few to set a limit" in warnings
+    assert len(output.events) > 0
+    assert not any(output.events.shape_ok)
+    assert np.isnan(output.events.shape_limit.to_numpy()).all()
