@@ -1,6 +1,7 @@
 """The smaller pieces, each against a slow or closed form."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -40,7 +41,7 @@ def test_the_survey_finds_every_long_flat_run(rows, natural_run):
     samples = np.repeat(*np.array(rows).T).astype(np.int16)
     seen = faults.survey(samples, natural_run, step_sigma=10.0)
     edges = [0, *np.flatnonzero(np.diff(samples)) + 1, len(samples)]
-    expected = [(a, b) for a, b in zip(edges, edges[1:], strict=False) if b - a > natural_run]
+    expected = [(a, b) for a, b in pairwise(edges) if b - a > natural_run]
     assert [
         (a, b) for a, b in zip(seen.flat_starts, seen.flat_stops, strict=True) if b - a > natural_run
     ] == expected

@@ -1,0 +1,162 @@
+"""CPU time per sample of chainrun, cait and detprocess on one core, and of the floor under all three.
+
+    benchmarks/run speed
+
+The data are the simulator's first bolometer, with its background of Po-210, gamma rays, spikes and
+vibrations. Each figure is the best of several turns, which alternate so that all meet the same machine.
+"""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+from common import hardware, simulate
+from peers import Detprocess, Learned, cait_triggers, read_with_uproot
+
+from chainrun import plugins
+from chainrun.core import Array, Length, Processor, Table, makes_table, run
+from chainrun.core.chain import Chain, Step
+from chainrun.core.engine import Engine
+from chainrun.core.graph import results_behind
+from chainrun.core.plan import make_plan
+from chainrun.core.spans import chunks
+from chainrun.core.store import Store
+from chainrun.core.tasks import Job, Worker
+from chainrun.io.arrays import ArrayReader
+from chainrun.plugins.reasons import intervals
+
+CASES = {125: 626, 1000: 10_000}
+SHORT, LONG = 2**24, 2**27
+DETPROCESS_SAMPLES = 2**22
+
+
+class NoFaults(Processor):
+    """Stands in for DataQuality, whose work the peers do not do."""
+
+    @makes_table("faults")
+    def none(self) -> Table:
+        return intervals([], [], [])
+
+
+def triggering(samples: Array, calibration: Array, rate_hz: int, first: Processor) -> Callable[[], object]:
+    """The engine's tasks for filter, trigger, veto and shape on an array, with the learning already done."""
+    learning = [first, plugins.AveragePulser(), plugins.NoiseAverager(), plugins.MatchedFilter()]
+    processors = [*learning, plugins.OptimumTrigger(), plugins.LobeVeto(), plugins.ShapeIndicator()]
+    chain = Chain(tuple(Step(type(p).__name__, p) for p in processors), window=Length(CASES[rate_hz]))
+    arrays = {"data": samples, "calibration": calibration}
+    sources = {
+        n: ArrayReader(samples=a, sample_rate=rate_hz, adc_per_kev=15).open([]) for n, a in arrays.items()
+    }
+    plan = make_plan(chain, sources)
+    engine = Engine(plan, Store())
+    engine.run()
+    given = engine.given(0, results_behind(plan.written))
+    jobs = [Job(1, 0, *chunk, given) for chunk in chunks(plan.info("data", 0).segments, chain.chunk_samples)]
+    return lambda: Worker(plan)(tuple(jobs))
+
+
+def bare_ffts(samples: Array, window: int) -> Callable[[], object]:
+    """Float32 overlap-save with nothing round it."""
+    length = 8192 if window < 1000 else 65536
+    blocks = np.lib.stride_tricks.sliding_window_view(samples, length)[:: length - window + 1]
+    transfer, rows = np.ones(length // 2 + 1, np.complex64), max(2**17 // length, 4)
+
+    def convolve() -> None:
+        for first in range(0, len(blocks), rows):
+            scipy.fft.irfft(scipy.fft.rfft(blocks[first : first + rows].astype(np.float32)) * transfer)
+
+    return convolve
+
+
+def best_seconds(work: dict[str, Callable[[], object]], turns: int) -> dict[str, float]:
+    best = dict.fromkeys(work, np.inf)
+    for _ in range(turns):
+        for name, do in work.items():
+            start = time.process_time()
+            do()
+            best[name] = min(best[name], time.process_time() - start)
+    return best
+
+
+def measure(folder: Path, rate_hz: int, turns: int) -> None:
+    window, options = CASES[rate_hz], {"sample_rate": rate_hz, "channels": 1}
+    short, long = (
+        simulate(folder / f"{rate_hz}_{n}.root", "background", duration=n / rate_hz, **options)
+        for n in (SHORT, LONG)
+    )
+    calibration = simulate(folder / f"{rate_hz}_calibration.root", "calibration", duration="6 h", **options)
+
+    def whole(chain: str, data: Path) -> Path:
+        inputs = {"data": data, "calibration": calibration}
+        output = folder / "out.root"
+        return run(
+            f"chains/{chain}.yaml",
+            inputs,
+            output=output,
+            settings={"window": window},
+            force=True,
+            report=False,
+        ).output
+
+    learned = Learned.of(whole("cuore_lowthr", short), 1)
+    samples, pulses = read_with_uproot(short, 1), read_with_uproot(calibration, 1)
+    work = {
+        "chainrun": triggering(samples, pulses, rate_hz, NoFaults()),
+        "chainrun with DataQuality": triggering(samples, pulses, rate_hz, plugins.DataQuality()),
+        "cait": lambda: cait_triggers(samples, learned),
+        "detprocess": lambda: Detprocess(samples[:DETPROCESS_SAMPLES], learned).triggers(window // 2),
+        "bare FFTs": bare_ffts(samples, window),
+        "uproot": lambda: read_with_uproot(short, 1),
+    }
+    cost = {name: seconds / SHORT for name, seconds in best_seconds(work, 2 * turns).items()}
+    cost["detprocess"] *= SHORT / DETPROCESS_SAMPLES
+    in_memory = {name: seconds for name, seconds in cost.items() if name != "uproot"}
+    show(f"{rate_hz} Hz, window {window}: filter, trigger, veto and shape in memory", in_memory, "cait")
+
+    chains = ("cuore_lowthr", "cuore_subtract")
+    runs = {f"{c} {d.name}": lambda c=c, d=d: whole(c, d) for c in chains for d in (short, long)}
+    seconds = best_seconds(runs, turns)
+    added = {c: (seconds[f"{c} {long.name}"] - seconds[f"{c} {short.name}"]) / (LONG - SHORT) for c in chains}
+    added["uproot + cait"] = cost["uproot"] + cost["cait"]
+    added["floor: uproot + bare FFTs"] = cost["uproot"] + cost["bare FFTs"]
+    show(
+        f"{rate_hz} Hz, window {window}: from an LZ4 file to the output, per added sample",
+        added,
+        "uproot + cait",
+    )
+    print(f"  cuore_subtract costs {added['cuore_subtract'] / added['cuore_lowthr']:.2f} times cuore_lowthr.")
+    for chain in chains:
+        print(
+            f"  {chain} takes {seconds[f'{chain} {short.name}'] - SHORT * added[chain]:.1f} s a channel to learn."
+        )
+
+
+def show(title: str, cost: dict[str, float], reference: str) -> None:
+    print(f"\n{title}\n  {'':28}{'ns/sample':>10}{'Msamples/s':>12}  speed against {reference}")
+    for name, seconds in cost.items():
+        print(f"  {name:28}{seconds * 1e9:10.1f}{1e-6 / seconds:12.0f}{cost[reference] / seconds:8.2f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--folder", type=Path, help="keep the simulated files (about 700 MB) here")
+    parser.add_argument("--turns", type=int, default=3)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(f"Simulated data. {hardware()}.")
+    with tempfile.TemporaryDirectory() as scratch:
+        for rate_hz in CASES:
+            measure(arguments.folder or Path(scratch), rate_hz, arguments.turns)
+
+
+if __name__ == "__main__":
+    main()
