@@ -133,9 +133,8 @@ def measure(folder: Path, rate_hz: int, turns: int) -> None:
     )
     print(f"  cuore_subtract costs {added['cuore_subtract'] / added['cuore_lowthr']:.2f} times cuore_lowthr.")
     for chain in chains:
-        print(
-            f"  {chain} takes {seconds[f'{chain} {short.name}'] - SHORT * added[chain]:.1f} s a channel to learn."
-        )
+        fixed = seconds[f"{chain} {short.name}"] - SHORT * added[chain]
+        print(f"  {chain} takes {fixed:.1f} s a channel to learn.")
 
 
 def show(title: str, cost: dict[str, float], reference: str) -> None:

@@ -4,8 +4,8 @@
 
 Files, if given, are native ones at 125 Hz with a `truth` tree. All four are scored alike: the paper's
 windows in time and amplitude, and the mean over heater pulses of 5 to 30 keV, where the peers lose nothing by
-taking amplitudes at whole samples. Each peer is shown at its best setting: of those with at most 20 fakes a day
-(or else the fewest), the one with the lowest 50% point among those within 0.01 of the best plateau.
+taking amplitudes at whole samples. Each peer is shown at its best setting. That has at most 20 fakes a day
+(or else the fewest), a plateau within 0.01 of the best, and then the lowest 50% point.
 """
 
 from __future__ import annotations
@@ -110,13 +110,10 @@ def compare(folder: Path, data: Path, calibration: Path) -> None:
                 for t in THRESHOLDS
             ]
         )
-        print(
-            f"\n{data.name}, channel {channel} (simulated)\n  {'':16}{'plateau':>8}{'50% at':>11}{'fakes a day':>13}  setting"
-        )
-        for name, score in scores.items():
-            print(
-                f"  {name:16}{score.plateau:8.3f}{score.half_kev:7.2f} keV{score.fakes_a_day:13.0f}  {score.setting}"
-            )
+        print(f"\n{data.name}, channel {channel} (simulated)")
+        print(f"  {'':16}{'plateau':>8}{'50% at':>11}{'fakes a day':>13}  setting")
+        for name, s in scores.items():
+            print(f"  {name:16}{s.plateau:8.3f}{s.half_kev:7.2f} keV{s.fakes_a_day:13.0f}  {s.setting}")
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from chainrun.core.errors import ChainError
 from chainrun.core.prepare import prepare
 from chainrun.core.runner import Request, Run, execute
 from chainrun.core.stream import Array
-from chainrun.core.terminal import Terminal, failure_lines
+from chainrun.core.terminal import Terminal, failure_lines, warning_lines
 
 PathLike = str | os.PathLike[str]
 
@@ -63,7 +63,8 @@ def run(
     finished = execute(prepared, Request(path, int(jobs), client, force, resume, report), terminal)
     terminal.closing(finished)
     if quiet:
-        for text in [*finished.warnings, *(f"failed: {line}" for line in failure_lines(finished.channels))]:
+        failures = [f"failed: {line}" for line in failure_lines(finished.channels)]
+        for text in [*finished.warnings, *warning_lines(finished.channels), *failures]:
             warnings.warn(text, stacklevel=2)
     return finished
 

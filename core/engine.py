@@ -11,7 +11,7 @@ import numpy as np
 from chainrun.core.calls import blaming, checked_products, reach_of
 from chainrun.core.codec import encode
 from chainrun.core.context import Channel, Span
-from chainrun.core.errors import InputError, Status
+from chainrun.core.errors import ChannelError, InputError, Status
 from chainrun.core.graph import Node, Product, results_behind, upstream
 from chainrun.core.plan import Plan
 from chainrun.core.schedule import Across, Learn, Pass, Phase
@@ -132,7 +132,12 @@ class Engine:
                 }
                 rows = Table.concat(with_channel(part, number) for number, part in parts.items())
                 arguments[name] = rows.between(start - before, stop + after)
-            returned = checked_products(node, getattr(node.step.processor, node.stage.method)(**arguments))
+            try:
+                returned = checked_products(
+                    node, getattr(node.step.processor, node.stage.method)(**arguments)
+                )
+            except ChannelError as error:
+                return [Done(job, {}, (), error.status, error.reason) for job in jobs]
             made = [table.between(start, stop).sorted_by("channel") for table in returned]
             return [
                 Done(

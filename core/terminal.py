@@ -95,8 +95,7 @@ class Terminal:
         self.note("\n" + lay_out(titles, rows, width()) + "\n")
 
     def channel_warnings(self, outcomes: Sequence[ChannelOutcome]) -> None:
-        said = [(o.number, f"{m.step}: {m.text}") for o in outcomes for m in o.messages if m.is_warning]
-        for line in _by_channel(said):
+        for line in warning_lines(outcomes):
             self.warn(line)
 
     def closing(self, run: Run) -> None:
@@ -125,6 +124,12 @@ class Terminal:
             f"Wrote {files}{' from simulated data' * run.simulated}."
             + (f" {failed} of {len(run.channels)} channels failed." if failed else "")
         )
+
+
+def warning_lines(outcomes: Sequence[ChannelOutcome]) -> list[str]:
+    return _by_channel(
+        [(o.number, f"{m.step}: {m.text}") for o in outcomes for m in o.messages if m.is_warning]
+    )
 
 
 def failure_lines(outcomes: Sequence[ChannelOutcome]) -> list[str]:

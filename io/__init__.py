@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from chainrun.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from chainrun.io.content import FileContent, Track
@@ -14,18 +15,11 @@ if TYPE_CHECKING:
 __all__ = ["Efficiency", "FileContent", "FileReader", "Output", "Track", "open_output", "write_native"]
 
 _HOMES = {
-    "Efficiency": "output",
-    "FileContent": "content",
-    "FileReader": "reader",
-    "Output": "output",
-    "Track": "content",
-    "open_output": "output",
-    "write_native": "export",
+    "content": ("FileContent", "Track"),
+    "export": ("write_native",),
+    "output": ("Efficiency", "Output", "open_output"),
+    "reader": ("FileReader",),
 }
 
 if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    __getattr__ = lazy_names(__name__, _HOMES)

@@ -150,7 +150,7 @@ class AveragePulser(Processor):
         wanted = max(min(self.pulses, _MOST_SAMPLES_HELD // (2 * window)), min(self.pulses, 16))
         sign = {"auto": 0, "positive": 1, "negative": -1}[self.polarity]
         found: list[_Found] = []
-        searched = 0
+        searched = 0.0
         for span, part, candidates in search(stream, window, most_windows):
             peaks = part.start + np.array([candidate.peak for candidate in candidates], int)
             spoiled = np.zeros(len(peaks), bool)
@@ -172,8 +172,7 @@ class AveragePulser(Processor):
             plenty = len(others) >= wanted and searched >= _WINDOWS_SEARCHED[0]
             if len(in_range_now) >= wanted or (plenty and (np.isnan(kev_per_unit) or searched > 8192)):
                 break
-        usual = typical([pulse.candidate for pulse in found]) if found else []
-        return [pulse for pulse, is_usual in zip(found, usual, strict=True) if is_usual]
+        return [found[i] for i in np.flatnonzero(typical([p.candidate for p in found]))] if found else []
 
     def _choose(self, channel: Channel, found: list[_Found], has_scale: bool) -> list[_Found]:
         in_range = [pulse for pulse in found if pulse.in_range]

@@ -100,8 +100,8 @@ class LinearFilter(Processor):
     """The base of filters: write `transfer`, and the padding, smoothing, gain and chunks are seen to."""
 
     smoothing_period: Length | None = None
-    """The period L of the cosine that smooths the kernel's ends. By default 120 for a window of 626, or longer
-    if that lets through 5% less noise."""
+    """The period L of the cosine that smooths the kernel's ends. By default 120 for a window of 626, or
+    longer if that lets through 5% less noise."""
     precision: Literal["single", "double"] = "single"
     """`single` is within 0.01 sigma for pulses up to about 20,000 sigma. `double` is exact, and slower."""
 
@@ -173,9 +173,8 @@ def _tried_on_noise(
     spreads = {period: design.filtered_spread(kernel, stretches) for period, kernel in kernels.items()}
     for other, (spread, _) in spreads.items():
         if spread < _WORTH_MORE_SMOOTHING * spreads[period][0]:
-            channel.note(
-                f"A smoothing period of {other} samples lowers the noise by {1 - spread / spreads[period][0]:.0%}."
-            )
+            gain = 1 - spread / spreads[period][0]
+            channel.note(f"A smoothing period of {other} samples lowers the noise by {gain:.0%}.")
             period = other
     power = design.filtered_noise(kernels[period], noise.power)
     spread, error = spreads[period]

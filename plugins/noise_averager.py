@@ -104,13 +104,14 @@ class NoiseAverager(Processor):
         if self.file:
             return self._from_file(channel, self.file, window)
         wanted = max(min(self.windows, _MOST_SAMPLES // window), self.min_windows)
-        shape = (template(pulse.shape, window), pulse.shape[window // 2 :]) if pulse else (None, None)
+        matched = template(pulse.shape, window) if pulse else None
+        tail = pulse.shape[window // 2 :] if pulse else None
         counts = dict.fromkeys(("heater flag", *CUTS), 0)
         total, quiet_starts = np.zeros(window // 2 + 1), np.empty(0, np.int64)
         batches = _Batches(stream, faults, heater, window, wanted, counts)
         while len(quiet_starts) < wanted and (batch := batches.next()):
             starts, rows, unit = batch
-            cut = classify(rows, starts, *shape, self.cut_sigmas)
+            cut = classify(rows, starts, matched, tail, self.cut_sigmas)
             for index, name in enumerate(CUTS):
                 counts[name] += int((cut == index).sum())
             total += (np.abs(tapered_spectra(rows[cut == QUIET])) ** 2).sum(axis=0, dtype=float) * unit**2

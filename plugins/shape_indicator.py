@@ -59,7 +59,7 @@ class ShapeModel(Result):
         inside = (starts >= filtered.start) & (starts + self.length <= filtered.stop)
         values = np.full(len(samples), np.nan)
         values[inside] = self.fitter.fit(filtered.windows(starts[inside], self.length))[2]
-        return values / (self.sigma**2 * (self.length - 2))
+        return np.asarray(values / (self.sigma**2 * (self.length - 2)))
 
 
 class ShapeIndicator(Processor):

@@ -51,7 +51,7 @@ def draw_examples(
     threshold: float,
 ) -> None:
     window = filter.window
-    panels = [
+    panels: list[tuple[str, int, int, float | None]] = [
         (f"{title}: {describe(events, row)}", int(events["sample"][row]), window // 2, None)
         for title, row in small_and_misshapen(events).items()
     ]

@@ -116,4 +116,4 @@ def _bridged(values: Array) -> Array:
     good = np.flatnonzero(np.isfinite(values))
     if len(good) in (0, len(values)):
         return values if len(good) else np.zeros_like(values)
-    return np.interp(np.arange(len(values)), good, values[good] - values[good[0]]).astype(values.dtype)
+    return np.asarray(np.interp(np.arange(len(values)), good, values[good] - values[good[0]]), values.dtype)

@@ -53,7 +53,7 @@ def smoothing_taper(window: int, period: int) -> Array:
 
 
 def finish_kernel(transfer: Array, shape: Array, window: int, period: int) -> Array:
-    """Steps 2 to 4. Smoothing spoils the zero gain at DC and the unit gain on the pulse; both are restored."""
+    """Steps 2 to 4, and then the zero gain at DC and unit gain on the pulse, which smoothing spoils."""
     taper = smoothing_taper(window, period)
     kernel = np.roll(np.fft.irfft(np.append(0, transfer[1:]), window), window // 2) * taper
     kernel -= taper * kernel.sum() / taper.sum()

@@ -34,7 +34,7 @@ def envelope(curves: Array, width: int) -> Array:
 
 
 def with_whole_tail(response: Array, window: int) -> Array:
-    """A response that is still dying away where it ends, carried on as an exponential until it is negligible."""
+    """A response that is still dying away at its end, carried on until it is negligible."""
     sound = response[: -(window // 2)]  # the last half window rests on samples that were not measured
     part = window // 4
     earlier, later = sound[-2 * part : -part].mean(), sound[-part:].mean()
@@ -156,7 +156,7 @@ class Lobes(Result):
         return np.ascontiguousarray(basis), model - basis @ model @ basis
 
     def is_misshapen(self, filtered: Stream, positions: Array, heights: Array) -> Array:
-        """Whether each peak differs from a pulse by more than noise, phase and a change with energy explain."""
+        """Whether each peak differs from a pulse by more than noise, phase and energy can explain."""
         model = self.response[self.before - self.core : self.before + self.core + 1]
         inside = (positions >= filtered.start + self.core) & (positions + self.core < filtered.stop)
         inside &= heights > 0

@@ -48,9 +48,9 @@ class SplineStream(Stream):
 
     @cached_property
     def samples(self) -> Array:
-        cells = np.arange(self.start // self._factor, -(-self._stop // self._factor), _CELLS_AT_ONCE)
+        cells = range(self.start // self._factor, -(-self._stop // self._factor), _CELLS_AT_ONCE)
         count = min(_CELLS_AT_ONCE, len(self) // self._factor + 2)
-        values = [self._cells(cell[None], count)[0] for cell in cells]
+        values = [self._cells(np.array([cell]), count)[0] for cell in cells]
         return np.concatenate([np.empty(0, np.float32), *values])[self.start % self._factor :][: len(self)]
 
     def between(self, start: int, stop: int) -> Stream:

@@ -137,6 +137,6 @@ def _matched_peaks(spectra: Array, mean_power: Array, template: Array, quiet: Ar
 
 
 def _octaves(whitened: Array) -> list[Array]:
-    edges = [1, *(edge for edge in 2 ** np.arange(3, 32) if 1.5 * edge < whitened.shape[1])]
+    edges = [1, *(2**octave for octave in range(3, 32) if 1.5 * 2**octave < whitened.shape[1])]
     sums = np.add.reduceat(whitened, edges, axis=1)
     return list(sums.T / np.diff([*edges, whitened.shape[1]])[:, None])

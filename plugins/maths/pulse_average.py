@@ -133,7 +133,7 @@ def _agree(shapes: Array, heights: Array) -> Array:
     good &= score <= np.quantile(score[good], 0.5)
     for _ in range(4):
         good = score <= np.median(score[good]) + _OUTLIER_SIGMAS * max(float(mad_sigma(score[good])), 0.1)
-    return good
+    return np.asarray(good)
 
 
 def _denoised(mean: Array, noise: Array) -> Array:

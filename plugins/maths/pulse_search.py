@@ -37,7 +37,7 @@ def find_candidates(samples: Array, window: int) -> Iterator[Candidate]:
     """The pulses that are the largest within half a window. `samples` may be one short record."""
     block = max(window // _BLOCKS_A_WINDOW, 2)
     blocks = samples[: len(samples) // block * block].reshape(-1, block)
-    finite = np.isfinite(blocks).all(axis=1)
+    finite = np.asarray(np.isfinite(blocks).all(axis=1))
     if finite.sum() < 4:
         return
     blocks = np.where(finite[:, None], blocks, np.nan) - float(blocks[finite.argmax(), 0])

@@ -13,7 +13,7 @@ from support import toy
 SCRIPT = """
 import json, sys, ROOT
 path = sys.argv[1]
-trees = {name: ROOT.RDataFrame(name, path).AsNumpy() for name in ("events", "vetoes", "summary", "efficiency")}
+trees = {n: ROOT.RDataFrame(n, path).AsNumpy() for n in ("events", "vetoes", "summary", "efficiency")}
 file = ROOT.TFile.Open(path)
 names = ("noise_psd", "filtered_noise_psd", "average_pulse", "filtered_pulse", "kernel")
 curves = {name: file.Get("ch1/" + name) for name in names}
@@ -21,7 +21,10 @@ curve = file.Get("ch1/heater_efficiency")
 bins = range(1, curve.GetTotalHistogram().GetNbinsX() + 1)
 print(json.dumps({
     "trees": {name: {key: values.tolist() for key, values in tree.items()} for name, tree in trees.items()},
-    "curves": {name: [h.ClassName(), h.GetXaxis().GetTitle(), h.GetMaximum(), h.Integral("width")] for name, h in curves.items()},
+    "curves": {
+        name: [h.ClassName(), h.GetXaxis().GetTitle(), h.GetMaximum(), h.Integral("width")]
+        for name, h in curves.items()
+    },
     "efficiency": [curve.GetEfficiency(i) for i in bins],
     "low": [curve.GetEfficiency(i) - curve.GetEfficiencyErrorLow(i) for i in bins],
     "provenance": json.loads(str(file.Get("provenance").GetString())),

@@ -14,7 +14,7 @@ from support import toy
 
 
 def paper_filter(samples, template, noise, period):
-    """Steps 1 to 5 of section 3 in float64, on windows of 2M that overlap by M. Output i is sample i + M/2."""
+    """Steps 1 to 5 in float64, on windows of 2M that overlap by M. Output i is sample i + M/2."""
     m = len(template)
     k = np.arange(m)
     transfer = np.conj(np.fft.fft(template)) / noise * np.exp(-2j * np.pi * k * template.argmax() / m)
