@@ -39,7 +39,9 @@ def process(data: dict[str, Any], **both: Any) -> tuple[list[Table], Table]:
 def _with_truth(events: Table, truth: Table) -> Table:
     truth = truth.where(truth["kind"] == 0)
     truth = truth.where(np.searchsorted((truth["sample"][1:] + truth["sample"][:-1]) / 2, events["sample"]))
-    events = events.with_columns(true_kev=truth["energy_kev"], true_multiplicity=truth["multiplicity"])
+    events = events.with_columns(
+        true_kev=truth["energy_kev"], true_multiplicity=truth["multiplicity"], true_group=truth["group"]
+    )
     return events.where(np.abs(events["sample"] - truth["sample"]) <= 3)
 
 
@@ -81,6 +83,11 @@ def main() -> None:
         show(f"filtered noise, {title} [keV]", summary["sigma_measured"] * summary["scale_linear"], ".3f")
     clear = [events.where((events["snr"] > 20) & ~events["heater"]) for events in background]
     show("right multiplicity", [np.mean(e["multiplicity"] == e["true_multiplicity"]) for e in clear], ".1%")
+    groups, hits = np.unique(Table.concat(background)["true_group"], return_counts=True)
+    seen = [hits[np.searchsorted(groups, events["true_group"])] for events in clear]
+    whole = [e.where(n >= e["true_multiplicity"]) for e, n in zip(clear, seen, strict=True)]
+    right = [np.mean(events["multiplicity"] == events["true_multiplicity"]) for events in whole]
+    show("right multiplicity, with no hit lost in a veto", right, ".1%")
 
 
 if __name__ == "__main__":

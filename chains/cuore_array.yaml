@@ -1,7 +1,7 @@
 # From ADC counts to keV for a whole array: the chain of cuore_lowthr.yaml, with shared noise taken out,
 # the gain stabilised, the energy scale found from a source, and coincidences marked.
 #
-#   chainrun chains/cuore_array.yaml                       a simulated tower of four bolometers
+#   chainrun chains/cuore_array.yaml                       a simulated tower of three bolometers
 #   chainrun chains/cuore_array.yaml --input data=run.root --input calibration=source.root
 #
 # The inputs need no energy scale. A channel whose lines cannot be told beyond doubt fails, and says why.
@@ -11,8 +11,8 @@ description: The low-threshold chain with decorrelation, gain stabilisation, cal
 window: 626   # 5.008 s at 125 Hz. Give samples, a time, or `auto`.
 
 inputs:
-  data: {reader: simulator, detector: tower, run: heater_scan, duration: 12 h}
-  calibration: {reader: simulator, detector: tower, run: calibration}   # with a Th-232 source
+  data: {reader: simulator, detector: tower, channels: 3, run: heater_scan, duration: 12 h}
+  calibration: {reader: simulator, detector: tower, channels: 3, run: calibration}   # with a Th-232 source
 
 processors:
   - DataQuality

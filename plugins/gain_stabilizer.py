@@ -4,16 +4,29 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 from pydantic import Field
 
-from chainrun.core import Array, Channel, KeV, Processor, Result, Table, draws, makes_result, makes_table
-from chainrun.plugins.line_spectrum import BaselineRange, LineSpectrum, measurable, resting
+from chainrun.core import (
+    Array,
+    Channel,
+    KeV,
+    Processor,
+    Result,
+    Stream,
+    Table,
+    draws,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.line_spectrum import BaselineRange, LineSpectrum, measurable, with_thermometers
 from chainrun.plugins.linear_filter import Filter
-from chainrun.plugins.maths.gain import TAIL_WINDOWS, fit_gain, wanders
+from chainrun.plugins.maths.baselines import SLOW_REACH_WINDOWS, TAIL_WINDOWS, slow_baselines
+from chainrun.plugins.maths.gain import fit_gain, wanders
 from chainrun.plugins.maths.intervals import largest_within
 from chainrun.plugins.maths.line_match import TH_232_KEV, NoMatchError, match_lines
 from chainrun.plugins.maths.robust import mad_sigma
@@ -26,10 +39,12 @@ if TYPE_CHECKING:
 _LOWEST_SIGMAS = 20.0
 _WIDEST_REFERENCE = 0.06
 _LINE_SEARCH = 0.05
-_PRECISE_LINK = 3e-4
+_PRECISE = 3e-4
 _SUSPECT_LINK = 0.05
-_HARMLESS_SCATTER = 1e-3
+_HARMLESS = 1e-3
 _MOST_POINTS = 5000
+# A small reference cannot show the noise of the quick thermometer, which large pulses would then suffer.
+_HANDICAPS = {"baseline": 1.0, "quick": 1.3}
 
 
 @dataclass(frozen=True)
@@ -42,17 +57,26 @@ class Gain(Result):
     limits: tuple[float, float] = (0.0, 0.0)
     """Beyond these scaled baselines the gain is held, not extrapolated."""
     reference: str = ""
+    thermometer: str = "baseline"
+    """The column of `with_thermometers` that the gain follows."""
     pulses: Table = field(default_factory=Table)
     """Some of the reference pulses, to draw."""
     levels: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Each known reference's amplitude at the median baseline, and the relative error of that."""
 
-    def at(self, baselines: Array | float) -> Array:
-        x = np.nan_to_num(self.baselines.scaled(baselines))
+    @property
+    def error(self) -> float:
+        return self.levels[self.reference][1]
+
+    def at(self, events: Table) -> Array:
+        x = np.nan_to_num(self.baselines.scaled(events[self.thermometer]))
         return np.asarray(polyval(np.clip(x, *self.limits), self.terms))
 
+    def stabilised(self, events: Table) -> Array:
+        return np.asarray(events["amplitude"] / self.at(events))
+
     def summary(self) -> dict[str, float]:
-        return {"gain_drift": float(np.std(self.at(self.pulses["baseline"]))) if self.reference else math.nan}
+        return {"gain_drift": float(np.std(self.at(self.pulses))) if self.reference else math.nan}
 
 
 class GainStabilizer(Processor):
@@ -65,13 +89,18 @@ class GainStabilizer(Processor):
     heater_energy: KeV | None = Field(None, gt=0)
     """The nominal energy of the reference heater pulse. By default, the one that shows the gain best."""
     line: KeV | None = Field(None, gt=0)
-    """A line to use in an input that has no reference heater pulse, such as `2614.5 keV`."""
-    min_pulses: int = Field(20, ge=8)
+    """A line to use where no heater pulse shows the gain well, such as `2614.5 keV`."""
+    min_pulses: int = Field(12, ge=8)
     """The fewest pulses that make a reference."""
     input: str = "calibration"
     """The input whose Th-232 lines show roughly where `line` is, if no `adc_per_kev` does."""
     also: str = "events"
     """Another trigger's table to correct too, such as `standard_events`."""
+
+    @makes_table("events", reach=lambda filter: SLOW_REACH_WINDOWS * filter.window)
+    def read_temperature(self, events: Table, stream: Stream, filter: Filter) -> Table:
+        slow = slow_baselines(stream, events["sample"], events["snr"], filter.window)
+        return events.with_columns(baseline_slow=slow)
 
     @makes_result("line_amplitude", needs={"events": "events@{input}"})
     def locate_line(self, channel: Channel, events: Table, filter: Filter) -> float | None:
@@ -92,31 +121,21 @@ class GainStabilizer(Processor):
         events = measurable(events, filter)
         flat = Gain(BaselineRange.of(events["baseline"]))
         references = self._heater_pulses(events, filter)
-        fits = _fits(flat, references) or _fits(
-            flat, references := self._line_pulses(channel, events, filter, line_amplitude)
-        )
+        fits = _fits(flat, references)
+        if not any(fit.error < _PRECISE for fit in fits):
+            line_pulses = self._line_pulses(channel, events, filter, line_amplitude)
+            references, fits = references | line_pulses, fits + _fits(flat, line_pulses)
         if not fits:
             line = f"no line at {self.line:g} keV" if self.line else "GainStabilizer.line is not set"
             channel.warn(
                 f"'{channel.input}' has no reference heater pulse and {line}, so its gain is not stabilised."
             )
             return flat
-        gain = min(fits, key=lambda fit: fit.levels[fit.reference][1])
+        gain = min(fits, key=lambda fit: fit.error * _HANDICAPS[fit.thermometer])
         # References that have no name cannot be recognised in another run.
         named = {fit.reference for fit in fits if "keV" in fit.reference}
         levels = {name: _level(gain, references[name]) for name in sorted(named)}
-        before, after = (_scatter(each, gain.pulses) for each in (flat, gain))
-        channel.note(
-            f"'{channel.input}': {len(references[gain.reference])} pulses of {gain.reference} scatter by "
-            f"{before:.3%}, and by {after:.3%} once corrected."
-        )
-        stable = references[gain.reference]["amplitude"] / gain.at(references[gain.reference]["baseline"])
-        if np.ptp(np.quantile(stable, [0.1, 0.9])) / np.median(stable) > _HARMLESS_SCATTER and wanders(
-            stable
-        ):
-            channel.warn(
-                f"The gain of '{channel.input}' also moves in a way that the baseline does not show."
-            )
+        _describe(channel, gain, references[gain.reference])
         return replace(gain, levels=levels)
 
     def _heater_pulses(self, events: Table, filter: Filter) -> dict[str, Table]:
@@ -162,7 +181,7 @@ class GainStabilizer(Processor):
         if errors:
             name = min(errors, key=errors.__getitem__)
             measured = data.levels[name][0] / own_gain.levels[name][0]
-            if errors[name] < _PRECISE_LINK or abs(measured - ratio) > 3 * errors[name] or not is_near:
+            if errors[name] < _PRECISE or abs(measured - ratio) > 3 * errors[name] or not is_near:
                 ratio, how = measured, name
         if not how:
             channel.warn(
@@ -176,7 +195,7 @@ class GainStabilizer(Processor):
 
     @makes_table("events", reach=lambda filter: (TAIL_WINDOWS * filter.window, 0))
     def correct(self, events: Table, filter: Filter, gain: Gain) -> Table:
-        gains = gain.at(resting(events, filter))
+        gains = gain.at(with_thermometers(events, filter))
         return events.with_columns(
             amplitude=events["amplitude"] / gains,
             energy_kev=events["energy_kev"] / gains,
@@ -199,11 +218,11 @@ class GainStabilizer(Processor):
             gains = {"data": own_gain}
         for column, (name, gain) in enumerate(gains.items(), start=1):
             axes = figure.add_subplot(1, len(gains), column)
-            baselines, raw = gain.pulses["baseline"], gain.pulses["amplitude"]
-            stable, along = raw / gain.at(baselines), np.sort(baselines)
+            pulses = gain.pulses.sorted_by(gain.thermometer)
+            baselines, raw, stable = pulses[gain.thermometer], pulses["amplitude"], gain.stabilised(pulses)
             axes.plot(baselines, raw, ".", markersize=3, color=RAW_COLOUR, label="as filtered")
             axes.plot(baselines, stable, ".", markersize=3, color=MARK_COLOUR, label="stabilised")
-            axes.plot(along, np.median(stable) * gain.at(along), color=FILTERED_COLOUR, label="fit")
+            axes.plot(baselines, np.median(stable) * gain.at(pulses), color=FILTERED_COLOUR, label="fit")
             axes.set(xlabel="Baseline [input units]", ylabel="Amplitude [input units]")
             axes.set_title(f"{name}: {gain.reference}", parse_math=False)
             axes.locator_params(axis="x", nbins=5)
@@ -211,27 +230,40 @@ class GainStabilizer(Processor):
 
 
 def _fits(flat: Gain, references: dict[str, Table]) -> list[Gain]:
-    """The gain as each reference shows it, for those that make one peak."""
+    """The gain as each reference and thermometer show it, for those that make one peak."""
     fits = []
-    for name, pulses in references.items():
-        x = flat.baselines.scaled(pulses["baseline"])
+    for (name, pulses), thermometer in product(references.items(), _HANDICAPS):
+        x = flat.baselines.scaled(pulses[thermometer])
         terms, inliers = fit_gain(x, pulses["amplitude"])
         low, high = float(x[inliers].min()), float(x[inliers].max())
         limits = (low - (high - low) / 2, high + (high - low) / 2)
-        shown = Table(baseline=pulses["baseline"], amplitude=pulses["amplitude"]).where(inliers)
+        shown = Table({column: pulses[column] for column in (*_HANDICAPS, "amplitude")}).where(inliers)
         shown = shown.where(slice(None, None, len(shown) // _MOST_POINTS + 1))
-        gain = Gain(flat.baselines, terms / terms[0], limits, name, shown)
+        gain = Gain(flat.baselines, terms / terms[0], limits, name, thermometer, shown)
         is_sane = np.all(np.abs(polyval(np.linspace(*limits), gain.terms) - 1) < 0.5)
         if is_sane and _scatter(gain, pulses) < _WIDEST_REFERENCE:
             fits.append(replace(gain, levels={name: _level(gain, pulses)}))
     return fits
 
 
+def _describe(channel: Channel, gain: Gain, pulses: Table) -> None:
+    before, after = (_scatter(each, pulses) for each in (Gain(gain.baselines), gain))
+    channel.note(
+        f"'{channel.input}': {len(pulses)} pulses of {gain.reference} scatter by {before:.3%}, and by "
+        f"{after:.3%} once corrected."
+    )
+    stable = gain.stabilised(pulses)
+    if gain.error > _HARMLESS:
+        channel.warn(f"In '{channel.input}', {gain.reference} shows the gain to only {gain.error:.2%}.")
+    elif np.ptp(np.quantile(stable, [0.1, 0.9])) > _HARMLESS * np.median(stable) and wanders(stable):
+        channel.warn(f"The gain of '{channel.input}' also moves in a way that the baseline does not show.")
+
+
 def _scatter(gain: Gain, pulses: Table) -> float:
-    stable = pulses["amplitude"] / gain.at(pulses["baseline"])
+    stable = gain.stabilised(pulses)
     return float(mad_sigma(stable) / np.median(stable))
 
 
 def _level(gain: Gain, pulses: Table) -> tuple[float, float]:
-    median = float(np.median(pulses["amplitude"] / gain.at(pulses["baseline"])))
+    median = float(np.median(gain.stabilised(pulses)))
     return median, 1.25 * _scatter(gain, pulses) / math.sqrt(len(pulses))

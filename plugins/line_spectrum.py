@@ -9,10 +9,12 @@ import numpy as np
 
 from chainrun.core import Array, Result, Table
 from chainrun.plugins.linear_filter import Filter
-from chainrun.plugins.maths.gain import resting_baselines, sharpest_slope
+from chainrun.plugins.maths.baselines import resting_baselines
+from chainrun.plugins.maths.gain import sharpest_slope
 from chainrun.plugins.maths.spectral_peaks import find_peaks
 
 _LOWEST_SIGMAS = 10.0
+_ENOUGH_EVENTS = 300
 _SAME_SETTING_SPREADS = 8.0
 
 
@@ -38,17 +40,20 @@ class BaselineRange(Result):
         return abs(other.centre - self.centre) <= _SAME_SETTING_SPREADS * max(self.spread, other.spread)
 
 
-def resting(events: Table, filter: Filter) -> Array:
-    return resting_baselines(events["sample"], events["baseline"], filter.polarity, filter.window)
+def with_thermometers(events: Table, filter: Filter) -> Table:
+    """Adds the baseline as `quick`, and makes `baseline` the slow one wherever that is known."""
+    quick = resting_baselines(events["sample"], events["baseline"], filter.polarity, filter.window)
+    slow = events.columns.get("baseline_slow", quick)
+    return events.with_columns(quick=quick, baseline=np.where(np.isfinite(slow), slow, quick))
 
 
 def measurable(events: Table, filter: Filter) -> Table:
-    """The events whose amplitude means something, each with its resting baseline."""
-    events = events.with_columns(baseline=resting(events, filter))
-    usable = np.isfinite(events["baseline"]) & np.isfinite(events["amplitude"]) & ~events["saturated"]
+    """The events whose amplitude means something, with their thermometers."""
+    events = with_thermometers(events, filter)
+    usable = np.isfinite(events["quick"]) & np.isfinite(events["amplitude"]) & ~events["saturated"]
     # A pulse on another's lobe reads low. At a rate where nearly all do, they are better than none.
     alone = usable & ~events["in_veto"] if "in_veto" in events else usable
-    return events.where(alone if alone.sum() > usable.sum() / 4 else usable)
+    return events.where(alone if alone.sum() > min(usable.sum() / 4, _ENOUGH_EVENTS) else usable)
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ _SENSOR_CUT_SIGMAS = 6.0
 _MOST_WINDOWS_LOST = 0.4
 _PRICE_OF_DEAD_TIME = 0.25
 _DWARFED = 10.0
-_WINDOWS_A_SPAN, _WINDOWS_CHECKED = 64, 1024
+_WINDOWS_A_SPAN, _WINDOWS_CHECKED = 64, 512
 _HARMLESS_PICKUP = 1e-3
 
 
@@ -60,7 +60,7 @@ class NoiseDecorrelator(Processor):
     """The sensors' channel numbers. By default, those that the input marks as auxiliary."""
     input: str = "data"
     """The input to learn from."""
-    windows: int = Field(2000, ge=_FEWEST_WINDOWS)
+    windows: int = Field(1000, ge=_FEWEST_WINDOWS)
     """How many pulse-free windows are enough."""
     min_improvement: float = Field(0.005, gt=0, lt=1)
     """A sensor is used if it lowers the filtered noise by this fraction."""
@@ -185,15 +185,11 @@ class NoiseDecorrelator(Processor):
             return faults
         opens, closes = runs(np.isnan(sizes))
         missing = intervals(first + opens, first + closes, VetoReason.DROPOUT)
-        block, half = block_length(coupling.window), coupling.window // 2
+        block = block_length(coupling.window)
         starts = np.unique((first + np.flatnonzero(sizes > coupling.largest_prediction)) // block) * block
-        # A pulse that dwarfs the prediction is the cause, not the victim: a veto would lose all such pulses.
-        harmful = [
-            not np.ptp(stream.between(start - half, start + half).samples.astype(float))
-            > _DWARFED * np.nanmax(np.abs(shared_noise.between(start, start + block).samples))
-            for start in starts.tolist()
-        ]
-        starts = starts[np.array(harmful, bool)]
+        starts = np.array(
+            [at for at in starts if _does_harm(stream, shared_noise, at, coupling.window)], np.int64
+        )
         disturbed = intervals(starts, starts + block, VetoReason.DISTURBANCE)
         return Table.concat([faults, missing, disturbed.coalesced()])
 
@@ -222,6 +218,21 @@ class NoiseDecorrelator(Processor):
         shares.set_title(
             f"{len(coupling.sensors)} sensors leave {coupling.sigma_ratio:.1%} of the filtered noise"
         )
+
+
+def _does_harm(stream: Stream, predicted: Stream, start: int, window: int) -> bool:
+    """Whether the unusually large prediction in the block at `start` could make or spoil an event."""
+    stop, half = start + block_length(window), window // 2
+    size = np.abs(predicted.between(start, stop).samples).max()
+    around = stream.between(start - half, stop + half)
+    left = Stream(
+        around.start, around.samples - predicted.between(around.start, around.stop).samples.astype(float)
+    )
+    # A knock that shook the channel too is subtracted like any other noise.
+    is_borne_out = np.abs(left.between(start, stop).samples - np.median(left.samples)).max() < size / 2
+    # A pulse that dwarfs the prediction is its cause, and a veto would lose every such pulse.
+    is_pickup = np.ptp(around.samples.astype(float)) > _DWARFED * size
+    return not (is_borne_out or is_pickup)
 
 
 def _sound_together(channel: Channel, sound: dict[int, Array]) -> tuple[list[int], Array]:

@@ -11,6 +11,7 @@ from chainrun.plugins.maths.filter_design import smoothing_taper
 from chainrun.plugins.maths.noise import hann
 
 GLITCH_REACH = 4
+_GLITCH_SPREADS = 6.0
 _WINDOWS_A_FOLD = 8
 _RIDGE = 1e-7
 _CHANCE_MARGIN = 1.5
@@ -108,7 +109,11 @@ def mend_glitches(samples: Array, largest_step: float) -> Array:
     suspects = np.unique(steps[:, None] + np.arange(-1, 3))
     suspects = suspects[(suspects >= half) & (suspects < len(samples) - half)]
     # NaN sorts last, so the middle is a number if most of the neighbours are.
-    medians = np.sort(samples[suspects[:, None] + np.arange(-half, half + 1)], axis=1)[:, half]
-    wild = ~(np.abs(samples[suspects] - medians) <= largest_step / 2) & np.isfinite(medians)
+    near = samples[suspects[:, None] + np.arange(-half, half + 1)]
+    medians = np.sort(near, axis=1)[:, half]
+    # The top of a real knock has neighbours that are spread out too.
+    spreads = np.sort(np.abs(near - medians[:, None]), axis=1)[:, half]
+    limits = np.maximum(largest_step / 2, _GLITCH_SPREADS * spreads)
+    wild = ~(np.abs(samples[suspects] - medians) <= limits) & np.isfinite(medians)
     samples[suspects[wild]] = medians[wild]
     return samples

@@ -8,10 +8,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval, polyvander
 
 from chainrun.core import Array
-from chainrun.plugins.maths.intervals import largest_within
 from chainrun.plugins.maths.robust import MAD_TO_SIGMA, mad_sigma
-
-TAIL_WINDOWS = 2
 
 _BISQUARE_SIGMAS = 4.685
 _SIGNIFICANT = 3.0
@@ -19,12 +16,6 @@ _PAIRS_TRIED = 200
 _MOST_EVENTS = 20000
 _DRIFTS_TRIED = np.linspace(-0.06, 0.06, 481)
 _SHARPNESS_BIN = 5e-4
-
-
-def resting_baselines(samples: Array, baselines: Array, polarity: int, window: int) -> Array:
-    """Each event's baseline without the tails of earlier pulses: the lowest among the events just before."""
-    depths = np.where(np.isfinite(baselines), -polarity * baselines, -np.inf)
-    return np.asarray(baselines[largest_within(samples, samples, depths, TAIL_WINDOWS * window, 0)])
 
 
 def fit_gain(x: Array, amplitudes: Array) -> tuple[Array, Array]:

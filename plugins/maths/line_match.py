@@ -70,7 +70,7 @@ def match_lines(peaks: Table, lines_kev: Array) -> Match:
 
 
 def _rivals(peaks: Table, nearest: Array, is_near: Array, chosen: int) -> tuple[Array, Array]:
-    """The trials that mostly pair other peaks and lines, and those that move a line to another strong peak."""
+    """Trials that mostly pair other peaks and lines, and those that move a line to another strong peak."""
     both = is_near & is_near[chosen]
     amplitudes, counts = peaks["amplitude"][nearest], peaks["counts"][nearest]
     moved = (np.abs(amplitudes / amplitudes[chosen] - 1) > _DISTINCT) & (counts > _SATELLITE * counts[chosen])

@@ -122,6 +122,16 @@ def test_faults_of_a_sensor_make_no_events_however_the_run_is_cut(process, plain
         np.testing.assert_equal(cut[tree], whole[tree])
 
 
+def test_knocks_that_the_sensors_see_are_subtracted_and_not_vetoed(process, plain):
+    kicks = np.zeros(LENGTH)
+    kicks[ONSETS + 2500] = 30
+    knocks = lfilter([1], [1, -1.6, 0.8], kicks)
+    sensors = {10: SENSORS[10] + 40 * knocks, 11: SENSORS[11] - 0.2e-9 * knocks}
+    outcome = process(SHAKEN + 0.3 * np.roll(knocks, 7), sensors)
+    assert outcome["live_time_s"] > 0.985 * plain(False)["live_time_s"]
+    assert fakes(outcome) < len(ONSETS) / 4
+
+
 def test_a_calibration_run_without_the_sensors_is_left_as_it_is(process):
     chain = CHAIN.replace("Summary]", "GainStabilizer, Summary]")
     outcome = process(SHAKEN, SENSORS, calibration=SHAKEN.copy(), chain=chain)

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from chainrun.core import Table
+from chainrun.core import Stream, Table
 from chainrun.plugins.gain_stabilizer import GainStabilizer
+from chainrun.plugins.maths.baselines import slow_baselines
 from support.spectra import OTHERS, Detector, Listener, line_of
 
 TOP_KEV = 2614.511
@@ -96,6 +97,27 @@ def test_a_jump_that_the_baseline_does_not_show_is_warned_of():
     jump = np.where(events["sample"] < 0.3 * events["sample"][-1], 1.01, 1)
     DRIFTING.stabilised(events.with_columns(amplitude=events["amplitude"] * jump), listener=told)
     assert "baseline does not show" in told.warnings[0]
+
+
+def test_the_slow_baseline_follows_the_drift_through_noise_and_tails():
+    times = np.arange(400_000)
+    random = np.random.default_rng(8)
+    samples = np.sort(random.integers(5000, 395_000, 150))
+    drift = 200 * np.sin(times / 60_000)
+    stream = drift + 5 * random.normal(size=len(times))
+    for sample in samples:
+        stream[sample : sample + 3000] += 1e4 * np.exp(-np.arange(3000) / 100)
+    slow = slow_baselines(Stream(0, stream), samples, np.full(len(samples), 1e3), 626)
+    assert np.isfinite(slow).mean() > 0.95
+    assert np.sqrt(np.nanmean((slow - drift[samples]) ** 2)) < 0.3
+
+
+@pytest.mark.parametrize("noisy", ["baseline", "baseline_slow"])
+def test_the_baseline_that_the_gain_follows_better_is_used(noisy):
+    events = DRIFTING.run(9, counts=6000, heaters=[3000])
+    events = events.with_columns(baseline_slow=events["baseline"])
+    events = events.with_columns(**{noisy: np.random.default_rng(9).normal(events[noisy], 100)})
+    assert top_line(DRIFTING, events, events).std() < 1.15 * steady_width()
 
 
 def test_another_triggers_rows_take_the_correction_of_the_event_beside_them():
