@@ -18,6 +18,7 @@ from chainrun.core import (
     Span,
     Stream,
     Table,
+    draws,
     makes_result,
     makes_table,
 )
@@ -29,12 +30,13 @@ from chainrun.plugins.maths.peeling import Peeler
 from chainrun.plugins.optimum_trigger import Trigger, find_events, trigger_reach
 from chainrun.plugins.recovery import Recovery, unsaturated_peaks
 from chainrun.plugins.shape_indicator import ShapeModel
+from chainrun.plugins.subtraction_plots import draw_subtraction
 
 if TYPE_CHECKING:
-    pass
+    from matplotlib.figure import Figure
 
-_WINDOWS_A_SPAN = 1024
-_LONGEST_SPAN = 2**20
+_WINDOWS_A_SPAN = 2048
+_LONGEST_SPAN = 2**21
 _WINDOWS_READ = 8192
 _MOST_SAMPLES_READ = 2**23
 
@@ -143,6 +145,19 @@ class PulseSubtractor(Processor):
             lambda cleaned: find_events(channel, stream, cleaned, filter, trigger, faults, heater),
         )
         return recovery.run(span, filtered, events, vetoes)
+
+    @draws("Subtraction of large pulses")
+    def draw(
+        self,
+        figure: Figure,
+        filtered: Probe[Stream],
+        events: Table,
+        vetoes: Table,
+        filter: Filter,
+        subtraction: Subtraction,
+    ) -> None:
+        if subtraction.peeler:
+            draw_subtraction(figure, filtered, events, vetoes, filter, subtraction.peeler)
 
 
 def _stretches(

@@ -65,7 +65,7 @@ class Recovery:
 
     def _samples(self, cells: Array) -> Array:
         """Where a trigger stands whose peak is in each cell."""
-        return cells * self.filter.thinning - self.filter.shift
+        return np.asarray(cells * self.filter.thinning - self.filter.shift)
 
     def _cells(self, events: Table) -> Array:
         return to_cells(events["sample"] + self.filter.shift, self.filter.thinning)
@@ -81,12 +81,14 @@ class Recovery:
         peaks = peaks.where(~covered(peaks["sample"], tops - 2 * self._slack, tops + 2 * self._slack + 1))
         clear, still_dead = sift_events(peaks, rest, self.filter, self.lobes, faults, span)
         cells, heights = self._cells(clear), clear["amplitude"]
-        credible = heights > peeler.residue.thresholds(peeler.model, pulses, cells)
-        credible &= peeler.near(pulses, cells) & ~peeler.too_close(pulses, cells)
-        clear = clear.where(credible)
-        shaped = ~self.lobes.is_misshapen(rest, clear["sample"] + self.filter.shift, clear["amplitude"])
+        thresholds, core = peeler.residue.thresholds(peeler.model, pulses, cells), self.lobes.core
+        starts = clear["sample"] + self.filter.shift - core
+        credible = (heights > thresholds) & peeler.near(pulses, cells) & ~peeler.too_close(pulses, cells)
+        credible &= (starts >= rest.start) & (starts + 2 * core < rest.stop)
+        cores = rest.windows(starts[credible], 2 * core + 1)
+        credible[credible] = peeler.well_shaped(self.lobes, cores, heights[credible], thresholds[credible])
         peaks = peaks.with_columns(
-            recovered=np.isin(peaks["sample"], clear["sample"][shaped]),
+            recovered=np.isin(peaks["sample"], clear["sample"][credible]),
             shape_indicator=self.shape_model.indicator(rest, peaks["sample"]),
         )
         return peaks, still_dead

@@ -64,9 +64,8 @@ def sweep_reach(model: PulseModel) -> tuple[int, int]:
 
 
 def _at_taps(model: PulseModel, filtered: Stream, positions: Array) -> Array:
-    return filtered.samples.take((positions - filtered.start)[:, None] + model.taps, mode="clip").astype(
-        float
-    )
+    samples = (positions - filtered.start)[:, None] + model.taps
+    return np.asarray(filtered.samples.take(samples, mode="clip"), float)
 
 
 def _update(

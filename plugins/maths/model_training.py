@@ -15,7 +15,10 @@ from chainrun.plugins.maths.pulse_model import PulseModel
 from chainrun.plugins.maths.regression import Regression, product, relative_spread, robust_regression
 from chainrun.plugins.maths.residue import OCTAVES, Residue
 
-_PASSES = 2
+_MOST_PASSES = 5
+_QUANTILES = (0.9, 0.4)
+"""Of the errors: one for the threshold, and one that is blind to the pulses still hidden among them."""
+_DISPUTED_RATIO, _DISPUTED_SHARE = 1.5, 0.02
 _PRIORS = ((0.05, 2.0), (0.15, 4.0), (0.35, 8.0), (0.6, 16.0))
 """From stiff to loose: the ratio of one order in height to the last, and the slack on the Taylor series."""
 _WORTH_LOOSENING = 0.01
@@ -25,7 +28,7 @@ _POINTS_A_FWHM = 4
 _PULSES_AN_OCTAVE = 400
 _MOST_POINTS_HELD = 2**21
 _BAND_EDGES, _PULSES_A_BAND = (0.8, 2.5), 40
-_FEWEST_SIGMAS = 4.5
+_SPREAD_SIGMAS = (4.5, 6.0)
 _ROWS_AT_ONCE = 32
 
 Examples = Sequence[tuple[Table, Stream]]
@@ -58,15 +61,24 @@ def train(
     # The very largest are too few to learn from, and would stretch the polynomials.
     scale = 1.1 * float(heights[-(fewest // 4)])
     model = _average_pulse_model(lobes, before, fwhm, scale)
-    peeler = Peeler(model, _unmeasured_residue(model, lobes, margin), lobes)
-    for _ in range(_PASSES):
-        examples = _bounded([_examples(peeler, stretch) for stretch in stretches], peeler)
-        count = sum(len(pulses) for pulses, _ in examples)
-        if count < fewest:
+    hopeful = Peeler(model, _unmeasured_residue(model, lobes, margin), lobes)
+    for done in range(_MOST_PASSES):
+        examples = _bounded([_examples(hopeful, stretch) for stretch in stretches], hopeful)
+        pulses = Table.concat(pulses for pulses, _ in examples)
+        if len(pulses) < fewest:
             return None
-        peeler = _relearnt(peeler, examples)
+        careful, hopeful = _relearnt(hopeful, pulses, examples)
         del examples
-    return peeler, count
+        if done and _agree(careful, hopeful, pulses):
+            break
+    return careful, len(pulses)
+
+
+def _agree(careful: Peeler, hopeful: Peeler, pulses: Table) -> bool:
+    """Whether the two set much the same thresholds, so that another pass would uncover few more pulses."""
+    some = pulses.where(slice(None, None, len(pulses) // _PULSES_A_BAND + 1))
+    high, low = (peeler.residue.curves(peeler.model, some) for peeler in (careful, hopeful))
+    return bool((high > _DISPUTED_RATIO * low).mean() < _DISPUTED_SHARE)
 
 
 def _average_pulse_model(lobes: Lobes, before: int, fwhm: float, scale: float) -> PulseModel:
@@ -89,7 +101,7 @@ def _unmeasured_residue(model: PulseModel, lobes: Lobes, margin: float) -> Resid
         highest=model.scale,
         threshold=lobes.threshold,
         sigma=lobes.sigma,
-        sigmas=margin * max(lobes.threshold / lobes.sigma, _FEWEST_SIGMAS),
+        sigmas=margin * float(np.clip(lobes.threshold / lobes.sigma, *_SPREAD_SIGMAS)),
     )
 
 
@@ -125,10 +137,12 @@ def _bounded(examples: Examples, peeler: Peeler) -> Examples:
     return [(pulses.where(part), rest) for (pulses, rest), part in zip(examples, parts, strict=True)]
 
 
-def _relearnt(peeler: Peeler, examples: Examples) -> Peeler:
-    """A pulse's trace is what was left round it, plus what the old model subtracted for it."""
+def _relearnt(peeler: Peeler, pulses: Table, examples: Examples) -> list[Peeler]:
+    """A better model, with a residue for each of `_QUANTILES`.
+
+    A pulse's trace is what was left round it, plus what the old model subtracted for it.
+    """
     old, lobes = peeler.model, peeler.lobes
-    pulses = Table.concat(pulses for pulses, _ in examples)
     old_terms = old.terms_of(pulses)
     points = np.arange(0, old.length, peeler.residue.step)
     firsts = [(some["position"] - old.before, rest) for some, rest in examples]
@@ -146,13 +160,10 @@ def _relearnt(peeler: Peeler, examples: Examples) -> Peeler:
     model = replace(old, powers=powers, curves=_tapered(curves))
     errors = fit.errors(traces) + product(fit.terms, (curves - model.curves)[:, points])
 
-    residue = replace(
-        peeler.residue,
-        spread=_spread_by_octave(errors, pulses["height"], lobes),
-        uncertainty=fit.uncertainty,
-        highest=min(model.scale, 1.1 * float(pulses["height"].max())),
-    )
-    return Peeler(model, residue, lobes)
+    highest = min(model.scale, 1.1 * float(pulses["height"].max()))
+    residue = replace(peeler.residue, uncertainty=fit.uncertainty, highest=highest)
+    spreads = (_spread_by_octave(errors, pulses["height"], lobes, quantile) for quantile in _QUANTILES)
+    return [Peeler(model, replace(residue, spread=spread), lobes) for spread in spreads]
 
 
 def _best_regression(
@@ -179,7 +190,7 @@ def _best_regression(
     return tried[-1][1:]
 
 
-def _spread_by_octave(errors: Array, heights: Array, lobes: Lobes) -> Array:
+def _spread_by_octave(errors: Array, heights: Array, lobes: Lobes, quantile: float) -> Array:
     """For each octave of height, the spread of the pulses in it and just beside it."""
     order = np.argsort(heights)
     lowest = lobes.threshold * 2.0 ** np.arange(OCTAVES)
@@ -190,7 +201,8 @@ def _spread_by_octave(errors: Array, heights: Array, lobes: Lobes) -> Array:
     bands, band = np.unique(np.column_stack([firsts, lasts]), axis=0, return_inverse=True)
     chosen = (order[first:last] for first, last in bands)
     spreads = [
-        relative_spread(errors[rows], heights[rows], lobes.sigma, 16 * _POINTS_A_FWHM) for rows in chosen
+        relative_spread(errors[rows], heights[rows], lobes.sigma, quantile, 16 * _POINTS_A_FWHM)
+        for rows in chosen
     ]
     return np.asarray(np.array(spreads)[band.ravel()])
 

@@ -88,6 +88,11 @@ class Peeler(Result):
         tops = pulses["position"]
         return covered(positions, tops - self.model.before, tops + self.model.after)
 
+    def well_shaped(self, lobes: Lobes, cores: Array, heights: Array, thresholds: Array) -> Array:
+        """Whether each row is a pulse, allowing for the residue by which its threshold is raised."""
+        noise = np.maximum(thresholds / (self.residue.sigmas * self.residue.sigma), 1)
+        return ~lobes.is_misshapen(*end_to_end(cores / noise[:, None]), heights / noise)
+
     @cached_property
     def _sparse_lobes(self) -> Lobes:
         return thinned_lobes(self.lobes, self.residue.step)
@@ -105,8 +110,9 @@ class Peeler(Result):
         order = np.argsort(positions, kind="stable")
         order = order[is_largest_within(positions[order], np.abs(heights[order]), self.model.before)]
         positions, heights = positions[order], heights[order]
-        fitted = pulses.with_columns(misfit=np.zeros(len(pulses)))
-        wanted = (heights > residue.thresholds(self.model, fitted, positions)) & (heights <= residue.highest)
+        wanted = (heights > residue.thresholds(self.model, _well_fitted(pulses), positions)) & (
+            heights <= residue.highest
+        )
         return np.asarray(
             positions[wanted & self.near(pulses, positions) & ~self.too_close(pulses, positions)]
         )
@@ -120,11 +126,17 @@ class Peeler(Result):
         believed[own[merged & (heights[own] <= heights[other])]] = False
         # Twice, because one swing of a vibration can pass for a pulse while the others are taken away.
         rows = np.arange(len(pulses))
+        thresholds = self.residue.thresholds(self.model, _well_fitted(pulses), positions, rows)
         for _ in range(_JUDGEMENTS):
             traces = self.model.alone(filtered, pulses.where(rows), self._core_lags)
-            believed[rows] &= ~self._sparse_lobes.is_misshapen(*end_to_end(traces), heights[rows])
+            believed[rows] &= self.well_shaped(self._sparse_lobes, traces, heights[rows], thresholds[rows])
             rows = np.flatnonzero(believed)
         return believed
+
+
+def _well_fitted(pulses: Table) -> Table:
+    """Until the fit is done, a misfit may only be the next pulse to find."""
+    return pulses.with_columns(misfit=np.zeros(len(pulses)))
 
 
 def end_to_end(traces: Array) -> tuple[Stream, Array]:

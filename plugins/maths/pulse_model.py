@@ -107,4 +107,4 @@ class PulseModel(Result):
         self.take_away(
             traces, own, self.terms_of(pulses)[other], samples[own] - pulses["position"][other, None]
         )
-        return traces
+        return np.asarray(traces)

@@ -11,9 +11,8 @@ from chainrun.core import Array
 
 _REWEIGHTINGS = 4
 _OUTLIER_VARIANCE = 25.0
-_QUANTILE, _QUANTILE_IN_SIGMAS = 0.9, 1.645
 _QUANTILE_ERROR = 1.8
-"""The relative error of a variance taken from that quantile, times the root of the number of traces."""
+"""The relative error of a variance taken from a quantile, times the root of the number of traces."""
 _PLAIN_EXCESS = 4.0
 
 
@@ -59,13 +58,14 @@ def robust_regression(terms: Array, traces: Array, prior: Array, sigma: float) -
     return fit
 
 
-def relative_spread(errors: Array, heights: Array, sigma: float, broad_points: int) -> Array:
+def relative_spread(errors: Array, heights: Array, sigma: float, quantile: float, broad_points: int) -> Array:
     """For each column, the s for which the errors have the variance sigma**2 + (height * s)**2.
 
-    It errs on the high side, by its own standard error. An excess over the noise counts if it is plain in
-    one column, or persists over `broad_points`.
+    It is taken from a `quantile` of their sizes, and errs high by its own standard error. An excess over the
+    noise counts if it is plain in one column, or persists over `broad_points`.
     """
     from scipy.ndimage import maximum_filter1d, uniform_filter1d
+    from scipy.special import ndtri
 
     # Pile-up is left out: it shows as a misfit, which raises the threshold round that pulse alone.
     variances = np.square(errors).mean(axis=1)
@@ -73,8 +73,8 @@ def relative_spread(errors: Array, heights: Array, sigma: float, broad_points: i
     typical = variances < _OUTLIER_VARIANCE * (sigma**2 + usual * heights**2)
     errors, heights = errors[typical], heights[typical]
 
-    excess = np.square(errors / _QUANTILE_IN_SIGMAS) - sigma**2
-    square = np.quantile(excess / heights[:, None] ** 2, _QUANTILE, axis=0)
+    excess = np.square(errors / ndtri((1 + quantile) / 2)) - sigma**2
+    square = np.quantile(excess / heights[:, None] ** 2, quantile, axis=0)
     doubt = _QUANTILE_ERROR / math.sqrt(len(heights))
     chance = doubt * sigma**2 / float(np.median(heights)) ** 2
     broad = uniform_filter1d(square, broad_points)

@@ -15,7 +15,9 @@ OCTAVES = 32
 DEAD_RISE = 1.25
 """Where the threshold is raised by more than this factor, the stream counts as dead."""
 
-_LARGEST_LEVERAGE = 0.5
+_LEAST_RISE = 1.05
+"""Keeps the noise triggers in the time that is won back to a third of their usual rate."""
+_LARGEST_LEVERAGE = 0.45
 _NOISE_IN_A_CORE = 3.0
 
 
@@ -64,18 +66,18 @@ class Residue(Result):
         points = np.clip((lags + self.step // 2) // self.step, 0, len(self.misfit_lobes) - 1)[:, None]
         spread = self.spread[self._octaves(sources["height"])[:, None], points]
         rises = self._rise(model, sources, spread, self.misfit_lobes[points])[:, 0]
-        return np.sqrt(self.threshold**2 + np.bincount(near, rises, len(positions)))
+        return np.asarray(np.sqrt(self._least_square + np.bincount(near, rises, len(positions))))
 
     def curves(self, model: PulseModel, pulses: Table) -> Array:
         """The threshold round each pulse, if it were alone."""
         spread = self.spread[self._octaves(pulses["height"])]
-        return np.sqrt(self.threshold**2 + self._rise(model, pulses, spread, self.misfit_lobes))
+        return np.sqrt(self._least_square + self._rise(model, pulses, spread, self.misfit_lobes))
 
     def dead(self, model: PulseModel, pulses: Table) -> tuple[Array, Array]:
         """The (starts, stops) in which a pulse raises the threshold too far for the stream to be live."""
         worst = self.spread.max(axis=1, keepdims=True)[self._octaves(pulses["height"])]
         at_most = self._rise(model, pulses, worst, self.misfit_lobes.max())[:, 0]
-        pulses = pulses.where(at_most > (DEAD_RISE**2 - 1) * self.threshold**2)
+        pulses = pulses.where(self._least_square + at_most > (DEAD_RISE * self.threshold) ** 2)
         points = len(self.misfit_lobes) + 1
         over = np.zeros((len(pulses), points), bool)
         over[:, :-1] = self.curves(model, pulses) > DEAD_RISE * self.threshold
@@ -83,6 +85,10 @@ class Residue(Result):
         pulse = starts // points
         origin = pulses["position"][pulse] - model.before - self.step // 2 - pulse * points * self.step
         return origin + starts * self.step, origin + stops * self.step
+
+    @property
+    def _least_square(self) -> float:
+        return (_LEAST_RISE * self.threshold) ** 2
 
     @cached_property
     def _mean_square_spread(self) -> Array:
