@@ -50,7 +50,7 @@ def run(
         raise ChainError("`jobs` must be a whole number from 1 up, and is not used together with `client`.")
     here = Path.cwd()
     given = [
-        (name, _input(value, Origin(f"inputs['{name}']", here))) for name, value in (inputs or {}).items()
+        (name, input_node(value, Origin(f"inputs['{name}']", here))) for name, value in (inputs or {}).items()
     ]
     changed = [
         (key, from_python(value, Origin(f"settings['{key}']", here)))
@@ -69,7 +69,7 @@ def run(
     return finished
 
 
-def _input(value: object, origin: Origin) -> Node:
+def input_node(value: object, origin: Origin) -> Node:
     if hasattr(value, "__array__"):
         value = {"samples": value}
     if isinstance(value, Mapping) and "samples" in value and "path" not in value:

@@ -48,7 +48,7 @@ def prepare(file: ChainFile) -> Prepared:
             sources[name] = input.open()
             notes += [f"{name}: {note}" for note in sources[name].notes]
     warnings = [*installed().broken, *_check_mixing(file, sources)]
-    plan = make_plan(file.chain, sources, _providers, _subset(file, sources))
+    plan = make_plan(file.chain, sources, installed_makers, _subset(file, sources))
     warnings += _check_channels_named(file, plan)
     return Prepared(file, plan, provenance.describe_run(file, plan.chain, sources, spelt), notes, warnings)
 
@@ -75,7 +75,7 @@ def check_subset(file: ChainFile, name: str, source: Source) -> None:
         raise InputError(f"{input.place}: the input '{name}' has no channel {min(missing)}. It has: {known}.")
 
 
-def _providers(product: str) -> list[type[Processor]]:
+def installed_makers(product: str) -> list[type[Processor]]:
     return [
         offer.cls
         for offer in installed().processors

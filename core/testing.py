@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from chainrun.core.api import _input
+from chainrun.core.api import input_node
 from chainrun.core.chain import Chain, Step
 from chainrun.core.chainfile import load_chain
 from chainrun.core.contract import check_results, check_spans, check_tables
@@ -20,7 +20,7 @@ from chainrun.core.executors import one_blas_thread
 from chainrun.core.harvest import Harvest
 from chainrun.core.inputs import resolve_inputs
 from chainrun.core.plan import Plan, make_plan
-from chainrun.core.prepare import _providers
+from chainrun.core.prepare import installed_makers
 from chainrun.core.processor import Kind, Processor
 from chainrun.core.registry import installed
 from chainrun.core.schedule import schedule
@@ -82,7 +82,7 @@ def check_chain(
 ) -> list[str]:
     """`check_processor` for the named steps of a chain file, or for all. Returns their names."""
     loaded, sources = _from_file(chain, inputs or {}, settings or {})
-    loaded = make_plan(loaded, sources, _providers).chain
+    loaded = make_plan(loaded, sources, installed_makers).chain
     if unknown := set(steps or ()) - {step.name for step in loaded.steps}:
         raise ValueError(f"{chain} has no step {', '.join(sorted(unknown))}")
     chosen = [step for step in loaded.steps if steps is None or step.name in steps]
@@ -93,7 +93,7 @@ def check_chain(
 def _given(inputs: Mapping[str, Any]) -> list[tuple[str, Node]]:
     """An opened source is stood in for by an input that needs no file, and put in its place later."""
     return [
-        (name, _input(_SIMULATED["data"] if isinstance(value, Source) else value, _origin(name)))
+        (name, input_node(_SIMULATED["data"] if isinstance(value, Source) else value, _origin(name)))
         for name, value in inputs.items()
     ]
 
@@ -125,7 +125,7 @@ def _from_steps(before: Sequence[Processor], inputs: Mapping[str, Any]) -> tuple
 
 
 def _check(chain: Chain, sources: Mapping[str, Source], steps: Sequence[Step]) -> None:
-    plan = make_plan(chain, sources, _providers)
+    plan = make_plan(chain, sources, installed_makers)
     nodes = [node for node in plan.nodes if node.input == plan.main and any(node.step is s for s in steps)]
     mapping = [node for node in nodes if node.stage.kind in (Kind.STREAM, Kind.TABLE)]
     touched = (product for node in mapping for product in (*node.needs.values(), *node.products))

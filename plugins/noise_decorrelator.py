@@ -184,14 +184,14 @@ class NoiseDecorrelator(Processor):
         if sizes.max() <= coupling.largest_prediction:
             return faults
         opens, closes = runs(np.isnan(sizes))
-        missing = intervals(first + opens, first + closes, VetoReason.DROPOUT)
+        missing = intervals(first + opens, first + closes, VetoReason.SENSOR)
         block = block_length(coupling.window)
         starts = np.unique((first + np.flatnonzero(sizes > coupling.largest_prediction)) // block) * block
         starts = np.array(
             [at for at in starts if _does_harm(stream, shared_noise, at, coupling.window)], np.int64
         )
-        disturbed = intervals(starts, starts + block, VetoReason.DISTURBANCE)
-        return Table.concat([faults, missing, disturbed.coalesced()])
+        disturbed = intervals(starts, starts + block, VetoReason.SENSOR)
+        return Table.concat([faults, Table.concat([missing, disturbed]).coalesced()])
 
     @makes_stream("stream")
     def subtract(self, stream: Stream, shared_noise: Stream, coupling: Coupling) -> Stream:

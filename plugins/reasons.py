@@ -24,6 +24,7 @@ class VetoReason(IntEnum):
     WRAPPED = 9
     DISTURBANCE = 10
     RESIDUE = 11
+    SENSOR = 12
 
 
 def intervals(starts: ArrayLike, stops: ArrayLike, reason: ArrayLike) -> Table:

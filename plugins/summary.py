@@ -19,7 +19,7 @@ from chainrun.plugins.scale import EnergyScale, stated_scale
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FAULTS = (VetoReason.NOT_FINITE, VetoReason.DROPOUT, VetoReason.JUMP, VetoReason.WRAPPED)
+_FAULTS = (VetoReason.NOT_FINITE, VetoReason.DROPOUT, VetoReason.JUMP, VetoReason.WRAPPED, VetoReason.SENSOR)
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,7 @@ def test_faults_of_a_sensor_make_no_events_however_the_run_is_cut(process, plain
     whole, cut = (process(SHAKEN, SENSORS | {10: faulty}, chunk_samples=size) for size in (2**20, 50_021))
     assert whole["sigma_measured"] < 1.05 * plain(False)["sigma_measured"]
     assert fakes(whole) <= fakes(plain(False)) + 3
-    assert {VetoReason.DROPOUT, VetoReason.DISTURBANCE} <= set(whole["vetoes"]["reason"])
+    assert VetoReason.SENSOR in whole["vetoes"]["reason"]
     assert 150 < plain(False)["live_time_s"] - whole["live_time_s"] < 300
     for tree in ("events", "vetoes"):
         np.testing.assert_equal(cut[tree], whole[tree])
