@@ -165,7 +165,8 @@ def _stretches(
 ) -> Iterator[Stretch]:
     window = filter.window
     length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 16 * window)
-    for span in filtered.spans(length, min(_WINDOWS_READ * window, _MOST_SAMPLES_READ)):
+    held = _MOST_SAMPLES_READ // 2 if filter.double else _MOST_SAMPLES_READ
+    for span in filtered.spans(length, min(_WINDOWS_READ * window, held)):
         if span.segment_stop - span.segment_start > len(lobes.response):
             wider = span.widened(2 * lobes.after, 2 * lobes.after)
             peaks, step = unsaturated_peaks(events.read(wider), filter), filter.thinning

@@ -18,7 +18,7 @@ from chainrun.plugins.maths.residue import OCTAVES, Residue
 _MOST_PASSES = 5
 _QUANTILES = (0.9, 0.4)
 """Of the errors: one for the threshold, and one that is blind to the pulses still hidden among them."""
-_DISPUTED_RATIO, _DISPUTED_SHARE = 1.5, 0.02
+_DISPUTED_RATIO, _DISPUTED_SHARE = 1.25, 0.01
 _PRIORS = ((0.05, 2.0), (0.15, 4.0), (0.35, 8.0), (0.6, 16.0))
 """From stiff to loose: the ratio of one order in height to the last, and the slack on the Taylor series."""
 _WORTH_LOOSENING = 0.01
@@ -30,6 +30,7 @@ _MOST_POINTS_HELD = 2**21
 _BAND_EDGES, _PULSES_A_BAND = (0.8, 2.5), 40
 _SPREAD_SIGMAS = (4.5, 6.0)
 _ROWS_AT_ONCE = 32
+_ANCHORS = 6
 
 Examples = Sequence[tuple[Table, Stream]]
 """Pulses to learn from, each table with the stream from which they and their neighbours were subtracted."""
@@ -67,7 +68,7 @@ def train(
         pulses = Table.concat(pulses for pulses, _ in examples)
         if len(pulses) < fewest:
             return None
-        careful, hopeful = _relearnt(hopeful, pulses, examples)
+        careful, hopeful = _relearnt(hopeful, [*examples, _anchors(model, hopeful)])
         del examples
         if done and _agree(careful, hopeful, pulses):
             break
@@ -137,12 +138,24 @@ def _bounded(examples: Examples, peeler: Peeler) -> Examples:
     return [(pulses.where(part), rest) for (pulses, rest), part in zip(examples, parts, strict=True)]
 
 
-def _relearnt(peeler: Peeler, pulses: Table, examples: Examples) -> list[Peeler]:
-    """A better model, with a residue for each of `_QUANTILES`.
+def _anchors(average: PulseModel, peeler: Peeler) -> tuple[Table, Stream]:
+    """A few small average pulses, which hold the model where the data show only far larger ones."""
+    positions = np.arange(_ANCHORS) * average.length + average.before
+    heights, phases = np.full(_ANCHORS, peeler.smallest), np.linspace(-0.5, 0.5, _ANCHORS)
+    pulses = Table(found=positions, position=positions, phase=phases, height=heights, misfit=0 * heights)
+    rest = Stream(0, np.zeros(_ANCHORS * average.length))
+    average.add(rest, pulses, 1)
+    peeler.model.add(rest, pulses, -1)
+    return pulses, rest
+
+
+def _relearnt(peeler: Peeler, examples: Examples) -> tuple[Peeler, Peeler]:
+    """A better model, with a residue for each of `_QUANTILES`. The last examples are the anchors.
 
     A pulse's trace is what was left round it, plus what the old model subtracted for it.
     """
     old, lobes = peeler.model, peeler.lobes
+    pulses = Table.concat(pulses for pulses, _ in examples)
     old_terms = old.terms_of(pulses)
     points = np.arange(0, old.length, peeler.residue.step)
     firsts = [(some["position"] - old.before, rest) for some, rest in examples]
@@ -160,10 +173,14 @@ def _relearnt(peeler: Peeler, pulses: Table, examples: Examples) -> list[Peeler]
     model = replace(old, powers=powers, curves=_tapered(curves))
     errors = fit.errors(traces) + product(fit.terms, (curves - model.curves)[:, points])
 
-    highest = min(model.scale, 1.1 * float(pulses["height"].max()))
-    residue = replace(peeler.residue, uncertainty=fit.uncertainty, highest=highest)
-    spreads = (_spread_by_octave(errors, pulses["height"], lobes, quantile) for quantile in _QUANTILES)
-    return [Peeler(model, replace(residue, spread=spread), lobes) for spread in spreads]
+    errors, heights = errors[:-_ANCHORS], pulses["height"][:-_ANCHORS]
+    careful, hopeful = (_spread_by_octave(errors, heights, lobes, quantile) for quantile in _QUANTILES)
+    residue = replace(peeler.residue, highest=min(model.scale, 1.1 * float(heights.max())))
+    return (
+        Peeler(model, replace(residue, spread=careful, uncertainty=fit.uncertainty), lobes),
+        # It also tries heights that it does not know yet, or it would never learn them.
+        Peeler(model, replace(residue, spread=hopeful, uncertainty=0 * fit.uncertainty), lobes),
+    )
 
 
 def _best_regression(

@@ -82,7 +82,7 @@ def test_recorded_tes_pulses_on_their_noise(year, test_data, tmp_path):
     for start, record in zip(large, rng.permutation(records), strict=False):
         samples[start : start + window] += record
     for start in small:
-        samples[start : start + window] += average / 20
+        samples[start : start + window] += average / 40
     data = {"samples": samples, "sample_rate": info.rate_hz}
     veto, subtracted = crowd.both_chains(tmp_path, data, pulse_path, window=window)
 
