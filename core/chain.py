@@ -11,7 +11,7 @@ from chainrun.core.units import Length
 
 Window = Length | Literal["auto"]
 
-DEFAULT_CHUNK_SAMPLES = 2**21
+DEFAULT_CHUNK_SAMPLES = 2**22
 WINDOW_LIMITS = (16, 2**20)
 
 

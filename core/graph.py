@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from chainrun.core.chain import Step
 from chainrun.core.processor import Kind, Stage
 
 
-@dataclass(frozen=True)
-class Product:
+class Product(NamedTuple):
     """One version of a named product. With no node, it comes straight from the input."""
 
     name: str

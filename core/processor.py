@@ -10,7 +10,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from enum import Enum
+from enum import StrEnum
 from typing import Any, TypeVar
 
 from chainrun.core.options import Options
@@ -21,7 +21,7 @@ Reach = int | tuple[int, int] | Callable[..., int | tuple[int, int]]
 SUPPLIED = ("self", "channel", "span", "figure")
 
 
-class Kind(Enum):
+class Kind(StrEnum):
     STREAM = "stream"
     TABLE = "table"
     RESULT = "result"

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-_CACHED_SAMPLES = 2**17
+_GROUP = 64
 
 
 class Stream:
@@ -50,15 +50,21 @@ class Stream:
         With a negative threshold, those of the local minima under it.
         """
         beyond = np.greater if threshold >= 0 else np.less
-        found = [np.empty(0, np.int64)]
-        for first in range(0, len(self) - 2, _CACHED_SAMPLES):
-            values = self._samples[first : first + _CACHED_SAMPLES + 2]
-            climbs = beyond(values[1:], values[:-1])
-            is_peak = beyond(values[1:-1], threshold)
-            is_peak &= climbs[:-1] > climbs[1:]
-            found.append(is_peak.nonzero()[0] + (first + 1))
-        positions = np.concatenate(found)
-        return positions + self.start, self._samples[positions]
+        values, inner = self._samples, len(self) - 2
+        if inner < 1:
+            return np.empty(0, np.int64), values[:0]
+        # Few samples pass, so it pays to find the groups that hold any, and to look closely only at those.
+        passed = np.zeros(inner + -inner % _GROUP, bool)
+        beyond(values[1:-1], threshold, out=passed[:inner])
+        width = min(_GROUP, inner) + 2
+        firsts = np.minimum(_GROUP * np.packbits(passed).view(np.uint64).nonzero()[0], len(self) - width)
+        near = sliding_window_view(values, width)[firsts].ravel()
+        climbs = beyond(near[1:], near[:-1])
+        is_peak = beyond(near[1:-1], threshold) & (climbs[:-1] > climbs[1:])
+        row, offset = np.divmod(is_peak.nonzero()[0], width)
+        positions = (firsts[row] + offset + 1)[offset < width - 2]
+        positions = positions[np.diff(np.maximum.accumulate(positions), prepend=0) > 0]  # the last overlaps
+        return positions + self.start, values[positions]
 
     def _overlap(self, start: int, stop: int) -> tuple[int, int]:
         start = min(max(start, self.start), self.stop)

@@ -24,7 +24,7 @@ from chainrun.core import (
     makes_table,
 )
 from chainrun.plugins.maths import faults as find
-from chainrun.plugins.maths.intervals import runs, union
+from chainrun.plugins.maths.intervals import covered, union
 from chainrun.plugins.maths.robust import clipped_rms
 from chainrun.plugins.reasons import VetoReason, intervals
 
@@ -77,29 +77,22 @@ class DataQuality(Processor):
     @makes_table("faults", reach=lambda normal: max(3 * normal.window + normal.natural_run + 8, 320))
     def inspect(self, channel: Channel, stream: Stream, normal: Normal) -> Table:
         samples = stream.samples
-        lowest, highest = _adc_limits(channel, samples.dtype)
-        seen = find.survey(samples, normal.natural_run, normal.step_sigma)
+        limits = _adc_limits(channel, samples.dtype)
+        seen = find.survey(samples, limits, normal.natural_run, normal.step_sigma)
         dropouts, flat_tops = find.dropouts_and_clips(
             samples, seen, normal.natural_run, normal.step_sigma, normal.window
         )
-        adc_range = highest - lowest if math.isfinite(highest - lowest) and highest - lowest < 2**31 else None
-        wraps = find.wraps(samples, seen, adc_range, normal.step_sigma, normal.window)
+        wraps = find.wraps(samples, seen, limits, normal.window)
+        # A dropout to zero can sit at the limit of an unsigned type.
+        starts, stops = seen.at_limit
+        is_clip = ~covered(starts, *dropouts)
         found = {
+            VetoReason.NOT_FINITE: seen.not_finite,
             VetoReason.DROPOUT: dropouts,
-            VetoReason.CLIPPED: flat_tops,
+            VetoReason.CLIPPED: union(*np.hstack([flat_tops, (starts[is_clip], stops[is_clip])])),
             VetoReason.JUMP: _jumps(stream, normal),
             VetoReason.WRAPPED: (wraps, wraps + 2),
         }
-        if not lowest < seen.lowest <= seen.highest < highest:
-            at_limit = (samples <= lowest) | (samples >= highest)
-            if not math.isfinite(seen.highest - seen.lowest):
-                found[VetoReason.NOT_FINITE] = runs(~np.isfinite(samples))
-                at_limit &= np.isfinite(samples)
-            for start, stop in zip(*dropouts, strict=True):
-                at_limit[start:stop] = False
-            found[VetoReason.CLIPPED] = union(
-                *map(np.concatenate, zip(flat_tops, runs(at_limit), strict=True))
-            )
         return Table.concat(
             intervals(starts + stream.start, stops + stream.start, reason)
             for reason, (starts, stops) in found.items()

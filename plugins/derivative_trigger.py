@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from chainrun.core import (
+    Array,
     Channel,
     Length,
     Probe,
@@ -39,6 +40,9 @@ class Slope(Result):
     smallest_pulse: float
     """The height of a pulse that would just fire it without noise."""
 
+    def firings(self, samples: Array, polarity: int) -> Array:
+        return slope.firings(samples, polarity, self.average, self.threshold, self.hold)
+
     def summary(self) -> dict[str, float]:
         return {"standard_threshold": self.smallest_pulse}
 
@@ -58,6 +62,9 @@ class DerivativeTrigger(Processor):
     """How long the slope must stay over the threshold. By default, half the rise time."""
     threshold: float | None = Field(None, gt=0)
     """The change over `average`, in input units. By default, set from the noise."""
+    everywhere: bool = False
+    """Search the whole stream. By default it looks only round heater flags, which is all that a comparison
+    of efficiencies needs."""
 
     @makes_result(
         "slope",
@@ -83,6 +90,8 @@ class DerivativeTrigger(Processor):
         average = max(channel.samples(self.average, pulse.rise_samples), 1)
         hold = max(channel.samples(self.hold, pulse.rise_samples / 2), 1)
         threshold = self.threshold
+        if heater is None and not self.everywhere:
+            return Slope(average, hold, math.inf, math.nan)
         if threshold is None:
             noise = [np.empty(0, np.float32)]
             for span, _, quiet in quiet_spans(filtered, filter, faults, heater):
@@ -102,13 +111,15 @@ class DerivativeTrigger(Processor):
     @makes_table(
         "{output}", needs={"setting": "slope"}, reach=lambda setting, filter: _reach(setting, filter)
     )
-    def fire(self, stream: Stream, filtered: Stream, setting: Slope, filter: Filter) -> Table:
-        slack = setting.average + peaks.HALF_WIDTH
+    def fire(
+        self, stream: Stream, filtered: Stream, setting: Slope, filter: Filter, heater: Table | None = None
+    ) -> Table:
         samples = np.empty(0, np.int64)
-        if math.isfinite(setting.threshold):
-            samples = stream.start + slope.firings(
-                stream.samples, filter.polarity, setting.average, setting.threshold, setting.hold
-            )
+        if math.isfinite(setting.threshold) and self.everywhere:
+            samples = stream.start + setting.firings(stream.samples, filter.polarity)
+        elif math.isfinite(setting.threshold) and heater is not None:
+            samples = _firings_near(heater["sample"], stream, setting, filter)
+        slack = setting.average + peaks.HALF_WIDTH
         # The firing comes anywhere on the rise, so the filtered peak is looked for near its due place.
         starts = samples + filter.shift - slack - peaks.HALF_WIDTH
         length = 2 * (slack + peaks.HALF_WIDTH) + 1
@@ -120,4 +131,14 @@ class DerivativeTrigger(Processor):
 
 
 def _reach(setting: Slope, filter: Filter) -> int:
-    return 2 * setting.average + setting.hold + abs(filter.shift) + 4 * peaks.HALF_WIDTH
+    return filter.window + 2 * setting.average + setting.hold + abs(filter.shift) + 4 * peaks.HALF_WIDTH
+
+
+def _firings_near(flags: Array, stream: Stream, setting: Slope, filter: Filter) -> Array:
+    """Those within an eighth of a window of a flag."""
+    lead, near = setting.average + 1, filter.window // 8
+    length = lead + 2 * near + setting.hold
+    starts = flags - near - lead
+    starts = starts[(starts >= stream.start) & (starts + length <= stream.stop)]
+    row, offset = np.divmod(setting.firings(stream.windows(starts, length).ravel(), filter.polarity), length)
+    return np.unique((starts[row] + offset)[(offset >= lead) & (offset < lead + 2 * near)])

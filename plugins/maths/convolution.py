@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array, Stream
+from chainrun.plugins.maths.circular import CircularKernel
 
 _BATCH_SAMPLES = 2**17
 _SIMD_ROWS = 4
@@ -36,14 +37,12 @@ class BlockConvolver:
     """A `Convolver` at the full sample rate."""
 
     def __init__(self, kernel: Array, double: bool = False) -> None:
-        from scipy.fft import rfft
-
         window = len(kernel)
         self._length = block_length(window)
         self._step = self._length - window + 1
         self._lead = window - 1 - window // 2
         self._real = np.dtype(np.float64 if double else np.float32)
-        self._transfer = rfft(kernel, self._length).astype(np.result_type(self._real, np.complex64))
+        self._kernel = CircularKernel(kernel, self._length, self._real)
         self.reach = (self._step + self._lead, self._length - self._lead)
 
     def apply(self, stream: Stream, start: int, stop: int) -> Stream:
@@ -52,16 +51,8 @@ class BlockConvolver:
         rows = max(_BATCH_SAMPLES // self._length, _SIMD_ROWS)
         starts = range(first * self._step - self._lead, last * self._step - self._lead, self._step)
         for index, blocks in batches(stream, starts, self._length, rows, self._real):
-            out[index : index + len(blocks)] = circular(blocks, self._transfer)[:, -self._step :]
+            out[index : index + len(blocks)] = self._kernel.convolve(blocks)[:, -self._step :]
         return Stream(first * self._step, out.ravel()).between(start, stop)
-
-
-def circular(blocks: Array, transfer: Array) -> Array:
-    from scipy.fft import irfft, rfft
-
-    spectra = rfft(blocks)
-    spectra *= transfer
-    return np.asarray(irfft(spectra, blocks.shape[1], overwrite_x=True))
 
 
 def batches(
@@ -92,14 +83,9 @@ def _centre(blocks: Array, out: Array) -> None:
     if blocks.dtype.kind == "f" and not np.isfinite(blocks).all():
         blocks = np.array([_bridged(values) for values in blocks])
     offsets = np.sort(blocks[:, :: (blocks.shape[1] - 1) // 4], axis=1)[:, 2:3]
-    if blocks.dtype.kind == "f":
-        np.subtract(blocks, offsets, out=out, casting="same_kind")
-    elif blocks.itemsize < 4 or (
-        blocks.dtype == np.int32 and -(2**24) < offsets.min() <= offsets.max() < 2**24
-    ):
-        np.copyto(out, np.subtract(blocks, offsets, dtype=np.int32), casting="unsafe")
-    else:
-        np.subtract(blocks, offsets, out=out, dtype=np.int64, casting="unsafe")
+    narrow = blocks.itemsize < 4 or (blocks.dtype == np.int32 and np.abs(offsets).max() < 2**24)
+    exact = blocks.dtype if blocks.dtype.kind == "f" else np.int32 if narrow else np.int64
+    np.subtract(blocks, offsets, out=out, dtype=exact, casting="unsafe")
 
 
 def _padded(stream: Stream, start: int, length: int) -> Array:

@@ -12,7 +12,7 @@ from chainrun.plugins.maths.intervals import pairs_within, runs, union
 from chainrun.plugins.maths.slope import differences, exceeds
 
 SHORTEST_FLAT = 3
-SAMPLES_A_LEVEL = 16
+SAMPLES_A_LEVEL = 8
 LEVELS_A_WINDOW = 8
 SETTLING_LEVELS = 2 * LEVELS_A_WINDOW
 
@@ -26,40 +26,59 @@ _CACHED_SAMPLES = 2**16
 class Survey:
     """The little of a stream that needs a closer look."""
 
-    lowest: float
-    highest: float
-    """Both NaN if a sample is."""
-    steep: Array
-    """Samples after which the stream moves far more than noise does."""
+    not_finite: tuple[Array, Array]
+    at_limit: tuple[Array, Array]
+    """Both as (starts, stops)."""
+    leaps: Array
+    """Samples after which the stream moves by enough to have wrapped."""
     flat_starts: Array
     flat_stops: Array
     """Runs of equal samples, among them all that are long or steeply entered."""
 
 
-def survey(samples: Array, natural_run: int, step_sigma: float) -> Survey:
+def survey(samples: Array, limits: tuple[float, float], natural_run: int, step_sigma: float) -> Survey:
     """The one pass over all samples, a cacheful at a time."""
     group = next(size for size in (8, 4, 2, 1) if 2 * size - 1 <= max(natural_run, 1))
     all_repeat = np.frombuffer(b"\1" * group, f"u{group}")[0]
     limit = _STEEP_SIGMAS * step_sigma / 2
-    extremes, steep, still = [samples[0], samples[0]], [np.empty(0, int)], [np.empty(0, int)]
-    for first in range(0, len(samples) - 1, _CACHED_SAMPLES):
+    leap = smallest_wrap(limits, step_sigma)
+    leaps, entered, still = ([np.empty(0, int)] for _ in range(3))
+    not_finite, at_limit = [np.empty((2, 0), int)], [np.empty((2, 0), int)]
+    for first in range(0, max(len(samples) - 1, 1), _CACHED_SAMPLES):
         values = samples[first : first + _CACHED_SAMPLES + 1]
-        extremes += [values.min(), values.max()]
-        steps = differences(values, 1, float(extremes[-1]) - float(extremes[-2]))
+        lowest, highest = float(values.min()), float(values.max())
+        if not limits[0] < lowest <= highest < limits[1]:
+            finite = np.isfinite(values)
+            not_finite.append(np.add(runs(~finite), first))
+            at_limit.append(np.add(runs(finite & ((values <= limits[0]) | (values >= limits[1]))), first))
+        steps = differences(values, 1, highest - lowest)
         repeats = (steps == 0)[: len(steps) // group * group]
         still.append((repeats.view(all_repeat.dtype) == all_repeat).nonzero()[0] * group + first)
-        steep.append(exceeds(np.abs(steps, out=steps), limit).nonzero()[0] + first)
-    at, groups = np.concatenate(steep), np.concatenate(still)
+        steep = exceeds(np.abs(steps, out=steps), limit).nonzero()[0]
+        leaps.append(steep[steps[steep] > leap] + first)
+        entered.append(steep[(steps.take(steep + 2, mode="clip") == 0) | (steep + 2 >= len(steps))] + first)
+    groups, entries = np.concatenate(still), np.concatenate(entered)
     starts, stops = union(groups, groups + group)
     long = stops - starts + 2 * group > natural_run
-    entered = at[samples.take(at + 2, mode="clip") == samples.take(at + 3, mode="clip")]
     near = union(
-        np.maximum(np.append(starts[long] - group, entered), 0),
-        np.append(stops[long], entered) + natural_run + 2 * group + SHORTEST_FLAT,
+        np.maximum(np.append(starts[long] - group, entries), 0),
+        np.append(stops[long], entries) + natural_run + 2 * group + SHORTEST_FLAT,
     )
     flats = [np.array(flat_runs(samples[start:stop])) + start for start, stop in zip(*near, strict=True)]
     flat_starts, flat_stops = np.concatenate([np.empty((2, 0), int), *flats], axis=1)
-    return Survey(float(np.min(extremes)), float(np.max(extremes)), at, flat_starts, flat_stops)
+    bad, clipped = union(*np.hstack(not_finite)), union(*np.hstack(at_limit))
+    return Survey(bad, clipped, np.concatenate(leaps), flat_starts, flat_stops)
+
+
+def has_range(limits: tuple[float, float]) -> bool:
+    """Whether these are an ADC's limits, and not those of a type that is wider than any ADC."""
+    return limits[1] - limits[0] < 2**31
+
+
+def smallest_wrap(limits: tuple[float, float], step_sigma: float) -> float:
+    return (
+        (limits[1] - limits[0]) / 2 if has_range(limits) else max(0.7 * 2**_FEWEST_ADC_BITS, 100 * step_sigma)
+    )
 
 
 def flat_runs(samples: Array) -> tuple[Array, Array]:
@@ -105,7 +124,7 @@ def dropouts_and_clips(
     return (starts[is_dropout], stops[is_dropout]), (starts[is_clip], stops[is_clip])
 
 
-def wraps(samples: Array, seen: Survey, adc_range: float | None, step_sigma: float, window: int) -> Array:
+def wraps(samples: Array, seen: Survey, limits: tuple[float, float], window: int) -> Array:
     """The samples after which the value goes round the ADC's range.
 
     With no stated range, that is a pair of opposite steps, each of nearly the same power of two.
@@ -115,11 +134,9 @@ def wraps(samples: Array, seen: Survey, adc_range: float | None, step_sigma: flo
         with np.errstate(invalid="ignore"):
             return np.asarray(samples.take(at + 1, mode="clip").astype(float) - samples.take(at, mode="clip"))
 
-    smallest = adc_range / 2 if adc_range else max(0.7 * 2**_FEWEST_ADC_BITS, 100 * step_sigma)
-    size = step(seen.steep)
-    large = np.isfinite(size) & (np.abs(size) > smallest)
-    at, size = seen.steep[large], size[large]
-    if adc_range:
+    at = seen.leaps[np.isfinite(step(seen.leaps))]
+    size = step(at)
+    if has_range(limits):
         return np.asarray(at)
     # A wrap goes against the slope on both of its sides; a pulse's own rise does not.
     beside = step(at - 1) + step(at + 1)
@@ -140,7 +157,7 @@ def levels(samples: Array, stride: int) -> Array:
     taken = samples[::stride]
     blocks = taken[: len(taken) // SAMPLES_A_LEVEL * SAMPLES_A_LEVEL].reshape(-1, SAMPLES_A_LEVEL)
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.einsum("ij->i", blocks, dtype=float, casting="unsafe") / SAMPLES_A_LEVEL)
+        return np.asarray(np.einsum("ij->i", blocks.astype(float)) / SAMPLES_A_LEVEL)
 
 
 def jumps(level: Array, smallest: float) -> Array:

@@ -11,7 +11,8 @@ from functools import cache, cached_property
 import numpy as np
 
 from chainrun.core import Array, Stream
-from chainrun.plugins.maths.convolution import BlockConvolver, batches, block_length, circular
+from chainrun.plugins.maths.circular import CircularKernel
+from chainrun.plugins.maths.convolution import BlockConvolver, batches, block_length
 from chainrun.plugins.maths.filter_design import filtered_shape
 from chainrun.plugins.maths.noise import bin_weights
 
@@ -66,16 +67,20 @@ class SplineStream(Stream):
         return np.asarray(rows[np.arange(len(starts)), phases])
 
     def peaks(self, threshold: float) -> tuple[Array, Array]:
-        """Looks at every `factor`-th sample first, and at all samples only round the peaks seen there."""
-        first, last = self.start // self._factor - 1, self._stop // self._factor + 3
-        held = self._coefficients[first - ORDER + 1 - self._first_cell : last - self._first_cell]
-        coarse = Stream(first, np.convolve(held, self._weights[:, 0], "valid"))
-        cells = coarse.peaks(_SCREEN_SHARE * threshold)[0] - 1
-        values = self._cells(cells, 2)
-        tops = values.argmax(axis=1) if threshold >= 0 else values.argmin(axis=1)
-        positions, heights = cells * self._factor + tops, values[np.arange(len(cells)), tops]
-        keep = (np.abs(heights) > abs(threshold)) & (positions > self.start) & (positions < self._stop - 1)
-        return positions[keep], heights[keep]
+        """A spline peaks only where its coefficients do, so samples are worked out only round those."""
+        first = self.start // self._factor - ORDER
+        held = self._coefficients[
+            first - self._first_cell : self._stop // self._factor + 3 - self._first_cell
+        ]
+        cells = Stream(first, held).peaks(_SCREEN_SHARE * threshold)[0]
+        length = ORDER * self._factor
+        # Laid end to end; a peak at a join is not one.
+        found, heights = Stream(0, self._cells(cells, ORDER).ravel()).peaks(threshold)
+        row, offset = np.divmod(found, length)
+        positions = cells[row] * self._factor + offset
+        keep = (offset > 0) & (offset < length - 1) & (positions > self.start) & (positions < self._stop - 1)
+        positions, once = np.unique(positions[keep], return_index=True)
+        return positions, heights[keep][once]
 
     def _cells(self, firsts: Array, count: int) -> Array:
         """For each first cell, a row of the samples of `count` cells."""
@@ -110,7 +115,7 @@ class MultirateConvolver:
         droop = np.abs(rfft(spline_weights(factor).ravel(), fine)[:bins]) ** 2 / factor
         band = erfc((np.arange(bins) / (bins - 1) - _BAND_EDGE) / _EDGE_WIDTH) / 2
         coarse = np.roll(irfft(wanted * band / droop, self._length), self._half)[: 2 * self._half + 1]
-        self._transfer = rfft(coarse - coarse.mean(), self._length).astype(np.complex64)
+        self._kernel = CircularKernel(coarse - coarse.mean(), self._length, np.dtype(np.float32))
         self._weights = spline_weights(factor).astype(np.float32)
         margin = (self._length + 2 * ORDER + 4) * factor
         self.reach = (margin - self._half * factor, margin - self._half * factor)
@@ -132,7 +137,7 @@ class MultirateConvolver:
                 row += terms[k, k:][: self._length]
             filled = index % _ROWS + 1
             if filled == _ROWS or index == len(starts) - 1:
-                out[index + 1 - filled : index + 1] = circular(thinned[:filled], self._transfer)[:, -step:]
+                out[index + 1 - filled : index + 1] = self._kernel.convolve(thinned[:filled])[:, -step:]
         return SplineStream(start, stop, factor, first * step, out.ravel())
 
 

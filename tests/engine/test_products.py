@@ -12,8 +12,9 @@ from chainrun.core.codec import decode, encode
 from chainrun.core.spans import chunks, spans_between, spread_spans
 
 
-@given(st.lists(st.integers(-4, 4), max_size=40), st.sampled_from([1, -1]))
-def test_peaks_agree_with_a_loop(values, sign):
+@given(st.lists(st.integers(-4, 4), max_size=40), st.integers(1, 9), st.sampled_from([1, -1]))
+def test_peaks_agree_with_a_loop(values, repeats, sign):
+    values = values * repeats
     v = [sign * value for value in values]
     expected = [i + 100 for i in range(1, len(v) - 1) if v[i] > 1.5 and v[i - 1] < v[i] >= v[i + 1]]
     assert Stream(100, np.array(values)).peaks(1.5 * sign)[0].tolist() == expected

@@ -39,7 +39,7 @@ def test_largest_within_agrees_with_a_loop(rows, distance):
 )
 def test_the_survey_finds_every_long_flat_run(rows, natural_run):
     samples = np.repeat(*np.array(rows).T).astype(np.int16)
-    seen = faults.survey(samples, natural_run, step_sigma=10.0)
+    seen = faults.survey(samples, (-9, 9), natural_run, step_sigma=10.0)
     edges = [0, *np.flatnonzero(np.diff(samples)) + 1, len(samples)]
     expected = [(a, b) for a, b in pairwise(edges) if b - a > natural_run]
     assert [
