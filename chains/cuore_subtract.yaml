@@ -26,3 +26,5 @@ processors:
   - Summary            # live time, and the closing table
   - DerivativeTrigger  # the standard trigger, for comparison
   - HeaterEfficiency   # section 5: both triggers, if the input has heater flags
+  - InjectionEfficiency: {pulses: 100}  # the same without a heater, from pulses added to a copy of the stream
+  - ShapeCut: {keep: 0.9}               # `shape_ok`: a limit that keeps this share of true pulses at each energy

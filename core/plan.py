@@ -183,6 +183,10 @@ class _Wiring:
                     f"which {self.stages[later][0].name} makes later in the chain. Move that step before it."
                 )
         missing = f"which neither an earlier step nor the input '{input}' provides."
+        if position == 0 and self.sources[input].has_stream and name in _DEFAULT_TABLES:
+            return (
+                f"{missing} That input is a stream: give an earlier output, or add steps that make '{name}'."
+            )
         if makers := self.providers(name):
             return f"{missing} Add {' or '.join(maker.__name__ for maker in makers)} before it."
         return f"{missing} {did_you_mean(name, self._names(position))}"

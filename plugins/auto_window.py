@@ -69,7 +69,7 @@ class AutoWindow(Processor):
             found += [
                 (c, cut_trace(part, c, window), part.start + c.peak - span.segment_start) for c in candidates
             ]
-            found = sorted(found, key=lambda pulse: -pulse[0].weight)[:_ENOUGH_PULSES]
+            found = sorted(found, key=lambda pulse: pulse[0].rank)[:_ENOUGH_PULSES]
         found = [found[i] for i in np.flatnonzero(typical([pulse[0] for pulse in found]))]
         heights = np.array([pulse[0].height for pulse in found])
         traces = (np.array([pulse[1] for pulse in found]) * heights[:, None])[large(heights, _FEWEST_PULSES)]

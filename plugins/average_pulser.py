@@ -27,7 +27,7 @@ from chainrun.core import (
 from chainrun.plugins.curves import check_step, time_curve
 from chainrun.plugins.maths.intervals import covered
 from chainrun.plugins.maths.pulse_average import average_pulse, crossing, finish_shape
-from chainrun.plugins.maths.pulse_search import Candidate, large, typical
+from chainrun.plugins.maths.pulse_search import GLITCH_WIDTH, Candidate, large, typical
 from chainrun.plugins.pulse_finding import cut_trace, search
 from chainrun.plugins.scale import stated_scale
 
@@ -35,7 +35,6 @@ _TITLES = {1: "Average pulse", -1: "Average pulse (negative in the input)"}
 _ENOUGH_IN_RANGE = 10
 _WINDOWS_SEARCHED = (2048, 65536)
 _MOST_SAMPLES_HELD = 2**21
-_GLITCH_WIDTH = 3
 
 
 @dataclass(frozen=True)
@@ -162,10 +161,11 @@ class AveragePulser(Processor):
                 spoiled |= covered(peaks, flags - window // 8, flags + window // 4)
             for candidate, is_spoiled in zip(candidates, spoiled, strict=True):
                 if not is_spoiled and candidate.sign * sign >= 0:
-                    in_range = self.min_energy <= candidate.height * kev_per_unit <= self.max_energy
+                    energy_kev = candidate.height * kev_per_unit
+                    in_range = self.min_energy <= energy_kev <= self.max_energy and not candidate.is_narrow
                     found.append(_Found(candidate, cut_trace(part, candidate, window), in_range))
             in_range_now = [pulse for pulse in found if pulse.in_range]
-            others = sorted((p for p in found if not p.in_range), key=lambda pulse: -pulse.candidate.weight)
+            others = sorted((p for p in found if not p.in_range), key=lambda pulse: pulse.candidate.rank)
             found = in_range_now + others[: 2 * wanted]
             searched += (span.stop - span.start) / window
             # The search goes on for long only while it has found little.
@@ -180,7 +180,7 @@ class AveragePulser(Processor):
             return in_range[: self.pulses]
         heights = np.array([pulse.candidate.height for pulse in found])
         is_large = large(heights, max(_ENOUGH_IN_RANGE, self.min_pulses))
-        why = f"Only {len(in_range)} pulses lie between {self.min_energy:g} and {self.max_energy:g} keV"
+        why = f"Too few pulses ({len(in_range)}) lie between {self.min_energy:g} and {self.max_energy:g} keV"
         taken = (
             f"the cleanest large pulses, {heights[is_large].min():.5g} to {heights[is_large].max():.5g} high"
         )
@@ -218,7 +218,7 @@ class AveragePulser(Processor):
 def _warn_of_doubts(channel: Channel, shape: Array, window: int, count: int) -> None:
     if count < _ENOUGH_IN_RANGE:
         channel.warn(f"The average pulse rests on only {count} pulses.")
-    if np.count_nonzero(shape > 0.5) < _GLITCH_WIDTH:
+    if np.count_nonzero(shape > 0.5) < GLITCH_WIDTH:
         channel.warn("The average pulse is under 3 samples wide: check that it is not made of glitches.")
     if shape[window] > 0.3:
         channel.warn(f"The pulse is still at {shape[window]:.0%} where the window ends: try a longer window.")

@@ -45,7 +45,7 @@ class Normal(Result):
 
 
 class DataQuality(Processor):
-    """Finds samples that are not finite, flat dropouts, baseline jumps, and clipped or wrapped pulses.
+    """Finds NaN and wild samples, flat dropouts, baseline jumps, and clipped or wrapped pulses.
 
     It lists them in `faults`, which the veto turns into dead time, and blanks dropouts in the stream.
     """
@@ -74,7 +74,7 @@ class DataQuality(Processor):
             self.jump_sigmas * max(clipped_rms(changes), resolution) if len(changes) else math.inf,
         )
 
-    @makes_table("faults", reach=lambda normal: max(3 * normal.window + normal.natural_run + 8, 320))
+    @makes_table("faults", reach=lambda normal: max(4 * normal.window + normal.natural_run + 8, 320))
     def inspect(self, channel: Channel, stream: Stream, normal: Normal) -> Table:
         samples = stream.samples
         limits = _adc_limits(channel, samples.dtype)
@@ -82,7 +82,9 @@ class DataQuality(Processor):
         dropouts, flat_tops = find.dropouts_and_clips(
             samples, seen, normal.natural_run, normal.step_sigma, normal.window
         )
-        wraps = find.wraps(samples, seen, limits, normal.window)
+        dropouts = union(*np.hstack([dropouts, find.wild_samples(samples, seen, normal.step_sigma)]))
+        wraps = find.wraps(samples, seen, limits, normal.step_sigma, normal.window)
+        wraps = wraps[~covered(wraps, dropouts[0] - 1, dropouts[1])]
         # A dropout to zero can sit at the limit of an unsigned type.
         starts, stops = seen.at_limit
         is_clip = ~covered(starts, *dropouts)
@@ -91,7 +93,8 @@ class DataQuality(Processor):
             VetoReason.DROPOUT: dropouts,
             VetoReason.CLIPPED: union(*np.hstack([flat_tops, (starts[is_clip], stops[is_clip])])),
             VetoReason.JUMP: _jumps(stream, normal),
-            VetoReason.WRAPPED: (wraps, wraps + 2),
+            # The wrap that was seen may be the one in the tail, long after the rise.
+            VetoReason.WRAPPED: (wraps - normal.window // 2, wraps + 2),
         }
         return Table.concat(
             intervals(starts + stream.start, stops + stream.start, reason)

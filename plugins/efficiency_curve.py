@@ -56,11 +56,12 @@ class EfficiencyCurve(Result):
         }
 
     def plateau_text(self) -> str:
+        unit = " keV" if self.in_kev else ""
+        if len(self.sizes) == 1:
+            return f"{self.efficiency[0]:.1%} at {self.sizes[0]:.3g}{unit}"
         if math.isnan(self.plateau.efficiency):
             return "not reached"
-        return (
-            f"{self.plateau.efficiency:.1%} from {self.plateau.reached_at:.3g}{' keV' if self.in_kev else ''}"
-        )
+        return f"{self.plateau.efficiency:.1%} from {self.plateau.reached_at:.3g}{unit}"
 
     def draw(self, axes: Axes, label: str, colour: str, filled: bool = True) -> None:
         rows = self.rows()

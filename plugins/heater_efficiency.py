@@ -30,7 +30,9 @@ from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ENERGIES = 200
+_ONE_SETTING = 0.01
+_WIDER_SEARCH = 8
+_FEWEST_TO_TIME = 5
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,14 @@ class HeaterEfficiency(Processor):
             self.after, trigger.heater_after
         )
 
-    @makes_table("heater_hits", reach=_time_window)
+    def _reach(self, channel: Channel, trigger: Trigger) -> int:
+        return _WIDER_SEARCH * max(self._time_window(channel, trigger))
+
+    @makes_table("heater_hits", reach=_reach)
     def match(self, channel: Channel, events: Table, trigger: Trigger, heater: Table | None = None) -> Table:
         return _hits(heater, events, *self._time_window(channel, trigger))
 
-    @makes_table("standard_heater_hits", reach=_time_window)
+    @makes_table("standard_heater_hits", reach=_reach)
     def match_standard(
         self,
         channel: Channel,
@@ -99,17 +104,25 @@ class HeaterEfficiency(Processor):
 
     @makes_result("efficiency")
     def measure(
-        self, channel: Channel, heater_hits: Table, standard_heater_hits: Table, filter: Filter
+        self,
+        channel: Channel,
+        heater_hits: Table,
+        standard_heater_hits: Table,
+        filter: Filter,
+        trigger: Trigger,
     ) -> HeaterScan | None:
-        energies = heater_hits["energy_kev"]
-        if not (energies > 0).any():
+        if not (heater_hits["energy_kev"] > 0).any():
             channel.warn("The input has no heater flags with an energy, so no heater efficiency is measured.")
             return None
-        if len(np.unique(energies)) > _MOST_ENERGIES:
+        heater_hits, standard_heater_hits = (
+            _by_setting(hits) for hits in (heater_hits, standard_heater_hits)
+        )
+        if np.any(np.abs(heater_hits["stated_kev"] / heater_hits["energy_kev"] - 1) > 3 * _ONE_SETTING):
             channel.warn(
-                f"The heater flags have over {_MOST_ENERGIES} energies, which is not a scan of peaks."
+                "The heater's energies are not a scan of separate values, so no efficiency is measured."
             )
             return None
+        _check_timing(channel, heater_hits, *self._time_window(channel, trigger))
         half_width = self.energy_window * FWHM_IN_SIGMAS * filter.sigma / 2
         centres = _centres(heater_hits, half_width)
         standard = _count(standard_heater_hits, centres, half_width) if len(standard_heater_hits) else None
@@ -125,17 +138,47 @@ class HeaterEfficiency(Processor):
 
 
 def _hits(heater: Table | None, events: Table | None, before: int, after: int) -> Table:
-    """Each flag, with the amplitude of the largest trigger near it or NaN."""
+    """Each flag, with the amplitude of the largest trigger near it, and a wider search's delay."""
     if heater is None or events is None:
-        return Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0), amplitude=np.empty(0))
-    hit = largest_within(heater["sample"], events["sample"], events["amplitude"], before, after)
-    amplitude = np.append(events["amplitude"], np.nan)[hit]
-    return Table(sample=heater["sample"], energy_kev=heater["energy_kev"], amplitude=amplitude)
+        heater = events = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0), amplitude=np.empty(0))
+    flags, wide = heater["sample"], _WIDER_SEARCH * max(before, after)
+    near = largest_within(flags, events["sample"], events["amplitude"], before, after)
+    far = largest_within(flags, events["sample"], events["amplitude"], wide, wide)
+    return Table(
+        sample=flags,
+        energy_kev=heater["energy_kev"],
+        amplitude=np.append(events["amplitude"], np.nan)[near],
+        delay=np.append(events["sample"], np.nan)[far] - flags,
+    )
+
+
+def _by_setting(hits: Table) -> Table:
+    """The flags that have an energy, with energies that differ by under 1% made one."""
+    hits = hits.where(hits["energy_kev"] > 0).sorted_by("energy_kev")
+    stated = hits["energy_kev"]
+    opens = np.flatnonzero(np.diff(np.log(stated), prepend=-np.inf) > _ONE_SETTING)
+    counts = np.diff(opens, append=len(stated))
+    return hits.with_columns(stated_kev=stated, energy_kev=np.repeat(stated[opens + counts // 2], counts))
+
+
+def _check_timing(channel: Channel, hits: Table, before: int, after: int) -> None:
+    """The largest heater pulses must trigger near their flags, or the flags are not where the pulses are."""
+    largest = hits.where(hits["energy_kev"] == hits["energy_kev"].max())
+    if len(largest) < _FEWEST_TO_TIME or np.isfinite(largest["amplitude"]).mean() > 0.3:
+        return
+    delays = largest["delay"][np.isfinite(largest["delay"])]
+    cause = "They may be under the threshold, or the flags may be of another run or channel."
+    if len(delays) > len(largest) / 2 and np.ptp(np.quantile(delays, [0.25, 0.75])) < before + after:
+        cause = (
+            f"They trigger at {np.median(delays):+.0f} samples from their flags, outside {-before} to "
+            f"{after}: set OptimumTrigger.heater_before and heater_after."
+        )
+    channel.warn(f"Most heater pulses are not found, so they are not marked as `heater` either. {cause}")
 
 
 def _centres(hits: Table, half_width: float) -> dict[float, float]:
     """The amplitude of the peak at each heater energy, or NaN where the triggers make no peak."""
-    energies = np.unique(hits["energy_kev"][hits["energy_kev"] > 0])
+    energies = np.unique(hits["energy_kev"])
     found: list[Array] = [hits["amplitude"][hits["energy_kev"] == energy] for energy in energies]
     shares = np.array([np.isfinite(amplitudes).mean() for amplitudes in found])
     centres = np.array(

@@ -32,6 +32,7 @@ from chainrun.plugins.injection import MOST_SAMPLES, Injector, clear_of_heater, 
 from chainrun.plugins.linear_filter import Filter
 from chainrun.plugins.maths.efficiency import FWHM_IN_SIGMAS, peak_centre
 from chainrun.plugins.maths.intervals import covered
+from chainrun.plugins.maths.robust import mad_sigma
 from chainrun.plugins.optimum_trigger import Trigger
 from chainrun.plugins.report.ticks import plain_log_ticks
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, VETO_COLOUR
@@ -168,7 +169,18 @@ class InjectionEfficiency(Processor):
                 "The input is so short that injected pulses share its noise: the errors are too small."
             )
         half_width = self.energy_window * FWHM_IN_SIGMAS * filter.sigma / 2
-        return _scan(pulses, half_width, filter.sigma, scale) if len(pulses) else None
+        if len(pulses) == 0:
+            return None
+        peaks = [pulses["found"][pulses["amplitude"] == size] for size in np.unique(pulses["amplitude"])]
+        if any(
+            np.isfinite(peak).sum() >= 20 and mad_sigma(peak[np.isfinite(peak)]) > 1.5 * filter.sigma
+            for peak in peaks
+        ):
+            channel.warn(
+                "Injected pulses are spread wider than the noise, as happens when they rise within a sample "
+                "or two. Pulses that did trigger then miss the amplitude window: widen `energy_window`."
+            )
+        return _scan(pulses, half_width, filter.sigma, scale)
 
     def _amplitudes(self, sigma: float, threshold: float, scale: EnergyScale) -> Array:
         if self.amplitudes is None:

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OCTAVES = 32
+_FEWEST_INVERTED = 5
 _FIRST_MEASURED_OCTAVE = 4
 _PULSES_AN_OCTAVE = (7, 31)
 _WINDOWS_A_SPAN = 256
@@ -74,7 +75,13 @@ class LobeVeto(Processor):
             margin=self.margin,
         )
         channel.note(f"The largest side lobe or trough is alpha = {lobes.alpha:.3g} of the pulse.")
-        return _with_measured(lobes, filtered, filter.window, width) if self.measure else lobes
+        seen, inverted = _survey(lobes, filtered, filter.window, width)
+        if inverted >= max(_FEWEST_INVERTED, sum(map(len, seen.values()))):
+            channel.warn(
+                f"Most large pulses in '{filtered.channel.input}' have the opposite sign to the average "
+                "pulse, and do not trigger. Check that both inputs were recorded with the same polarity."
+            )
+        return _with_measured(lobes, seen) if self.measure else lobes
 
     @makes_table(
         "events",
@@ -134,24 +141,39 @@ def sift_events(
     return events.with_columns(in_veto=covered(events["sample"], vetoes["start"], vetoes["stop"])), vetoes
 
 
-def _with_measured(lobes: Lobes, filtered: Probe[Stream], window: int, width: int) -> Lobes:
-    """Adds, for each octave of height that the data fill, the median lobes of its isolated pulses."""
-    fewest, most = _PULSES_AN_OCTAVE
+def _survey(
+    lobes: Lobes, filtered: Probe[Stream], window: int, width: int
+) -> tuple[dict[int, list[Array]], int]:
+    """The lobes of isolated large pulses by octave of height, and how many such pulses are upside down."""
     seen: dict[int, list[Array]] = {}
+    inverted = 0
     length = max(min(_WINDOWS_A_SPAN * window, _MOST_SAMPLES_READ // 8), 8 * window)
+    level = lobes.threshold * 2**_FIRST_MEASURED_OCTAVE
     for span in filtered.spans(length, min(_WINDOWS_READ * window, _MOST_SAMPLES_READ)):
         part = filtered.read(span.widened(lobes.after, lobes.after))
-        positions, heights = part.peaks(lobes.threshold * 2**_FIRST_MEASURED_OCTAVE)
-        usable = is_largest_within(positions, heights, lobes.after)
+        positions, heights = np.hstack([part.peaks(level), part.peaks(-level)])
+        order = np.argsort(positions)
+        positions, heights = positions[order].astype(np.int64), heights[order]
+        usable = is_largest_within(positions, np.abs(heights), lobes.after)
         usable &= positions >= max(span.start, part.start + lobes.before)
         usable &= positions < min(span.stop, part.stop - lobes.after)
-        positions, heights = positions[usable], heights[usable]
-        pulses = ~lobes.is_misshapen(part, positions, heights)
-        for position, height in zip(positions[pulses].tolist(), heights[pulses].tolist(), strict=True):
-            curves = seen.setdefault(int(math.log2(height / lobes.threshold)), [])
-            if len(curves) < most:
-                trace = part.between(position - lobes.before, position + lobes.after + 1).samples
+        for position, height in zip(positions[usable].tolist(), heights[usable].tolist(), strict=True):
+            curves = seen.setdefault(int(math.log2(abs(height) / lobes.threshold)), [])
+            trace = (
+                np.sign(height) * part.between(position - lobes.before, position + lobes.after + 1).samples
+            )
+            if lobes.is_misshapen(Stream(0, trace), np.array([lobes.before]), np.array([abs(height)]))[0]:
+                continue
+            if height < 0:
+                inverted += 1
+            elif len(curves) < _PULSES_AN_OCTAVE[1]:
                 curves.append((envelope(trace, width) - 2 * lobes.sigma) / height)
+    return seen, inverted
+
+
+def _with_measured(lobes: Lobes, seen: dict[int, list[Array]]) -> Lobes:
+    """Adds, for each octave of height that the data fill, the median lobes of its pulses."""
+    fewest = _PULSES_AN_OCTAVE[0]
     octaves = np.array(sorted(octave for octave, curves in seen.items() if len(curves) >= fewest), int)
     if len(octaves) == 0:
         return lobes

@@ -26,13 +26,15 @@ from chainrun.plugins.average_pulser import PulseShape
 from chainrun.plugins.curves import check_step, density, spectrum_curve
 from chainrun.plugins.maths.filter_design import noise_sigma, template
 from chainrun.plugins.maths.intervals import covered, union
-from chainrun.plugins.maths.noise import CUTS, QUIET, classify, tapered_spectra
+from chainrun.plugins.maths.noise import CUTS, QUIET, classify, roughness, tapered_spectra
 
 _WINDOWS_A_SPAN = 32
 _SAMPLES_A_BATCH = 2**21
 _MOST_SAMPLES = 2**22
 _MOST_WINDOWS_TRIED_FOR_ONE = 16
 _FEW_WINDOWS = 100
+_PLACES_COMPARED = 48
+_STEADY_WITHIN = 1.6
 _MOST_STRETCHES = 100
 
 
@@ -53,7 +55,9 @@ class NoiseSpectrum(Result):
         starts, stops = union(self.quiet_starts, self.quiet_starts + self.window)
         longest = np.argsort(starts - stops, kind="stable")[:_MOST_STRETCHES]
         lengths = (stops - starts)[longest]
-        longest = longest[(lengths > self.window) & (np.cumsum(lengths) - lengths < _SAMPLES_A_BATCH // 2)]
+        longest = longest[
+            (lengths >= 2 * self.window) & (np.cumsum(lengths) - lengths < _SAMPLES_A_BATCH // 2)
+        ]
         chosen = np.sort(longest).tolist() if stream.channel.input == self.input else []
         return [stream.around(starts[i], 0, stops[i] - starts[i] - 1).samples for i in chosen]
 
@@ -103,14 +107,25 @@ class NoiseAverager(Processor):
     ) -> NoiseSpectrum:
         if self.file:
             return self._from_file(channel, self.file, window)
+        if (longest := int(np.ptp(stream.channel.segments, axis=1).max())) < window:
+            raise ChannelError(
+                f"the longest segment of '{stream.channel.input}' has {longest} samples, and the window "
+                f"{window}. Set a shorter `window`",
+                Status.TOO_FEW_QUIET_WINDOWS,
+            )
         wanted = max(min(self.windows, _MOST_SAMPLES // window), self.min_windows)
         matched = template(pulse.shape, window) if pulse else None
         tail = pulse.shape[window // 2 :] if pulse else None
-        counts = dict.fromkeys(("heater flag", *CUTS), 0)
+        counts = dict.fromkeys(("heater flag", "unusually low noise", *CUTS), 0)
         total, quiet_starts = np.zeros(window // 2 + 1), np.empty(0, np.int64)
         batches = _Batches(stream, faults, heater, window, wanted, counts)
+        usual = _usual_roughness(channel, stream, window)
         while len(quiet_starts) < wanted and (batch := batches.next()):
             starts, rows, unit = batch
+            # One window's level is itself noisy, the more so the shorter it is.
+            too_calm = roughness(rows) * unit < usual / _STEADY_WITHIN / (1 + 8 / np.sqrt(window))
+            counts["unusually low noise"] += int(too_calm.sum())
+            starts, rows = starts[~too_calm], rows[~too_calm]
             cut = classify(rows, starts, matched, tail, self.cut_sigmas)
             for index, name in enumerate(CUTS):
                 counts[name] += int((cut == index).sum())
@@ -129,8 +144,9 @@ class NoiseAverager(Processor):
     def _judge(self, channel: Channel, count: int, window: int, input: str, rejected: str) -> None:
         if count < self.min_windows:
             raise ChannelError(
-                f"found {count} quiet windows of {window} samples in '{input}' and needs {self.min_windows} "
-                f"(rejected {rejected}). Give more noise data, a shorter window, or NoiseAverager.file",
+                f"it needs {self.min_windows} quiet windows of {window} samples in '{input}' and found "
+                f"{count} (rejected {rejected}). Bad samples are dropouts, clipping, wraps or NaN. Give more "
+                "noise data, a shorter window, or NoiseAverager.file",
                 Status.TOO_FEW_QUIET_WINDOWS,
             )
         channel.note(f"Averaged {count} windows of '{input}'. Rejected {rejected}.")
@@ -152,6 +168,30 @@ class NoiseAverager(Processor):
         channel.note(f"Took the noise spectrum from {path.name}.")
         power = curve.values / density(np.ones(len(curve.values)), window, channel.rate_hz)
         return NoiseSpectrum(_floored(power), window, channel.rate_hz)
+
+
+def _usual_roughness(channel: Channel, stream: Probe[Stream], window: int) -> float:
+    """The noise level that a fifth of the run is above. A threshold for the quieter part would not hold."""
+    length = int(np.clip(4 * window, 1024, 8192))
+    parts = [
+        stream.read(span).samples.astype(float) for span in stream.spans(length, _PLACES_COMPARED * length)
+    ]
+    levels = np.array([roughness(part[None])[0] for part in parts[: 4 * _PLACES_COMPARED] if len(part) >= 64])
+    levels = levels[levels > 0]
+    if len(levels) < 5:
+        return 0.0
+    usual = float(np.quantile(levels, 0.8, method="lower"))
+    if (share := np.mean(levels < usual / _STEADY_WITHIN)) > 0.05:
+        channel.warn(
+            f"The noise is not steady: it is far lower in about {share:.0%} of the run. The threshold is for "
+            "the rest. If the sensor was off in that time, the live time is too long: split the run."
+        )
+    if (share := np.mean(levels > usual * _STEADY_WITHIN)) > 0.05:
+        channel.warn(
+            f"The noise is not steady: it is far higher in about {share:.0%} of the run, where noise will "
+            "trigger often. Split the run."
+        )
+    return usual
 
 
 def _floored(power: Array) -> Array:

@@ -32,6 +32,8 @@ from chainrun.plugins.reasons import VetoReason
 from chainrun.plugins.scale import stated_scale
 
 _PAPER_SIGMAS = 4.5
+_LOWEST_SIGMAS = 3.0
+_SIGMA_AGREEMENT = 0.1
 _BASELINE_SAMPLES = 16
 _TAIL_SIGMAS = (3.0, 3.5, 4.0, 4.5, 5.0, 5.5)
 _FEWEST_WINDOWS_TO_CHECK = 20
@@ -95,8 +97,9 @@ class OptimumTrigger(Processor):
         spans = quiet_spans(filtered, filter, faults, heater)
         noise = np.concatenate([np.where(quiet, values, np.nan) for _, values, quiet in spans])
         measured = _check_noise(channel, noise, filter, correlation)
-        # A rate is steep in sigma, 20% for 1%, so it goes by the measured value where there is one.
-        sigma = filter.sigma if math.isnan(measured) else measured
+        # A rate is steep in sigma, 20% for 1%, so it goes by the measured value. One that is far lower
+        # comes from a quieter part of the run.
+        sigma = measured if measured > (1 - _SIGMA_AGREEMENT) * filter.sigma else filter.sigma
         if self.false_rate is None:
             threshold = (self.threshold or _PAPER_SIGMAS) * filter.sigma
         elif self.false_rate > peaks.crossing_chance(2, correlation) * channel.rate_hz:
@@ -106,6 +109,11 @@ class OptimumTrigger(Processor):
             )
         else:
             threshold = sigma * peaks.level_for_chance(self.false_rate / channel.rate_hz, correlation)
+        if threshold < _LOWEST_SIGMAS * sigma:
+            channel.warn(
+                f"The threshold is only {threshold / sigma:.2g} sigma. Noise triggers then merge and veto "
+                "each other, so there are fewer than `noise_trigger_rate_hz`."
+            )
         return Trigger(
             threshold,
             peaks.crossing_chance(threshold / sigma, correlation) * channel.rate_hz,
@@ -125,44 +133,49 @@ class OptimumTrigger(Processor):
         faults: Table | None = None,
         heater: Table | None = None,
     ) -> Table:
-        return find_events(channel, stream, filtered, filter, trigger, faults, heater)
+        return EventMaker(channel, stream, filter, trigger, faults, heater).find(filtered)
 
 
 def trigger_reach(filter: Filter, trigger: Trigger) -> int:
     return filter.window + abs(filter.shift) + trigger.heater_before + trigger.heater_after
 
 
-def find_events(
-    channel: Channel,
-    stream: Stream,
-    filtered: Stream,
-    filter: Filter,
-    trigger: Trigger,
-    faults: Table | None,
-    heater: Table | None,
-) -> Table:
-    """One row for each local maximum of `filtered` over the threshold."""
-    half = peaks.HALF_WIDTH
-    positions, _ = filtered.between(filtered.start + half - 1, filtered.stop - half + 1).peaks(
-        trigger.threshold
-    )
-    _, amplitudes = peaks.refine(filtered.windows(positions - half, 2 * half + 1))
-    samples = positions - filter.shift
-    is_heater, heater_kev = np.zeros(len(samples), bool), np.full(len(samples), np.nan)
-    if heater is not None:
-        flag, event = pairs_within(heater["sample"], samples, trigger.heater_before, trigger.heater_after)
-        is_heater[event], heater_kev[event] = True, heater["energy_kev"][flag]
-    return Table(
-        sample=samples,
-        time_s=samples / channel.rate_hz,
-        amplitude=amplitudes,
-        energy_kev=stated_scale(channel).to_kev(amplitudes),
-        snr=amplitudes / filter.sigma,
-        baseline=_baselines(stream, samples, filter),
-        heater=is_heater,
-        heater_kev=heater_kev,
-        saturated=_saturated(samples, faults, filter),
-    )
+@dataclass(frozen=True)
+class EventMaker:
+    """Makes rows of `events` in one span."""
+
+    channel: Channel
+    stream: Stream
+    filter: Filter
+    trigger: Trigger
+    faults: Table | None
+    heater: Table | None
+
+    def find(self, filtered: Stream) -> Table:
+        """One row for each local maximum of `filtered` over the threshold."""
+        inner = filtered.between(filtered.start + peaks.HALF_WIDTH - 1, filtered.stop - peaks.HALF_WIDTH + 1)
+        positions, _ = inner.peaks(self.trigger.threshold)
+        return self.rows(positions, peaks.heights_between_samples(filtered, positions))
+
+    def rows(self, positions: Array, amplitudes: Array) -> Table:
+        """For peaks of the filtered stream, in order."""
+        samples = positions - self.filter.shift
+        is_heater, heater_kev = np.zeros(len(samples), bool), np.full(len(samples), np.nan)
+        if self.heater is not None:
+            before, after = self.trigger.heater_before, self.trigger.heater_after
+            flag, event = pairs_within(self.heater["sample"], samples, before, after)
+            is_heater[event], heater_kev[event] = True, self.heater["energy_kev"][flag]
+        return Table(
+            sample=samples,
+            time_s=samples / self.channel.rate_hz,
+            amplitude=amplitudes,
+            energy_kev=stated_scale(self.channel).to_kev(amplitudes),
+            snr=amplitudes / self.filter.sigma,
+            baseline=_baselines(self.stream, samples, self.filter),
+            heater=is_heater,
+            heater_kev=heater_kev,
+            saturated=_saturated(samples, self.faults, self.filter),
+        )
 
 
 def _check_noise(channel: Channel, noise: Array, filter: Filter, correlation: float) -> float:
@@ -174,9 +187,9 @@ def _check_noise(channel: Channel, noise: Array, filter: Filter, correlation: fl
     sigma = clipped_rms(known[:: max(int(filter.fwhm / 8), 1)], sigmas=4.5)
     if not sigma > 0:
         return math.nan
-    if abs(sigma / filter.sigma - 1) > 0.1:
+    if abs(sigma / filter.sigma - 1) > _SIGMA_AGREEMENT:
         channel.warn(
-            f"The filtered noise has an RMS of {sigma:.4g}, but its spectrum gives {filter.sigma:.4g}. "
+            f"The filtered noise has an RMS of {sigma:.4g}, but sigma_filtered is {filter.sigma:.4g}. "
             "The noise may not be steady, or not be that of the spectrum; thresholds in sigmas are off."
         )
     # Falling crossings, because small pulses hide among the rising ones.

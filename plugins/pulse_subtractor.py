@@ -27,7 +27,7 @@ from chainrun.plugins.maths.coarse_grid import thinned, thinned_lobes
 from chainrun.plugins.maths.lobes import Lobes
 from chainrun.plugins.maths.model_training import Stretch, train
 from chainrun.plugins.maths.peeling import Peeler
-from chainrun.plugins.optimum_trigger import Trigger, find_events, trigger_reach
+from chainrun.plugins.optimum_trigger import EventMaker, Trigger, trigger_reach
 from chainrun.plugins.recovery import Recovery, unsaturated_peaks
 from chainrun.plugins.shape_indicator import ShapeModel
 from chainrun.plugins.subtraction_plots import draw_subtraction
@@ -137,13 +137,8 @@ class PulseSubtractor(Processor):
     ) -> tuple[Table, Table]:
         if subtraction.peeler is None:
             return events.with_columns(recovered=np.zeros(len(events), bool)), vetoes
-        recovery = Recovery(
-            subtraction.peeler,
-            filter,
-            lobes,
-            shape_model,
-            lambda cleaned: find_events(channel, stream, cleaned, filter, trigger, faults, heater),
-        )
+        maker = EventMaker(channel, stream, filter, trigger, faults, heater)
+        recovery = Recovery(subtraction.peeler, filter, lobes, shape_model, maker)
         return recovery.run(span, filtered, events, vetoes)
 
     @draws("Subtraction of large pulses")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,9 @@ from chainrun.plugins.lobe_veto import sift_events
 from chainrun.plugins.maths.coarse_grid import SUPPORT, interpolated, thinned, to_cells
 from chainrun.plugins.maths.intervals import covered, largest_within, pairs_within, ragged_ranges, union
 from chainrun.plugins.maths.lobes import Lobes
+from chainrun.plugins.maths.peaks import heights_between_samples
 from chainrun.plugins.maths.peeling import Peeler, end_to_end
+from chainrun.plugins.optimum_trigger import EventMaker
 from chainrun.plugins.reasons import VetoReason, intervals
 from chainrun.plugins.shape_indicator import ShapeModel
 
@@ -40,7 +41,7 @@ class Recovery:
     filter: Filter
     lobes: Lobes
     shape_model: ShapeModel
-    trigger_on: Callable[[Stream], Table]
+    maker: EventMaker
 
     def run(self, span: Span, filtered: Stream, events: Table, vetoes: Table) -> tuple[Table, Table]:
         """From the veto's events and vetoes, the new ones."""
@@ -56,7 +57,9 @@ class Recovery:
                 "Move the step that adds it after PulseSubtractor."
             )
         found = self._merged(Table.concat([left, subtracted]).sorted_by("sample"), events, pulses)
-        vetoes = Table.concat([_within(Table.concat([still_dead, self._dead(pulses)]), vetoes), faults])
+        vetoes = Table.concat(
+            [_within(Table.concat([still_dead, self._dead(pulses, found)]), vetoes), faults]
+        )
         found = found.with_columns(
             baseline=self._baselines(found, subtracted),
             in_veto=covered(found["sample"], vetoes["start"], vetoes["stop"]),
@@ -77,7 +80,7 @@ class Recovery:
 
     def _left_over(self, span: Span, rest: Stream, pulses: Table, faults: Table) -> tuple[Table, Table]:
         """The peaks of the cleaned stream, and the vetoes of what was not subtracted."""
-        peeler, peaks, tops = self.peeler, self.trigger_on(rest), self._samples(pulses["position"])
+        peeler, peaks, tops = self.peeler, self.maker.find(rest), self._samples(pulses["position"])
         peaks = peaks.where(~covered(peaks["sample"], tops - 2 * self._slack, tops + 2 * self._slack + 1))
         clear, still_dead = sift_events(peaks, rest, self.filter, self.lobes, faults, span)
         cells, heights = self._cells(clear), clear["amplitude"]
@@ -101,7 +104,7 @@ class Recovery:
         joined, middles = interpolated(joined, step), middles * step
         tops = joined.windows(middles - slack, 2 * slack + 1).argmax(axis=1) + middles - slack
         positions, own = np.unique(tops - middles + pulses["position"] * step, return_index=True)
-        rows = self.trigger_on(_Tops(positions, joined, tops[own]))
+        rows = self.maker.rows(positions, heights_between_samples(joined, tops[own]))
         samples, heights = rows["sample"], rows["amplitude"]
 
         credible = heights > peeler.residue.thresholds(peeler.model, pulses, pulses["position"][own], own)
@@ -139,31 +142,23 @@ class Recovery:
         before_it = np.append(subtracted["baseline"], np.nan)[earlier]
         return np.where(found["recovered"] & (earlier >= 0), before_it, found["baseline"])
 
-    def _dead(self, pulses: Table) -> Table:
-        """Round the top of each large pulse, and where the threshold stands too high."""
+    def _dead(self, pulses: Table, events: Table) -> Table:
+        """Round the top of each large pulse, and where the threshold stands too high.
+
+        As in the veto, a pulse's own sample is left out, so that `in_veto` means in another's dead time.
+        """
         peeler = self.peeler
         large = pulses.where(pulses["height"] >= peeler.smallest)
-        starts, stops = peeler.residue.dead(peeler.model, large)
         tops, width = large["position"], peeler.resolution
-        starts, stops = np.append(starts, tops - width), np.append(stops, tops + width + 1)
-        return intervals(self._samples(starts), self._samples(stops), VetoReason.RESIDUE)
-
-
-class _Tops(Stream):
-    """Shows a trigger given peaks at `positions`. Each has samples of its own, at `places` in `source`."""
-
-    def __init__(self, positions: Array, source: Stream, places: Array) -> None:
-        super().__init__(0, positions)
-        self._positions, self._source, self._places = positions, source, places
-
-    def between(self, start: int, stop: int) -> Stream:
-        return self
-
-    def peaks(self, threshold: float) -> tuple[Array, Array]:
-        return self._positions, self._source.windows(self._places, 1)[:, 0]
-
-    def windows(self, starts: Array, length: int) -> Array:
-        return self._source.windows(starts - self._positions + self._places, length)
+        cells = np.hstack([peeler.residue.dead(peeler.model, large), [tops, tops - width, tops + width + 1]])
+        owners, starts, stops = self._samples(cells)
+        event = largest_within(
+            owners, events["sample"], events["amplitude"], 3 * self._slack, 3 * self._slack
+        )
+        own = np.where(event >= 0, np.append(events["sample"], 0)[event], stops)
+        parts = np.append(starts, np.maximum(starts, own + 1)), np.append(np.minimum(stops, own), stops)
+        dead = intervals(*parts, VetoReason.RESIDUE)
+        return dead.where(dead["start"] < dead["stop"])
 
 
 def _within(rows: Table, limits: Table) -> Table:

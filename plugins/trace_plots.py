@@ -18,7 +18,9 @@ _SMALL_SNR = 10.0
 
 def small_and_misshapen(events: Table) -> dict[str, int]:
     """The rows of a typical pulse near threshold and of a plainly nonphysical one, where there are such."""
-    clear = np.flatnonzero(~events["in_veto"]) if "in_veto" in events else np.arange(len(events))
+    # The traces are of the stream as it was recorded, in which these lie on a larger pulse.
+    hidden = [events[name] for name in ("in_veto", "recovered") if name in events]
+    clear = np.flatnonzero(~np.any([np.zeros(len(events), bool), *hidden], axis=0))
     if len(clear) == 0:
         return {}
     snr = events["snr"]

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array, Stream
 from chainrun.plugins.maths.lobes import Lobes
-from chainrun.plugins.maths.multirate import ORDER, SplineStream, spline_weights
+from chainrun.plugins.maths.multirate import SplineStream
 from chainrun.plugins.maths.regression import product
 
 SUPPORT = 4
@@ -27,10 +27,9 @@ def to_cells(samples: Array, step: int) -> Array:
 
 
 def thinned(stream: Stream, step: int) -> Stream:
-    first, stop = -(-stream.start // step), -(-stream.stop // step)
-    if isinstance(stream, SplineStream) and stream._factor == step:
-        held = stream._coefficients[first - ORDER + 1 - stream._first_cell : stop - stream._first_cell]
-        return Stream(first, np.convolve(held, spline_weights(step)[:, 0].astype(held.dtype), "valid"))
+    if isinstance(stream, SplineStream) and stream.factor == step:
+        return stream.at_cells()
+    first = -(-stream.start // step)
     return Stream(first, stream.samples[first * step - stream.start :: step])
 
 

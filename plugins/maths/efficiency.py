@@ -14,6 +14,7 @@ ONE_SIGMA = 0.682689492137086
 
 _PLATEAU_SHARE = 0.98
 _PLATEAU_SPAN = 100.0
+_LOWEST_PLATEAU = 0.1
 
 
 def clopper_pearson(passed: Array, total: Array, confidence: float = ONE_SIGMA) -> tuple[Array, Array]:
@@ -49,7 +50,7 @@ def plateau(sizes: Array, passed: Array, total: Array) -> Plateau:
 
     A point is on it if it is within two standard errors of 98% of the mean of the points above. Points
     over 100 times larger are left out: there the response's own spread outgrows the amplitude window.
-    The fields are NaN if the curve is still rising at its last point.
+    The fields are NaN if the curve is still rising at its last point, or stays under 10%.
     """
     _, high = clopper_pearson(passed, total, confidence=0.9545)
     best = float(np.max(clopper_pearson(passed, total, confidence=0.9545)[0], initial=0))
@@ -58,7 +59,7 @@ def plateau(sizes: Array, passed: Array, total: Array) -> Plateau:
             first, max(np.searchsorted(sizes, _PLATEAU_SPAN * sizes[first], side="right"), first + 2)
         )
         above = passed[level][1:].sum() / total[level][1:].sum()
-        if high[first] >= _PLATEAU_SHARE * max(above, best) and best > 0:
+        if high[first] >= _PLATEAU_SHARE * max(above, best) and best > _LOWEST_PLATEAU:
             mean = float(above)
             return Plateau(mean, math.sqrt(mean * (1 - mean) / total[level][1:].sum()), float(sizes[first]))
     return Plateau(math.nan, math.nan, math.nan)

@@ -18,6 +18,8 @@ SETTLING_LEVELS = 2 * LEVELS_A_WINDOW
 
 _STEEP_SIGMAS = 20
 _CHANCE_OF_A_NATURAL_RUN = 1e-14
+_GLITCH_SIGMAS = 1000
+_IMPOSSIBLE_SIGMAS = 1e7
 _FEWEST_ADC_BITS = 10
 _CACHED_SAMPLES = 2**16
 
@@ -30,7 +32,7 @@ class Survey:
     at_limit: tuple[Array, Array]
     """Both as (starts, stops)."""
     leaps: Array
-    """Samples after which the stream moves by enough to have wrapped."""
+    """Samples after which the stream moves by enough to have wrapped, or to be wild."""
     flat_starts: Array
     flat_stops: Array
     """Runs of equal samples, among them all that are long or steeply entered."""
@@ -41,7 +43,7 @@ def survey(samples: Array, limits: tuple[float, float], natural_run: int, step_s
     group = next(size for size in (8, 4, 2, 1) if 2 * size - 1 <= max(natural_run, 1))
     all_repeat = np.frombuffer(b"\1" * group, f"u{group}")[0]
     limit = _STEEP_SIGMAS * step_sigma / 2
-    leap = smallest_wrap(limits, step_sigma)
+    leap = min(smallest_wrap(limits, step_sigma), _GLITCH_SIGMAS * step_sigma)
     leaps, entered, still = ([np.empty(0, int)] for _ in range(3))
     not_finite, at_limit = [np.empty((2, 0), int)], [np.empty((2, 0), int)]
     for first in range(0, max(len(samples) - 1, 1), _CACHED_SAMPLES):
@@ -124,28 +126,45 @@ def dropouts_and_clips(
     return (starts[is_dropout], stops[is_dropout]), (starts[is_clip], stops[is_clip])
 
 
-def wraps(samples: Array, seen: Survey, limits: tuple[float, float], window: int) -> Array:
+def _steps_at(samples: Array, at: Array) -> Array:
+    """The change from each of these samples to the next, or 0 if that is not finite."""
+    with np.errstate(invalid="ignore"):
+        steps = samples.take(at + 1, mode="clip").astype(float) - samples.take(at, mode="clip")
+    return np.where(np.isfinite(steps), steps, 0.0)
+
+
+def wild_samples(samples: Array, seen: Survey, step_sigma: float) -> tuple[Array, Array]:
+    """The (starts, stops) of one or two samples so far out that they are no reading, such as a marker.
+
+    Left in, they would swamp the precision of their whole FFT block.
+    """
+    size = _steps_at(samples, seen.leaps)
+    at, size = (values[np.abs(size) > _GLITCH_SIGMAS * step_sigma] for values in (seen.leaps, size))
+    returns = (np.diff(at) <= 2) & (np.abs(size[1:] + size[:-1]) < 0.1 * np.abs(size[1:]))
+    impossible = at[np.abs(size) > _IMPOSSIBLE_SIGMAS * step_sigma]
+    return np.append(at[:-1][returns] + 1, impossible), np.append(at[1:][returns] + 1, impossible + 2)
+
+
+def wraps(samples: Array, seen: Survey, limits: tuple[float, float], step_sigma: float, window: int) -> Array:
     """The samples after which the value goes round the ADC's range.
 
-    With no stated range, that is a pair of opposite steps, each of nearly the same power of two.
+    A wrap goes against the slope that led to it; a pulse's own rise does not. With no stated range, it must
+    be a power of two, or near one and have an opposite step for a partner.
     """
-
-    def step(at: Array) -> Array:
-        with np.errstate(invalid="ignore"):
-            return np.asarray(samples.take(at + 1, mode="clip").astype(float) - samples.take(at, mode="clip"))
-
-    at = seen.leaps[np.isfinite(step(seen.leaps))]
-    size = step(at)
+    size = _steps_at(samples, seen.leaps)
+    at, size = (values[np.abs(size) > smallest_wrap(limits, step_sigma)] for values in (seen.leaps, size))
+    before, after = (-np.sign(size) * _steps_at(samples, at + lag) for lag in (-1, 1))
+    against = before > 4 * step_sigma
     if has_range(limits):
-        return np.asarray(at)
-    # A wrap goes against the slope on both of its sides; a pulse's own rise does not.
-    beside = step(at - 1) + step(at + 1)
-    bits = np.ceil(np.log2(np.abs(size)))
-    likely = (np.abs(size) > 0.7 * 2**bits) & (beside * size < 0) & (np.abs(beside) < 0.7 * np.abs(size))
-    at, size, bits = at[likely], size[likely], bits[likely]
-    one, other = pairs_within(at, at, 2 * window, 2 * window)
-    paired = (bits[one] == bits[other]) & (size[one] * size[other] < 0)
-    return np.unique(at[one[paired]])
+        clips = np.isin(samples[at], limits) | np.isin(samples[at + 1], limits)
+        return np.asarray(at[~clips & (against | (np.abs(size) > 0.97 * (limits[1] - limits[0])))])
+    span = 2 ** np.ceil(np.log2(np.abs(size)))
+    exact = against & (after > 0) & (np.abs(np.abs(size) + (before + after) / 2 - span) < 0.02 * span)
+    likely = np.flatnonzero(
+        (np.abs(size) > 0.7 * span) & (before + after > 0) & (before + after < 0.7 * span)
+    )
+    one, other = (likely[index] for index in pairs_within(at[likely], at[likely], 2 * window, 2 * window))
+    return np.union1d(at[exact], at[one[(span[one] == span[other]) & (size[one] * size[other] < 0)]])
 
 
 def level_stride(window: int) -> int:

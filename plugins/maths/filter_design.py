@@ -18,6 +18,7 @@ PAPER_WINDOW = 626
 PAPER_SMOOTHING_PERIOD = 120
 
 _FEWEST_HALF_WINDOWS = 20
+_MOST_POWER = 5.0
 
 
 def scaled_length(paper_samples: int, window: int) -> int:
@@ -86,10 +87,16 @@ def filtered_spread(kernel: Array, stretches: Sequence[Array]) -> tuple[float, f
     convolver, half = BlockConvolver(kernel), (len(kernel) + 1) // 2
     powers = []
     for samples in stretches:
-        values = convolver.apply(Stream(0, samples), half, len(samples) - half).samples.astype(float)
+        # The cuts see little of a stretch's very ends, where a small pulse may lie.
+        margin = half + half // 2
+        values = convolver.apply(
+            Stream(0, samples), margin, max(len(samples) - margin, margin)
+        ).samples.astype(float)
         powers += list(np.square(values[: len(values) // half * half]).reshape(-1, half).mean(axis=1))
     if len(powers) < _FEWEST_HALF_WINDOWS:
         return math.nan, math.nan
+    limit = _MOST_POWER * np.median(powers)
+    powers = [power for power in powers if power <= limit]
     return math.sqrt(np.mean(powers)), float(np.std(powers) / np.mean(powers)) / math.sqrt(4 * len(powers))
 
 

@@ -44,7 +44,7 @@ class Match:
 def match_lines(peaks: Table, lines_kev: Array) -> Match:
     """Tries every scale through zero that puts two peaks on two lines. Both must be sorted."""
     if len(peaks) < FEWEST_LINES:
-        raise NoMatchError(f"it has {len(peaks)} clear peaks, and a scale needs {FEWEST_LINES}")
+        raise NoMatchError(f"a scale needs {FEWEST_LINES} clear peaks, and it has {len(peaks)}")
     amplitudes = peaks["amplitude"]
     nearest, misses, bends = _trials(amplitudes, lines_kev)
     is_near = misses < TOLERANCE + 2 * (peaks["error"] / amplitudes)[nearest]

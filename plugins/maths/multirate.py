@@ -41,7 +41,7 @@ class SplineStream(Stream):
 
     def __init__(self, start: int, stop: int, factor: int, first_cell: int, coefficients: Array) -> None:
         self.start, self._stop = start, stop
-        self._factor, self._first_cell, self._coefficients = factor, first_cell, coefficients
+        self.factor, self._first_cell, self._coefficients = factor, first_cell, coefficients
         self._weights = spline_weights(factor).astype(np.float32)
 
     def __len__(self) -> int:
@@ -49,38 +49,42 @@ class SplineStream(Stream):
 
     @cached_property
     def samples(self) -> Array:
-        cells = range(self.start // self._factor, -(-self._stop // self._factor), _CELLS_AT_ONCE)
-        count = min(_CELLS_AT_ONCE, len(self) // self._factor + 2)
+        cells = range(self.start // self.factor, -(-self._stop // self.factor), _CELLS_AT_ONCE)
+        count = min(_CELLS_AT_ONCE, len(self) // self.factor + 2)
         values = [self._cells(np.array([cell]), count)[0] for cell in cells]
-        return np.concatenate([np.empty(0, np.float32), *values])[self.start % self._factor :][: len(self)]
+        return np.concatenate([np.empty(0, np.float32), *values])[self.start % self.factor :][: len(self)]
 
     def between(self, start: int, stop: int) -> Stream:
-        return SplineStream(*self._overlap(start, stop), self._factor, self._first_cell, self._coefficients)
+        return SplineStream(*self._overlap(start, stop), self.factor, self._first_cell, self._coefficients)
 
     def windows(self, starts: Array, length: int) -> Array:
         if len(starts) == 0:
             return np.empty((0, length), np.float32)
         self._check_inside(starts, length)
-        cells, phases = np.divmod(starts, self._factor)
-        values = self._cells(cells, (length - 2) // self._factor + 2)
+        cells, phases = np.divmod(starts, self.factor)
+        values = self._cells(cells, (length - 2) // self.factor + 2)
         rows = np.lib.stride_tricks.sliding_window_view(values, length, axis=1)
         return np.asarray(rows[np.arange(len(starts)), phases])
 
     def peaks(self, threshold: float) -> tuple[Array, Array]:
         """A spline peaks only where its coefficients do, so samples are worked out only round those."""
-        first = self.start // self._factor - ORDER
-        held = self._coefficients[
-            first - self._first_cell : self._stop // self._factor + 3 - self._first_cell
-        ]
+        first = self.start // self.factor - ORDER
+        held = self._coefficients[first - self._first_cell : self._stop // self.factor + 3 - self._first_cell]
         cells = Stream(first, held).peaks(_SCREEN_SHARE * threshold)[0]
-        length = ORDER * self._factor
+        length = ORDER * self.factor
         # Laid end to end; a peak at a join is not one.
         found, heights = Stream(0, self._cells(cells, ORDER).ravel()).peaks(threshold)
         row, offset = np.divmod(found, length)
-        positions = cells[row] * self._factor + offset
+        positions = cells[row] * self.factor + offset
         keep = (offset > 0) & (offset < length - 1) & (positions > self.start) & (positions < self._stop - 1)
         positions, once = np.unique(positions[keep], return_index=True)
         return positions, heights[keep][once]
+
+    def at_cells(self) -> Stream:
+        """The first sample of each cell, numbered by cell."""
+        first, stop = -(-self.start // self.factor), -(-self._stop // self.factor)
+        held = self._coefficients[first - ORDER + 1 - self._first_cell : stop - self._first_cell]
+        return Stream(first, np.convolve(held, self._weights[:, 0], "valid"))
 
     def _cells(self, firsts: Array, count: int) -> Array:
         """For each first cell, a row of the samples of `count` cells."""
@@ -96,7 +100,7 @@ class SplineStream(Stream):
         for weights, part in zip(self._weights[1:], parts[1:], strict=True):
             total += weights[:, None, None] * part
         ordered = total.transpose((2, 1, 0) if len(firsts) > count else (1, 2, 0))
-        return np.asarray(ordered.reshape(len(firsts), count * self._factor))
+        return np.asarray(ordered.reshape(len(firsts), count * self.factor))
 
 
 class MultirateConvolver:
@@ -106,7 +110,7 @@ class MultirateConvolver:
         from scipy.fft import irfft, rfft
         from scipy.special import erfc
 
-        self._factor = factor
+        self.factor = factor
         self._half = -(-len(kernel) // (2 * factor)) + _RINGING
         self._length = block_length(2 * self._half + 1)
         self._step = self._length - 2 * self._half
@@ -121,7 +125,7 @@ class MultirateConvolver:
         self.reach = (margin - self._half * factor, margin - self._half * factor)
 
     def apply(self, stream: Stream, start: int, stop: int) -> Stream:
-        factor, step = self._factor, self._step
+        factor, step = self.factor, self._step
         first, last = (start // factor - ORDER - 1) // step, (stop // factor + 3) // step + 1
         out = np.empty((last - first, step), np.float32)
         thinned = np.empty((_ROWS, self._length), np.float32)

@@ -41,6 +41,14 @@ def tapered_spectra(windows: Array) -> Array:
     return np.asarray(spectra)
 
 
+def roughness(windows: Array) -> Array:
+    """A noise level for each window that pulses hardly move: the mean curvature of its calmest quarter."""
+    with np.errstate(invalid="ignore"):
+        curvature = np.abs(np.diff(windows, 2))
+    quarters = curvature[:, : curvature.shape[1] // 4 * 4].reshape(len(windows), 4, curvature.shape[1] // 4)
+    return np.asarray(quarters.mean(axis=2).min(axis=1))
+
+
 def classify(
     windows: Array, starts: Array, template: Array | None, tail: Array | None, sigmas: float
 ) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from chainrun.core import Array
+from chainrun.core import Array, Stream
 from chainrun.plugins.maths.noise import bin_weights
 
 HALF_WIDTH = 3
@@ -23,6 +23,10 @@ def refine(windows: Array) -> tuple[Array, Array]:
         t = np.clip(np.where(bend < 0, t - slope / bend, t), -1, 1)
     height = c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * c[6])))))
     return np.where(height >= top, t, 0.0), np.maximum(height, top)
+
+
+def heights_between_samples(stream: Stream, positions: Array) -> Array:
+    return refine(stream.windows(positions - HALF_WIDTH, 2 * HALF_WIDTH + 1))[1]
 
 
 def neighbour_correlation(noise: Array, window: int) -> float:

@@ -11,6 +11,9 @@ from chainrun.core import Array
 from chainrun.plugins.maths.intervals import is_largest_within
 from chainrun.plugins.maths.robust import weighted_median
 
+GLITCH_WIDTH = 3
+
+_ENOUGH_WIDE = 10
 _BLOCKS_A_WINDOW = 16
 _SIGNIFICANCE = 7.0
 
@@ -26,6 +29,16 @@ class Candidate:
     """Samples above half of the height."""
     rise: int
     """Samples from half of the height to the peak."""
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether it is as narrow as a glitch."""
+        return self.width < GLITCH_WIDTH
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Sorts the likeliest pulses first."""
+        return self.is_narrow, -self.weight
 
     @property
     def weight(self) -> float:
@@ -87,17 +100,19 @@ def typical(candidates: Sequence[Candidate]) -> Array:
     weights = np.array([candidate.weight for candidate in candidates])
     signs = np.array([candidate.sign for candidate in candidates])
     widths = np.array([candidate.width for candidate in candidates])
-    # No single freak may outvote the rest.
-    weights = np.minimum(weights, np.sort(weights)[-min(3, len(weights))])
-    same_sign = signs == (1 if weights @ signs >= 0 else -1)
+    wide = widths >= GLITCH_WIDTH
+    voters = wide if wide.sum() >= min(_ENOUGH_WIDE, len(wide) / 2) else np.ones(len(wide), bool)
+    # No few freaks may outvote the rest.
+    weights = voters * np.minimum(weights, np.sort(weights[voters])[-min(3, voters.sum())])
+    same_sign = voters & (signs == (1 if weights @ signs >= 0 else -1))
     width = weighted_median(widths[same_sign], weights[same_sign])
     return np.asarray(same_sign & (widths >= width / 2.5) & (widths <= 2.5 * width))
 
 
 def large(heights: Array, at_least: int) -> Array:
-    """Which heights lie in the band that holds most of the signal, widened to hold `at_least`."""
+    """Which heights lie in the band that holds most of the signal, widened somewhat for `at_least`."""
     ordered = np.sort(heights)
     middle = weighted_median(heights, np.minimum(heights, ordered[-min(3, len(heights))]))
     ordered = ordered[ordered <= 1.5 * middle]
-    lowest = min(0.3 * middle, ordered[-min(at_least, len(ordered))])
+    lowest = np.clip(ordered[-min(at_least, len(ordered))], 0.05 * middle, 0.3 * middle)
     return np.asarray((heights >= lowest) & (heights <= 1.5 * middle))

@@ -73,8 +73,8 @@ class Residue(Result):
         spread = self.spread[self._octaves(pulses["height"])]
         return np.sqrt(self._least_square + self._rise(model, pulses, spread, self.misfit_lobes))
 
-    def dead(self, model: PulseModel, pulses: Table) -> tuple[Array, Array]:
-        """The (starts, stops) in which a pulse raises the threshold too far for the stream to be live."""
+    def dead(self, model: PulseModel, pulses: Table) -> tuple[Array, Array, Array]:
+        """Where a pulse raises the threshold too far for the stream to be live: (its top, start, stop)."""
         worst = self.spread.max(axis=1, keepdims=True)[self._octaves(pulses["height"])]
         at_most = self._rise(model, pulses, worst, self.misfit_lobes.max())[:, 0]
         pulses = pulses.where(self._least_square + at_most > (DEAD_RISE * self.threshold) ** 2)
@@ -84,7 +84,7 @@ class Residue(Result):
         starts, stops = runs(over.ravel())
         pulse = starts // points
         origin = pulses["position"][pulse] - model.before - self.step // 2 - pulse * points * self.step
-        return origin + starts * self.step, origin + stops * self.step
+        return pulses["position"][pulse], origin + starts * self.step, origin + stops * self.step
 
     @property
     def _least_square(self) -> float:

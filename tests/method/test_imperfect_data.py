@@ -165,3 +165,53 @@ def test_bad_channels_fail_with_a_reason_while_the_others_finish(made, tmp_path)
 def test_inputs_whose_rates_disagree_are_refused_by_name(made, tmp_path):
     with pytest.raises(InputError, match="1000 Hz in the input 'data' but at 500 Hz in 'calibration'"):
         toy.run_chain(tmp_path, made.samples, {"samples": made.samples, "sample_rate": 500})
+
+
+@pytest.mark.parametrize("value", [2.0**31, -1e12, 1e30])
+def test_a_wild_sample_spoils_nothing_far_from_it(made, value, tmp_path):
+    samples = made.samples.astype(np.float32)
+    samples[AT] = value
+    result = toy.run_chain(tmp_path, samples, **STRICT)
+    assert_only_true_events(result, made)
+    assert VetoReason.DROPOUT in reasons_at(result, AT)
+
+
+def test_a_clipped_pulse_that_rises_within_a_sample_is_not_taken_for_a_wrap(made, tmp_path):
+    samples = made.samples.astype(float)
+    toy.add_pulse(samples, AT + 0.7, 900_000)
+    result = toy.run_chain(tmp_path, np.minimum(samples, 65535).astype(np.uint16), **STRICT)
+    assert result.events["saturated"].sum() == 1
+    assert VetoReason.WRAPPED not in result.vetoes["reason"]
+
+
+def test_a_wrap_that_shows_only_in_the_tail(made, tmp_path):
+    samples = made.samples.astype(float)
+    samples[AT : AT + 600] += 100_000 * np.exp(-np.arange(600) / 25)
+    result = toy.run_chain(tmp_path, samples % 2**16, **STRICT)
+    assert_only_true_events(result, made)
+    assert VetoReason.WRAPPED in reasons_at(result, AT)
+
+
+@pytest.mark.parametrize("left", [0.02, 0.3])
+def test_noise_that_falls_for_most_of_the_run_keeps_the_higher_threshold(made, clean, left, tmp_path):
+    samples = made.samples - (1 - left) * toy.noise(LENGTH) * (np.arange(LENGTH) > 0.4 * LENGTH)
+    result = toy.run_chain(tmp_path, samples, **STRICT)
+    assert result.summary["threshold"] == pytest.approx(clean.summary["threshold"], rel=0.05)
+    assert "not steady" in result.warned
+    assert "not steady" not in clean.warned
+    assert_only_true_events(result, made)
+
+
+def test_data_of_the_other_polarity_than_the_calibration_is_warned_of(made, clean, tmp_path):
+    assert "opposite sign" in toy.run_chain(tmp_path, -made.samples, made.samples).warned
+    assert "opposite sign" not in clean.warned
+
+
+def test_many_glitches_in_the_energy_range_do_not_become_the_average_pulse(made, clean, tmp_path):
+    calibration = made.samples.copy()
+    calibration[500::400] += 9000
+    data, calibration = (
+        {"samples": x, "sample_rate": toy.RATE_HZ, "adc_per_kev": 5} for x in (made.samples, calibration)
+    )
+    result = toy.run_chain(tmp_path, data, calibration, **STRICT)
+    np.testing.assert_allclose(result.events["amplitude"], clean.events["amplitude"], rtol=0.05)

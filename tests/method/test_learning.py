@@ -27,7 +27,7 @@ def test_pulses_are_taken_from_the_energy_range_or_it_says_so(made, tmp_path):
     assert 14 <= in_range.summary["pulses_averaged"] <= np.sum(made.heights == 8000)
     np.testing.assert_allclose(in_range.events["energy_kev"], in_range.events["amplitude"] / 3)
     assert (
-        "Only 0 pulses lie between"
+        "Too few pulses (0) lie between"
         in toy.run_chain(tmp_path, made.samples, inputs__data__adc_per_kev=50.0).warned
     )
 
@@ -149,3 +149,9 @@ def test_a_tail_that_outlasts_the_measured_pulse_gives_no_triggers(tmp_path):
         samples[start : start + 4000] += 400_000 * (toy.shape(times) - 0.1 * toy.shape(times / 8))
     result = toy.run_chain(tmp_path, samples, OptimumTrigger__threshold=5.5)
     assert len(result.events["sample"]) == len(starts)
+
+
+def test_one_pulse_can_be_enough(made, learned, tmp_path):
+    result = toy.run_chain(tmp_path, made.samples, made.samples[:4500], AveragePulser__min_pulses=1)
+    assert "rests on only 1" in result.warned
+    assert result.summary["sigma_filtered"] == pytest.approx(learned.summary["sigma_filtered"], rel=0.05)

@@ -53,7 +53,9 @@ def test_an_oversampled_stream_is_recovered_on_the_coarse_grid_in_any_chunks(tmp
     heater = dict(source.read_table("heater", 1, 0, length).columns)
     data = {"samples": source.read(1, 0, length), "sample_rate": 1000, "adc_per_kev": 15, "heater": heater}
     veto, whole = crowd.both_chains(tmp_path, data, window=10_000)
-    cut = toy.run_chain(tmp_path, data, chain="cuore_subtract", window=10_000, chunk_samples=700_001)
+    cut = toy.run_chain(
+        tmp_path, data, chain="cuore_subtract", window=10_000, chunk_samples=700_001, **crowd.FEW_INJECTIONS
+    )
     toy.assert_same(cut.events, whole.events)
     toy.assert_same(cut.vetoes, whole.vetoes)
     assert crowd.plateau(veto) < 0.75 < 0.9 < crowd.plateau(whole)

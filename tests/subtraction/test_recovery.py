@@ -36,7 +36,7 @@ def test_small_pulses_under_the_lobes_are_recovered(made, results):
     assert made.found(veto) < 0.05
     assert made.found(subtracted) > 0.97
     assert made.fakes(subtracted) <= 1
-    assert subtracted.events.keys() == {*veto.events, "recovered"}
+    assert subtracted.events.keys() == {*veto.events, "recovered", "shape_ok", "shape_limit"}
     recovered = subtracted.events["sample"][subtracted.events["recovered"]]
     assert len(recovered) > 95
     assert toy.distance_to(recovered, veto.events["sample"]).min() > 4
@@ -101,7 +101,7 @@ def test_with_too_few_pulses_the_veto_stands(tmp_path):
     veto, subtracted = crowd.both_chains(tmp_path, crowd.crowd(15).samples)
     assert "nothing is subtracted" in subtracted.warned
     assert not subtracted.events.pop("recovered").any()
-    toy.assert_same(subtracted.events, veto.events)
+    toy.assert_same({name: subtracted.events[name] for name in veto.events}, veto.events)
     toy.assert_same(subtracted.vetoes, veto.vetoes)
 
 
@@ -200,3 +200,14 @@ def test_the_report_shows_the_subtraction(made, tmp_path):
     result = toy.run_chain(tmp_path, made.samples[:90_000], chain="cuore_subtract", report=True)
     assert 'alt="Subtraction of large pulses' in result.run.report.read_text()
     assert not result.run.warnings
+
+
+def test_a_subtracted_pulse_is_not_in_its_own_veto(tmp_path):
+    samples = toy.noise(200_000)
+    for first in np.arange(1500.3, 198_000, 1500.1):
+        toy.add_pulse(samples, first, 8000)
+        if first % 6000 < 1500:
+            toy.add_pulse(samples, first + 140 + first % 37, 8000)
+    veto, subtracted = (result.events for result in crowd.both_chains(tmp_path, samples))
+    assert np.mean(veto["in_veto"][veto["amplitude"] > 5000]) > 0.15
+    assert np.mean(subtracted["in_veto"][subtracted["amplitude"] > 5000]) < 0.03

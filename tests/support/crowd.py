@@ -64,10 +64,13 @@ def plateau(result, channel=None):
     return scan["detected"][rows].sum() / scan["fired"][rows].sum()
 
 
+FEW_INJECTIONS = {"InjectionEfficiency__pulses": 1, "ShapeCut__pulses": 100}
+
+
 def both_chains(folder, data, calibration=None, **settings):
     """The results of the veto and of the subtraction."""
-    chains = ("cuore_lowthr", "cuore_subtract")
-    return [toy.run_chain(folder, data, calibration, chain, **settings) for chain in chains]
+    chains = {"cuore_lowthr": settings, "cuore_subtract": FEW_INJECTIONS | settings}
+    return [toy.run_chain(folder, data, calibration, chain, **options) for chain, options in chains.items()]
 
 
 def dead_mask(result, length):
