@@ -3,7 +3,7 @@
     benchmarks/run scaling
 
 Each figure is of the whole command on simulated LZ4 files, start-up and learning included. It needs Linux or
-macOS, two idle cores and about 5 GB of disk.
+macOS, two idle cores and about 8 GB of disk.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from common import CHAINRUN, hardware, simulate
@@ -39,6 +40,15 @@ def timed(data: Path, calibration: Path, *flags: str, chain: str = "cuore_lowthr
     if status:
         raise SystemExit(f"failed: {' '.join(command)}")
     return time.perf_counter() - start, usage.ru_maxrss / RSS_UNITS_A_MB
+
+
+def ceiling(data: Path, calibration: Path) -> float:
+    """What a second core is worth on this machine, where cores may share caches and memory."""
+    alone = timed(data, calibration, "--no-report")[0]
+    flags = [("--no-report", "-o", str(data.with_name(f"twin{twin}.root"))) for twin in (1, 2)]
+    with ThreadPoolExecutor(2) as threads:
+        together = max(threads.map(lambda own: timed(data, calibration, *own)[0], flags))
+    return 2 * alone / together
 
 
 def show(title: str, first: tuple[float, float], second: tuple[float, float], speed_up: bool = False) -> None:
@@ -74,6 +84,9 @@ def measure(folder: Path) -> None:
             *(timed(*inputs, f"--jobs={jobs}", "--no-report") for jobs in (1, 2)),
             speed_up=True,
         )
+    print(
+        f"Two such runs side by side get {ceiling(*one):.2f} times the work of one done: no pool can do more."
+    )
     show("99 to 988 channels", timed(*few), timed(*many))
 
 

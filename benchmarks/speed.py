@@ -3,7 +3,7 @@
     benchmarks/run speed
 
 The data are the simulator's first bolometer, with its background of Po-210, gamma rays, spikes and
-vibrations. Each figure is the best of several turns, which alternate so that all meet the same machine.
+vibrations. Each figure is the median of several turns, which alternate so that all meet the same machine.
 """
 
 from __future__ import annotations
@@ -63,7 +63,7 @@ def triggering(samples: Array, calibration: Array, rate_hz: int, first: Processo
 
 
 def bare_ffts(samples: Array, window: int) -> Callable[[], object]:
-    """Float32 overlap-save with nothing round it."""
+    """Float32 overlap-save in scipy, with nothing round it."""
     length = 8192 if window < 1000 else 65536
     blocks = np.lib.stride_tricks.sliding_window_view(samples, length)[:: length - window + 1]
     transfer, rows = np.ones(length // 2 + 1, np.complex64), max(2**17 // length, 4)
@@ -75,14 +75,14 @@ def bare_ffts(samples: Array, window: int) -> Callable[[], object]:
     return convolve
 
 
-def best_seconds(work: dict[str, Callable[[], object]], turns: int) -> dict[str, float]:
-    best = dict.fromkeys(work, np.inf)
+def median_seconds(work: dict[str, Callable[[], object]], turns: int) -> dict[str, float]:
+    seconds: dict[str, list[float]] = {name: [] for name in work}
     for _ in range(turns):
         for name, do in work.items():
             start = time.process_time()
             do()
-            best[name] = min(best[name], time.process_time() - start)
-    return best
+            seconds[name].append(time.process_time() - start)
+    return {name: float(np.median(each)) for name, each in seconds.items()}
 
 
 def measure(folder: Path, rate_hz: int, turns: int) -> None:
@@ -95,12 +95,15 @@ def measure(folder: Path, rate_hz: int, turns: int) -> None:
 
     def whole(chain: str, data: Path) -> Path:
         inputs = {"data": data, "calibration": calibration}
-        output = folder / "out.root"
+        output, settings = folder / "out.root", {"window": window}
+        if chain == "cuore_subtract":
+            # Injection costs the same for any length of input, and would only add to the scatter.
+            settings |= {"InjectionEfficiency.pulses": 1, "ShapeCut.pulses": 100}
         return run(
             f"chains/{chain}.yaml",
             inputs,
             output=output,
-            settings={"window": window},
+            settings=settings,
             force=True,
             report=False,
         ).output
@@ -112,20 +115,19 @@ def measure(folder: Path, rate_hz: int, turns: int) -> None:
         "chainrun with DataQuality": triggering(samples, pulses, rate_hz, plugins.DataQuality()),
         "cait": lambda: cait_triggers(samples, learned),
         "detprocess": lambda: Detprocess(samples[:DETPROCESS_SAMPLES], learned).triggers(window // 2),
-        "bare FFTs": bare_ffts(samples, window),
-        "uproot": lambda: read_with_uproot(short, 1),
+        "scipy FFTs": bare_ffts(samples, window),
     }
-    cost = {name: seconds / SHORT for name, seconds in best_seconds(work, 2 * turns).items()}
+    cost = {name: seconds / SHORT for name, seconds in median_seconds(work, 3 * turns).items()}
     cost["detprocess"] *= SHORT / DETPROCESS_SAMPLES
-    in_memory = {name: seconds for name, seconds in cost.items() if name != "uproot"}
-    show(f"{rate_hz} Hz, window {window}: filter, trigger, veto and shape in memory", in_memory, "cait")
+    show(f"{rate_hz} Hz, window {window}: filter, trigger, veto and shape in memory", cost, "cait")
 
     chains = ("cuore_lowthr", "cuore_subtract")
     runs = {f"{c} {d.name}": lambda c=c, d=d: whole(c, d) for c in chains for d in (short, long)}
-    seconds = best_seconds(runs, turns)
+    peers = {"uproot + cait": lambda: cait_triggers(read_with_uproot(short, 1), learned)}
+    peers["floor: uproot + scipy FFTs"] = lambda: bare_ffts(read_with_uproot(short, 1), window)()
+    seconds = median_seconds(runs | peers, turns)
     added = {c: (seconds[f"{c} {long.name}"] - seconds[f"{c} {short.name}"]) / (LONG - SHORT) for c in chains}
-    added["uproot + cait"] = cost["uproot"] + cost["cait"]
-    added["floor: uproot + bare FFTs"] = cost["uproot"] + cost["bare FFTs"]
+    added |= {name: seconds[name] / SHORT for name in peers}
     show(
         f"{rate_hz} Hz, window {window}: from an LZ4 file to the output, per added sample",
         added,
@@ -148,7 +150,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--folder", type=Path, help="keep the simulated files (about 700 MB) here")
-    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--turns", type=int, default=5)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print(f"Simulated data. {hardware()}.")

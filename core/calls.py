@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import inspect
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from chainrun.core.errors import ChainError, ChainrunError, ChannelError, ProcessorError
@@ -34,11 +35,16 @@ def blaming(node: Node, place: str, processor: Processor | None = None) -> Itera
         ) from error
 
 
+@cache
+def _arguments(function: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
+
+
 def reach_of(node: Node, offered: Mapping[str, Any]) -> tuple[int, int]:
     """Samples before and after. `offered` holds all that a reach function may ask for."""
     reach = node.stage.reach
     if callable(reach):
-        reach = reach(**{name: offered.get(name) for name in inspect.signature(reach).parameters})
+        reach = reach(**{name: offered.get(name) for name in _arguments(reach)})
     before, after = reach if isinstance(reach, tuple) else (reach, reach)
     if min(before, after) < 0:
         raise ValueError(f"its reach, {reach}, is negative")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,15 +63,22 @@ class DataFile:
             raise InputError(f"{self.path}: the file changed during the run. Run again once it is complete.")
 
     def read(self, offset: int, count: int) -> bytes:
+        return self.read_many([(offset, count)])[0]
+
+    def read_many(self, pieces: Iterable[tuple[int, int]]) -> list[bytes]:
+        """The bytes of each (offset, count)."""
+        found = []
         with blaming(self.path), self.path.open("rb") as handle:
             self.check_unchanged(os.fstat(handle.fileno()))
-            if offset < 0 or count < 0 or offset + count > self.size:
-                raise InputError(
-                    f"{self.path}: it is cut or corrupt: it points to bytes {offset} to {offset + count}, "
-                    f"but has {self.size}."
-                )
-            handle.seek(offset)
-            return handle.read(count)
+            for offset, count in pieces:
+                if offset < 0 or count < 0 or offset + count > self.size:
+                    raise InputError(
+                        f"{self.path}: it is cut or corrupt: it points to bytes {offset} to "
+                        f"{offset + count}, but has {self.size}."
+                    )
+                handle.seek(offset)
+                found.append(handle.read(count))
+        return found
 
     def head(self, count: int) -> bytes:
         return self.read(0, min(count, self.size))

@@ -18,6 +18,7 @@ import uproot
 from chainrun.core import Array, InputError
 from chainrun.core.errors import did_you_mean
 from chainrun.io.files import DataFile, blaming
+from chainrun.io.root_baskets import Baskets
 
 FORMAT_VERSION = 1
 SIMULATED_MARKER = "simulated"
@@ -131,8 +132,12 @@ class RootFile:
 
     def column(self, tree: str, branch: str, start: int | None = None, stop: int | None = None) -> Array:
         """Entries of a branch that has one number in each."""
-        values: Array = ak.to_numpy(self.array(tree, branch, start, stop))
-        entries = int(self.tree(tree).num_entries)
+        source = self.tree(tree)
+        if start is None and stop is None and _is_plain_column(source, branch):
+            values = Baskets(self.file, source[branch]).column(source[branch].interpretation.from_dtype)
+        else:
+            values = ak.to_numpy(self.array(tree, branch, start, stop))
+        entries = int(source.num_entries)
         if len(values) != len(range(entries)[start:stop]):
             raise InputError(f"{self.path}: the branch '{branch}' lacks some of the entries of '{tree}'.")
         return values
@@ -189,6 +194,13 @@ def _check_whole(file: DataFile) -> None:
             f"still running, and {file.size - end} bytes are not in its index. If the writer has ended, "
             "`hadd recovered.root FILE` saves what ROOT can recover."
         )
+
+
+def _is_plain_column(source: Any, branch: str) -> bool:
+    if not isinstance(source, uproot.TTree) or branch not in source or source[branch].embedded_baskets:
+        return False
+    how = source[branch].interpretation
+    return type(how) is uproot.AsDtype and how.from_dtype.kind in "biuf"
 
 
 def _stored_leaves(branch: Any) -> list[Branch]:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import struct
 from itertools import pairwise
-from types import SimpleNamespace
 from typing import Any
 
 import awkward as ak
@@ -16,10 +14,9 @@ from chainrun.core import Array, InputError
 from chainrun.io.files import blaming
 from chainrun.io.heater import whole_numbers
 from chainrun.io.pages import Pages
+from chainrun.io.root_baskets import KEY_START, Baskets
 from chainrun.io.root_file import Branch, RootFile, reopened
 
-_KEY_START = struct.Struct(">ihiIh")
-_KEY_END = struct.Struct(">iix")
 _ENTRIES_AT_ONCE = 2**18
 
 
@@ -99,15 +96,14 @@ class BasketPages(BranchPages):
         source = root.tree(tree)[branch.name]
         self.dtype = stored
         self._header_bytes = header
-        self._seeks = np.array(source.member("fBasketSeek")[: source.num_baskets], np.int64)
-        self._bytes = np.array(source.member("fBasketBytes")[: source.num_baskets], np.int64)
+        self._baskets = Baskets(self.file, source)
         counter = None if header or branch.shape != (None,) else source.count_branch
         self._counter = counter.name if counter is not None and len(counter.member("fLeaves")) == 1 else None
         self._expected = None if self.fixed_size() is None else super().page_sizes()
 
     def decode(self, page: int) -> Array:
         with blaming(self.file.path, f"basket {page} of '{self.branch.name}' is corrupt"):
-            data, edges = self._basket(page)
+            data, edges = self._baskets.read(page)
             if self._header_bytes:
                 parts = [data[start + self._header_bytes : stop] for start, stop in pairwise(edges.tolist())]
                 data = parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -136,40 +132,15 @@ class BasketPages(BranchPages):
         if width > 1 or self._counter is not None:
             return super().page_sizes(width)
         if self._expected is None:
-            data_bytes = np.array([self._key(page, self._key_bytes(page))[2] for page in self.pages()])
+            data_bytes = np.array([self._baskets.data_bytes(page) for page in self.pages()])
             self._expected = (data_bytes - self._header_bytes * np.diff(self.entries)) // self.dtype.itemsize
         return self._expected
 
     def _sizes_in(self, page: int, total: int) -> Array:
         if self.entries[page + 1] - self.entries[page] == 1:
             return np.array([total])
-        sizes: Array = (np.diff(self._basket(page)[1]) - self._header_bytes) // self.dtype.itemsize
+        sizes: Array = (np.diff(self._baskets.read(page)[1]) - self._header_bytes) // self.dtype.itemsize
         return sizes
-
-    def _key_bytes(self, page: int) -> bytes:
-        seek = int(self._seeks[page])
-        return self.file.read(seek, _KEY_START.unpack(self.file.read(seek, _KEY_START.size))[4])
-
-    def _key(self, page: int, stored: bytes) -> tuple[int, int, int]:
-        """The bytes of a basket's key, of its content when unpacked, and of the entries in that."""
-        total, _, unpacked, _, key = _KEY_START.unpack_from(stored)
-        entries, last = _KEY_END.unpack_from(stored, key - _KEY_END.size)
-        as_indexed = (total, entries) == (self._bytes[page], self.entries[page + 1] - self.entries[page])
-        if not as_indexed or not 0 <= last - key <= unpacked:
-            raise self.fault(f"is corrupt: basket {page} does not match the tree's index")
-        return key, unpacked, last - key
-
-    def _basket(self, page: int) -> tuple[Array, Array]:
-        """The bytes of the entries, and the edges between them if the basket lists those."""
-        stored = self.file.read(int(self._seeks[page]), int(self._bytes[page]))
-        key, unpacked, data_bytes = self._key(page, stored)
-        content = np.frombuffer(stored, np.uint8)[key:]
-        if len(content) != unpacked:
-            chunk = uproot.source.chunk.Chunk.wrap(SimpleNamespace(file_path=self.file.path), content)
-            cursor = uproot.source.cursor.Cursor(0)
-            content = uproot.compression.decompress(chunk, cursor, {}, len(content), unpacked).raw_data
-        starts = content[data_bytes:].view(">i4")[1 : self.entries[page + 1] - self.entries[page] + 1]
-        return content[:data_bytes], np.append(starts - key, data_bytes)
 
 
 class SortedPages(Pages):
@@ -207,7 +178,7 @@ def lacks_checksums(root: RootFile, pages: BranchPages) -> bool:
     stored = source[branch if branch in source else branch.rpartition(".")[0]]
     if not (seek := int(stored.member("fBasketSeek")[0])):
         return False
-    key = _KEY_START.unpack(root.file.read(seek, _KEY_START.size))[4]
+    key = KEY_START.unpack(root.file.read(seek, KEY_START.size))[4]
     return root.file.read(seek + key, 2) == b"ZS"
 
 

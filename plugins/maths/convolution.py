@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from chainrun.core import Array, Stream
 from chainrun.plugins.maths.circular import CircularKernel
 
-_BATCH_SAMPLES = 2**17
+_BATCH_SAMPLES = 2**18
 _SIMD_ROWS = 4
 
 

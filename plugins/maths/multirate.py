@@ -89,18 +89,16 @@ class SplineStream(Stream):
     def _cells(self, firsts: Array, count: int) -> Array:
         """For each first cell, a row of the samples of `count` cells."""
         lags = np.arange(1 - ORDER, count)
-        # The long axis goes last, where numpy is fast. The sum has one order, so every path gives one value.
-        if len(firsts) > count:
-            held = self._coefficients.take(lags[:, None] + (firsts - self._first_cell), mode="clip")
-            parts = [held[ORDER - 1 - k :][:count] for k in range(ORDER)]
-        else:
-            held = self._coefficients.take((firsts - self._first_cell)[:, None] + lags, mode="clip")
-            parts = [held[:, ORDER - 1 - k :][:, :count] for k in range(ORDER)]
-        total = self._weights[0, :, None, None] * parts[0]
-        for weights, part in zip(self._weights[1:], parts[1:], strict=True):
-            total += weights[:, None, None] * part
-        ordered = total.transpose((2, 1, 0) if len(firsts) > count else (1, 2, 0))
-        return np.asarray(ordered.reshape(len(firsts), count * self.factor))
+        # The rows are laid end to end, as numpy is fast on long arrays. The sum has one order on every path.
+        held = self._coefficients.take((firsts - self._first_cell)[:, None] + lags, mode="clip").ravel()
+        held = np.append(held, np.zeros(ORDER - 1, held.dtype))
+        length = len(held) - ORDER + 1
+        total = self._weights[0, :, None] * held[ORDER - 1 :]
+        term = np.empty_like(total)
+        for k in range(1, ORDER):
+            total += np.multiply(self._weights[k, :, None], held[ORDER - 1 - k :][:length], out=term)
+        rows = total.reshape(self.factor, len(firsts), len(lags))[:, :, :count].transpose(1, 2, 0)
+        return np.asarray(rows.reshape(len(firsts), count * self.factor))
 
 
 class MultirateConvolver:

@@ -10,7 +10,7 @@ import uproot
 
 from chainrun.core import InputError
 from chainrun.io import pages
-from chainrun.io.root_pages import BasketPages
+from chainrun.io.root_baskets import Baskets
 from support.formats import (
     blocks_of,
     open_input,
@@ -186,10 +186,8 @@ def test_damage_anywhere_gives_a_clean_error_or_no_change(tmp_path):
 @pytest.fixture
 def unpacked(monkeypatch):
     """How often each basket of samples was decompressed."""
-    counts, basket = Counter(), BasketPages._basket
-    monkeypatch.setattr(
-        BasketPages, "_basket", lambda self, page: counts.update([page]) or basket(self, page)
-    )
+    counts, read = Counter(), Baskets.read
+    monkeypatch.setattr(Baskets, "read", lambda self, page: counts.update([page]) or read(self, page))
     pages._cache.clear()
     yield counts
     pages._cache.clear()

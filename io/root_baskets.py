@@ -1,0 +1,65 @@
+"""The baskets of a TTree's branch, read as they are stored. That is ten times quicker than as objects."""
+
+from __future__ import annotations
+
+import struct
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import uproot
+
+from chainrun.core import Array
+from chainrun.io.files import DataFile
+
+KEY_START = struct.Struct(">ihiIh")
+_KEY_END = struct.Struct(">iix")
+
+
+class Baskets:
+    """Use it inside `blaming`: a basket that does not match the tree's index raises `ValueError`."""
+
+    def __init__(self, file: DataFile, branch: Any) -> None:
+        self._file = file
+        self._seeks = np.array(branch.member("fBasketSeek")[: branch.num_baskets], np.int64)
+        self._bytes = np.array(branch.member("fBasketBytes")[: branch.num_baskets], np.int64)
+        self._entries = np.diff(branch.entry_offsets)
+
+    def data_bytes(self, basket: int) -> int:
+        """The size of its entries, from its key alone."""
+        seek = int(self._seeks[basket])
+        key = KEY_START.unpack(self._file.read(seek, KEY_START.size))[4]
+        return self._sizes(basket, self._file.read(seek, key))[2]
+
+    def read(self, basket: int) -> tuple[Array, Array]:
+        """The bytes of its entries, and the edges between them if it lists those."""
+        stored = self._file.read(int(self._seeks[basket]), int(self._bytes[basket]))
+        data, rest, key = self._unpack(basket, stored)
+        starts = rest.view(">i4")[1 : self._entries[basket] + 1]
+        return data, np.append(starts - key, len(data))
+
+    def column(self, dtype: np.dtype[Any]) -> Array:
+        """All entries of a branch that has one number in each."""
+        stored = self._file.read_many(zip(self._seeks.tolist(), self._bytes.tolist(), strict=True))
+        parts = [self._unpack(basket, each)[0] for basket, each in enumerate(stored)]
+        return np.concatenate([np.empty(0, np.uint8), *parts]).view(dtype).astype(dtype.newbyteorder("="))
+
+    def _sizes(self, basket: int, stored: bytes) -> tuple[int, int, int]:
+        """The bytes of a basket's key, of its content when unpacked, and of the entries in that."""
+        total, _, unpacked, _, key = KEY_START.unpack_from(stored)
+        entries, last = _KEY_END.unpack_from(stored, key - _KEY_END.size)
+        if (total, entries) != (
+            self._bytes[basket],
+            self._entries[basket],
+        ) or not 0 <= last - key <= unpacked:
+            raise ValueError(f"basket {basket} does not match the tree's index")
+        return key, unpacked, last - key
+
+    def _unpack(self, basket: int, stored: bytes) -> tuple[Array, Array, int]:
+        key, unpacked, data_bytes = self._sizes(basket, stored)
+        content = np.frombuffer(stored, np.uint8)[key:]
+        if len(content) != unpacked:
+            chunk = uproot.source.chunk.Chunk.wrap(SimpleNamespace(file_path=self._file.path), content)
+            cursor = uproot.source.cursor.Cursor(0)
+            content = uproot.compression.decompress(chunk, cursor, {}, len(content), unpacked).raw_data
+        return content[:data_bytes], content[data_bytes:], key
