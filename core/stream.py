@@ -54,7 +54,8 @@ class Stream:
         if inner < 1:
             return np.empty(0, np.int64), values[:0]
         # Few samples pass, so it pays to find the groups that hold any, and to look closely only at those.
-        passed = np.zeros(inner + -inner % _GROUP, bool)
+        passed = np.empty(inner + -inner % _GROUP, bool)
+        passed[inner:] = False
         beyond(values[1:-1], threshold, out=passed[:inner])
         width = min(_GROUP, inner) + 2
         firsts = np.minimum(_GROUP * np.packbits(passed).view(np.uint64).nonzero()[0], len(self) - width)

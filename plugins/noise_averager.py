@@ -34,7 +34,8 @@ _MOST_SAMPLES = 2**22
 _MOST_WINDOWS_TRIED_FOR_ONE = 16
 _FEW_WINDOWS = 100
 _PLACES_COMPARED = 48
-_STEADY_WITHIN = 1.6
+_STEADY_WITHIN = 2.0
+_UNSTEADY_SHARE = 0.08
 _MOST_STRETCHES = 100
 
 
@@ -119,11 +120,10 @@ class NoiseAverager(Processor):
         counts = dict.fromkeys(("heater flag", "unusually low noise", *CUTS), 0)
         total, quiet_starts = np.zeros(window // 2 + 1), np.empty(0, np.int64)
         batches = _Batches(stream, faults, heater, window, wanted, counts)
-        usual = _usual_roughness(channel, stream, window)
+        least_roughness = _least_roughness(channel, stream, window)
         while len(quiet_starts) < wanted and (batch := batches.next()):
             starts, rows, unit = batch
-            # One window's level is itself noisy, the more so the shorter it is.
-            too_calm = roughness(rows) * unit < usual / _STEADY_WITHIN / (1 + 8 / np.sqrt(window))
+            too_calm = roughness(rows) * unit < least_roughness
             counts["unusually low noise"] += int(too_calm.sum())
             starts, rows = starts[~too_calm], rows[~too_calm]
             cut = classify(rows, starts, matched, tail, self.cut_sigmas)
@@ -170,8 +170,11 @@ class NoiseAverager(Processor):
         return NoiseSpectrum(_floored(power), window, channel.rate_hz)
 
 
-def _usual_roughness(channel: Channel, stream: Probe[Stream], window: int) -> float:
-    """The noise level that a fifth of the run is above. A threshold for the quieter part would not hold."""
+def _least_roughness(channel: Channel, stream: Probe[Stream], window: int) -> float:
+    """The level under which a window is left out; 0 if the noise is steady.
+
+    Otherwise the noisiest fifth of the run counts, as a threshold for the quieter part would not hold there.
+    """
     length = int(np.clip(4 * window, 1024, 8192))
     parts = [
         stream.read(span).samples.astype(float) for span in stream.spans(length, _PLACES_COMPARED * length)
@@ -181,17 +184,18 @@ def _usual_roughness(channel: Channel, stream: Probe[Stream], window: int) -> fl
     if len(levels) < 5:
         return 0.0
     usual = float(np.quantile(levels, 0.8, method="lower"))
-    if (share := np.mean(levels < usual / _STEADY_WITHIN)) > 0.05:
-        channel.warn(
-            f"The noise is not steady: it is far lower in about {share:.0%} of the run. The threshold is for "
-            "the rest. If the sensor was off in that time, the live time is too long: split the run."
-        )
-    if (share := np.mean(levels > usual * _STEADY_WITHIN)) > 0.05:
+    if (share := np.mean(levels > usual * _STEADY_WITHIN)) > _UNSTEADY_SHARE:
         channel.warn(
             f"The noise is not steady: it is far higher in about {share:.0%} of the run, where noise will "
             "trigger often. Split the run."
         )
-    return usual
+    if (share := np.mean(levels < usual / _STEADY_WITHIN)) <= _UNSTEADY_SHARE:
+        return 0.0
+    channel.warn(
+        f"The noise is not steady: it is far lower in about {share:.0%} of the run. The threshold is for "
+        "the rest. If the sensor was off in that time, the live time is too long: split the run."
+    )
+    return usual / _STEADY_WITHIN
 
 
 def _floored(power: Array) -> Array:
