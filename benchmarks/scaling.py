@@ -84,9 +84,7 @@ def measure(folder: Path) -> None:
             *(timed(*inputs, f"--jobs={jobs}", "--no-report") for jobs in (1, 2)),
             speed_up=True,
         )
-    print(
-        f"Two such runs side by side get {ceiling(*one):.2f} times the work of one done: no pool can do more."
-    )
+    print(f"Two such runs side by side get {ceiling(*one):.2f} times the work of one done.")
     show("99 to 988 channels", timed(*few), timed(*many))
 
 

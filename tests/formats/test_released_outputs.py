@@ -1,0 +1,47 @@
+"""Each released format keeps opening, whole. The files here are never rewritten.
+
+output_1.root: cuore_lowthr.yaml on 20 minutes of the simulator's first bolometer, with a window of 256.
+"""
+
+from pathlib import Path
+
+import pytest
+
+from chainrun.core import run
+from chainrun.io import open_output
+
+FORMAT_1 = Path(__file__).with_name("output_1.root")
+
+
+def test_format_1_opens_whole():
+    output = open_output(FORMAT_1)
+    assert output.provenance["format_version"] == 1
+    assert (len(output.events), sum(output.events.sample)) == (60, 4_463_046)
+    assert (len(output.vetoes), sum(output.efficiency.fired)) == (118, 60)
+    assert output.summary.live_time_s[0] == pytest.approx(1075.784)
+    results = output.results(1)
+    assert results["average_pulse"].values().max() == pytest.approx(1)
+    assert results["heater_efficiency"].total.values().sum() == 60
+    assert len(results) == 7
+
+
+def test_format_1_serves_as_an_input_and_as_a_source_of_curves(tmp_path):
+    done = run("chains/spectrum.yaml", {"data": FORMAT_1}, output=tmp_path / "spectrum.root", report=False)
+    assert done.simulated
+    assert done.exit_status == 0
+    settings = {"window": 256, "AveragePulser.file": FORMAT_1, "NoiseAverager.file": FORMAT_1}
+    for input in ("data", "calibration"):
+        settings |= {f"inputs.{input}.duration": "20 min", f"inputs.{input}.channels": 1}
+    again = run("chains/cuore_lowthr.yaml", output=tmp_path / "again.root", settings=settings, report=False)
+    assert again.channels[0].summary["sigma_filtered"] == pytest.approx(4.8356, rel=0.05)
+
+
+def test_todays_output_has_every_name_of_format_1(tmp_path):
+    settings = {f"inputs.{input}.duration": "30 min" for input in ("data", "calibration")}
+    today = open_output(
+        run("chains/cuore_lowthr.yaml", output=tmp_path / "new.root", settings=settings, report=False).output
+    )
+    released = open_output(FORMAT_1)
+    for tree in released.trees:
+        assert set(released[tree].fields) <= set(today[tree].fields), tree
+    assert released.results(1).keys() <= today.results(1).keys()
