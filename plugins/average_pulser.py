@@ -131,7 +131,7 @@ class AveragePulser(Processor):
         heights = np.array([pulse.candidate.height for pulse in chosen])
         shape, count = average_pulse(np.array([pulse.trace for pulse in chosen]) * heights[:, None], window)
         channel.note(
-            f"Averaged {count} pulses of '{stream.channel.input}'; dropped {len(chosen) - count} outliers."
+            f"Averaged {count} pulses of '{stream.channel.input}'; dropped {len(chosen) - count} as outliers."
         )
         _warn_of_doubts(channel, shape, window, count)
         return PulseShape(shape, chosen[0].candidate.sign, window, channel.rate_hz, count)
