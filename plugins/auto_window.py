@@ -15,6 +15,7 @@ _SAMPLES_SEARCHED = (2**21, 2**24)
 _ENOUGH_PULSES = 40
 _FEWEST_PULSES = 3
 _SHORTEST = 256
+_MOST_RIPPLE = 0.2
 
 
 class AutoWindow(Processor):
@@ -55,8 +56,12 @@ class AutoWindow(Processor):
             scores = {window: _signal_found(stream, window, samples) for window in trials}
             if best := max(scores.values()):
                 # The first that sees nearly all of the signal: longer ones only add pile-up.
-                window = next(window for window in trials if scores[window] >= 0.7 * best)
-                return self._duration(stream, window, samples)
+                shortest = next(window for window in trials if scores[window] >= 0.7 * best)
+                for window in [window for window in trials if window >= shortest and scores[window]]:
+                    duration, lead = self._duration(stream, window, samples)
+                    if duration <= window:
+                        break
+                return duration, lead
         raise ChannelError(
             f"found no pulses in '{stream.channel.input}' to choose a window from. Give a calibration input "
             "with pulses, or set `window`",
@@ -74,7 +79,9 @@ class AutoWindow(Processor):
         heights = np.array([pulse[0].height for pulse in found])
         traces = (np.array([pulse[1] for pulse in found]) * heights[:, None])[large(heights, _FEWEST_PULSES)]
         shape, _ = average_pulse(traces, window)
-        visible = np.flatnonzero(np.abs(shape) > self.decay_level)
+        # Noise that is left in the average, as its far end shows it, must not pass for a tail.
+        ripple = min(1.5 * np.abs(shape[-window:]).max(), _MOST_RIPPLE)
+        visible = np.flatnonzero(np.abs(shape) > max(self.decay_level, ripple))
         return int(np.ptp(visible)) + 1, int(np.median([pulse[2] for pulse in found]))
 
 

@@ -41,6 +41,7 @@ class Normal(Result):
     window: int
     natural_run: int
     step_sigma: float
+    resolution: float
     smallest_jump: float
 
 
@@ -71,16 +72,17 @@ class DataQuality(Processor):
             window,
             channel.samples(self.flat_length, find.longest_natural_run(rows)),
             max(clipped_rms(steps), resolution),
+            resolution,
             self.jump_sigmas * max(clipped_rms(changes), resolution) if len(changes) else math.inf,
         )
 
-    @makes_table("faults", reach=lambda normal: max(4 * normal.window + normal.natural_run + 8, 320))
+    @makes_table("faults", reach=lambda normal: max(4 * normal.window + 3 * normal.natural_run + 8, 320))
     def inspect(self, channel: Channel, stream: Stream, normal: Normal) -> Table:
         samples = stream.samples
         limits = _adc_limits(channel, samples.dtype)
         seen = find.survey(samples, limits, normal.natural_run, normal.step_sigma)
         dropouts, flat_tops = find.dropouts_and_clips(
-            samples, seen, normal.natural_run, normal.step_sigma, normal.window
+            samples, seen, normal.natural_run, normal.step_sigma, normal.resolution, normal.window
         )
         dropouts = union(*np.hstack([dropouts, find.wild_samples(samples, seen, normal.step_sigma)]))
         wraps = find.wraps(samples, seen, limits, normal.step_sigma, normal.window)

@@ -101,7 +101,7 @@ def longest_natural_run(windows: Array) -> int:
 
 
 def dropouts_and_clips(
-    samples: Array, seen: Survey, natural_run: int, step_sigma: float, window: int
+    samples: Array, seen: Survey, natural_run: int, step_sigma: float, resolution: float, window: int
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Flat runs that noise cannot explain, split into (dropouts, clipped tops), each as (starts, stops).
 
@@ -118,7 +118,9 @@ def dropouts_and_clips(
     suspect = (stops - starts > natural_run) | (np.abs(below(starts - 2)) > steep)
     starts, stops = starts[suspect], stops[suspect]
     entry, leaving = below(starts - 2), below(stops + 1)
-    is_fault = (stops - starts > natural_run) | (np.abs(leaving) > steep)
+    # Smooth, quiet noise can rest for a little longer where it turns.
+    turns = np.maximum(np.abs(entry), np.abs(leaving)) <= 3 * resolution
+    is_fault = (stops - starts > np.where(turns, 3, 1) * natural_run) | (np.abs(leaving) > steep)
     depth = below(stops + window // 2)
     gradual = (np.abs(depth) > steep) & (np.abs(below(stops)) < np.abs(depth) / 2)
     is_clip = is_fault & gradual & (entry * depth > 0) & (stops - starts <= 2 * window)
