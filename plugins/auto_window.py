@@ -59,7 +59,7 @@ class AutoWindow(Processor):
                 shortest = next(window for window in trials if scores[window] >= 0.7 * best)
                 for window in [window for window in trials if window >= shortest and scores[window]]:
                     duration, lead = self._duration(stream, window, samples)
-                    if duration <= window:
+                    if duration <= window / 2:  # else the trial was too short to see the whole tail
                         break
                 return duration, lead
         raise ChannelError(
