@@ -32,12 +32,13 @@ class Channel:
         self.segments = info.segments
         self.metadata = info.metadata
         self.input = input
+        self._info = info
         self._step = step
         self._tell = tell
 
     @property
     def recorded_samples(self) -> int:
-        return int((self.segments[:, 1] - self.segments[:, 0]).sum())
+        return self._info.recorded_samples
 
     def samples(self, length: Length | None, default: float = 0) -> int:
         """An option of type `Length` in samples, or `default` if it was left out."""

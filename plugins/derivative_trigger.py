@@ -47,6 +47,10 @@ class Slope(Result):
         return {"standard_threshold": self.smallest_pulse}
 
 
+def _reach(setting: Slope, filter: Filter) -> int:
+    return filter.window + 2 * setting.average + setting.hold + abs(filter.shift) + 4 * peaks.HALF_WIDTH
+
+
 class DerivativeTrigger(Processor):
     """Fires when the slope of the raw stream stays over a threshold for a time.
 
@@ -108,9 +112,7 @@ class DerivativeTrigger(Processor):
         steepest = np.sort(slope.differences(pulse.shape, average))[-hold:][0]
         return Slope(average, hold, threshold, float(threshold / steepest))
 
-    @makes_table(
-        "{output}", needs={"setting": "slope"}, reach=lambda setting, filter: _reach(setting, filter)
-    )
+    @makes_table("{output}", needs={"setting": "slope"}, reach=_reach)
     def fire(
         self, stream: Stream, filtered: Stream, setting: Slope, filter: Filter, heater: Table | None = None
     ) -> Table:
@@ -128,10 +130,6 @@ class DerivativeTrigger(Processor):
         tops = rows[:, peaks.HALF_WIDTH : -peaks.HALF_WIDTH].argmax(axis=1)
         near = np.take_along_axis(rows, tops[:, None] + np.arange(2 * peaks.HALF_WIDTH + 1), axis=1)
         return Table(sample=samples[inside], amplitude=peaks.refine(near)[1])
-
-
-def _reach(setting: Slope, filter: Filter) -> int:
-    return filter.window + 2 * setting.average + setting.hold + abs(filter.shift) + 4 * peaks.HALF_WIDTH
 
 
 def _firings_near(flags: Array, stream: Stream, setting: Slope, filter: Filter) -> Array:

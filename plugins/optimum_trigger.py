@@ -59,6 +59,10 @@ class Trigger(Result):
         }
 
 
+def trigger_reach(filter: Filter, trigger: Trigger) -> int:
+    return filter.window + abs(filter.shift) + trigger.heater_before + trigger.heater_after
+
+
 class OptimumTrigger(Processor):
     """Triggers on every local maximum of the filtered stream over a threshold.
 
@@ -122,7 +126,7 @@ class OptimumTrigger(Processor):
             channel.samples(self.heater_after, scaled_length(30, filter.window)),
         )
 
-    @makes_table("events", reach=lambda filter, trigger: trigger_reach(filter, trigger))
+    @makes_table("events", reach=trigger_reach)
     def fire(
         self,
         channel: Channel,
@@ -134,10 +138,6 @@ class OptimumTrigger(Processor):
         heater: Table | None = None,
     ) -> Table:
         return EventMaker(channel, stream, filter, trigger, faults, heater).find(filtered)
-
-
-def trigger_reach(filter: Filter, trigger: Trigger) -> int:
-    return filter.window + abs(filter.shift) + trigger.heater_before + trigger.heater_after
 
 
 @dataclass(frozen=True)

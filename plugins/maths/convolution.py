@@ -19,8 +19,8 @@ class Convolver(Protocol):
     """Convolves with a kernel that sums to zero and holds the lags from -(M // 2) up.
 
     Blocks are anchored to sample numbers, so that a sample's value does not depend on how the stream
-    was cut, as long as `reach` samples round it are given. Samples that are missing or not finite are
-    bridged by a straight line.
+    was cut, as long as `reach` samples round it are given. Samples that are not finite are bridged by a
+    straight line, and the stream's first and last values are held beyond its ends.
     """
 
     reach: tuple[int, int]
