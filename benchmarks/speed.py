@@ -22,13 +22,13 @@ from peers import Detprocess, Learned, cait_triggers, read_with_uproot
 
 from chainrun import plugins
 from chainrun.core import Array, Length, Processor, Table, makes_table, run
-from chainrun.core.chain import Chain, Step
-from chainrun.core.engine import Engine
-from chainrun.core.graph import results_behind
-from chainrun.core.plan import make_plan
-from chainrun.core.spans import chunks
-from chainrun.core.store import Store
-from chainrun.core.tasks import Job, Worker
+from chainrun.core.config.chain import Chain, Step
+from chainrun.core.execution.engine import Engine
+from chainrun.core.execution.store import Store
+from chainrun.core.execution.tasks import Job, Worker
+from chainrun.core.model.spans import chunks
+from chainrun.core.planning.graph import results_behind
+from chainrun.core.planning.plan import make_plan
 from chainrun.io.arrays import ArrayReader
 from chainrun.plugins.reasons import intervals
 

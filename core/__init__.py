@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING
 from chainrun.core.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from chainrun.core.api import run
-    from chainrun.core.context import Channel, Recording, Span
-    from chainrun.core.errors import ChainError, ChainrunError, ChannelError, InputError, Status
-    from chainrun.core.hooks import hookimpl
-    from chainrun.core.options import Options
-    from chainrun.core.probe import Probe
-    from chainrun.core.processor import Processor, draws, makes_result, makes_stream, makes_table
-    from chainrun.core.result import Curve, PassFraction, Result
-    from chainrun.core.runner import Run
-    from chainrun.core.source import ChannelInfo, Reader, Source
-    from chainrun.core.stream import Array, Stream
-    from chainrun.core.table import Table
-    from chainrun.core.units import Hertz, KeV, Length, Seconds
+    from chainrun.core.model.context import Channel, Recording, Span
+    from chainrun.core.model.errors import ChainError, ChainrunError, ChannelError, InputError, Status
+    from chainrun.core.model.hooks import hookimpl
+    from chainrun.core.model.options import Options
+    from chainrun.core.model.probe import Probe
+    from chainrun.core.model.processor import Processor, draws, makes_result, makes_stream, makes_table
+    from chainrun.core.model.result import Curve, PassFraction, Result
+    from chainrun.core.model.source import ChannelInfo, Reader, Source
+    from chainrun.core.model.stream import Array, Stream
+    from chainrun.core.model.table import Table
+    from chainrun.core.model.units import Hertz, KeV, Length, Seconds
+    from chainrun.core.running.execute import Run
+    from chainrun.core.running.python_call import run
 
 __all__ = [
     "Array",
@@ -56,19 +56,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": ("run",),
-    "context": ("Channel", "Recording", "Span"),
-    "errors": ("ChainError", "ChainrunError", "ChannelError", "InputError", "Status"),
-    "hooks": ("hookimpl",),
-    "options": ("Options",),
-    "probe": ("Probe",),
-    "processor": ("Processor", "draws", "makes_result", "makes_stream", "makes_table"),
-    "result": ("Curve", "PassFraction", "Result"),
-    "runner": ("Run",),
-    "source": ("ChannelInfo", "Reader", "Source"),
-    "stream": ("Array", "Stream"),
-    "table": ("Table",),
-    "units": ("Hertz", "KeV", "Length", "Seconds"),
+    "running.python_call": ("run",),
+    "model.context": ("Channel", "Recording", "Span"),
+    "model.errors": ("ChainError", "ChainrunError", "ChannelError", "InputError", "Status"),
+    "model.hooks": ("hookimpl",),
+    "model.options": ("Options",),
+    "model.probe": ("Probe",),
+    "model.processor": ("Processor", "draws", "makes_result", "makes_stream", "makes_table"),
+    "model.result": ("Curve", "PassFraction", "Result"),
+    "running.execute": ("Run",),
+    "model.source": ("ChannelInfo", "Reader", "Source"),
+    "model.stream": ("Array", "Stream"),
+    "model.table": ("Table",),
+    "model.units": ("Hertz", "KeV", "Length", "Seconds"),
 }
 
 if not TYPE_CHECKING:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from chainrun.core import Array, Curve, InputError
-from chainrun.core.errors import did_you_mean
+from chainrun.core.model.errors import did_you_mean
 from chainrun.io.binary import StoredArray
 from chainrun.io.files import DataFile, blaming, listed
 from chainrun.io.formats import format_of

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
-from chainrun.core.errors import OutputError
+from chainrun.core.model.errors import OutputError
 from chainrun.io.arrays import ArrayReader
 from chainrun.io.root_file import SIMULATED_MARKER
 from chainrun.io.writer import WIDENED, RootWriter

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from chainrun.core import Array, InputError
-from chainrun.core.errors import did_you_mean
+from chainrun.core.model.errors import did_you_mean
 from chainrun.io.axes import Axes, Axis, array_content, choose_axes, numbers_in
 from chainrun.io.content import FileContent
 from chainrun.io.files import DataFile, blaming, listed

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal, get_args
 import numpy as np
 
 from chainrun.core import Array, InputError, Table
-from chainrun.core.errors import did_you_mean
+from chainrun.core.model.errors import did_you_mean
 from chainrun.io.files import DataFile, blaming, listed
 from chainrun.io.formats import format_of
 

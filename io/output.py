@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import awkward as ak
 
 from chainrun.core import InputError
-from chainrun.core.errors import did_you_mean
+from chainrun.core.model.errors import did_you_mean
 from chainrun.io.files import DataFile, blaming
 from chainrun.io.root_file import RootFile
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 from chainrun.core import Curve, InputError, Reader, Source, hookimpl
 
 if TYPE_CHECKING:
-    from chainrun.core.outcome import Writer
+    from chainrun.core.model.outcome import Writer
 
 
 @hookimpl

@@ -16,7 +16,7 @@ import numpy as np
 import uproot
 
 from chainrun.core import Array, InputError
-from chainrun.core.errors import did_you_mean
+from chainrun.core.model.errors import did_you_mean
 from chainrun.io.files import DataFile, blaming
 from chainrun.io.root_baskets import Baskets
 

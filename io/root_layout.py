@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chainrun.core import Array, InputError
-from chainrun.core.errors import did_you_mean
+from chainrun.core.model.errors import did_you_mean
 from chainrun.io.axes import TIME_UNITS_S, Axis, numbers_in
 from chainrun.io.files import listed
 from chainrun.io.heater import CHANNEL_NAME, rows_by_channel

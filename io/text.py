@@ -12,8 +12,8 @@ import numpy as np
 from pydantic import Field
 
 from chainrun.core import Array, InputError, Seconds
-from chainrun.core.errors import did_you_mean
-from chainrun.core.units import TIME
+from chainrun.core.model.errors import did_you_mean
+from chainrun.core.model.units import TIME
 from chainrun.io.axes import TIME_UNITS_S, numbers_in
 from chainrun.io.content import FileContent, Track
 from chainrun.io.files import DataFile, listed

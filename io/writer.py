@@ -9,7 +9,7 @@ import uproot
 from uproot.writing import identify
 
 from chainrun.core import Array, Curve, PassFraction, Table
-from chainrun.core.errors import OutputError
+from chainrun.core.model.errors import OutputError
 
 # Small baskets make a file tens of times slower to write and to read.
 _BASKET_ROWS = 2**15

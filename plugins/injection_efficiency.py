@@ -25,7 +25,7 @@ from chainrun.core import (
     draws,
     makes_result,
 )
-from chainrun.core.units import ENERGY
+from chainrun.core.model.units import ENERGY
 from chainrun.plugins.average_pulser import PulseShape
 from chainrun.plugins.efficiency_curve import EfficiencyCurve
 from chainrun.plugins.injection import MOST_SAMPLES, Injector, clear_of_heater, generator

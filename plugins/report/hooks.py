@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from chainrun.core import Stream, Table, hookimpl
 
 if TYPE_CHECKING:
-    from chainrun.core.outcome import ReportContent
+    from chainrun.core.model.outcome import ReportContent
 
 
 @hookimpl

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from chainrun.core import Array, Status
-from chainrun.core.outcome import ChannelOutcome, Plot
+from chainrun.core.model.outcome import ChannelOutcome, Plot
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR
 
 _LOGARITHMIC_FROM = 30

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from importlib.resources import files
 
 from chainrun.core import ChainrunError, Status
-from chainrun.core.context import Message
-from chainrun.core.outcome import ChannelOutcome, Plot, ReportContent
+from chainrun.core.model.context import Message
+from chainrun.core.model.outcome import ChannelOutcome, Plot, ReportContent
 from chainrun.plugins.report.canvas import picture, printable, styled_figure
 from chainrun.plugins.report.overview import overview_plots
 

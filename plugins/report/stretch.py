@@ -6,7 +6,7 @@ import io
 from collections.abc import Mapping
 
 from chainrun.core import Stream, Table
-from chainrun.core.errors import OutputError
+from chainrun.core.model.errors import OutputError
 from chainrun.plugins.report.canvas import printable, styled_figure
 from chainrun.plugins.report.traces import draw_traces
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from chainrun.core import ChainError, ChannelInfo, Processor, Source, Table, makes_result, makes_table
-from chainrun.core.chain import Chain, Step
-from chainrun.core.codec import decode
-from chainrun.core.engine import Engine
-from chainrun.core.plan import make_plan
-from chainrun.core.store import Store
+from chainrun.core.config.chain import Chain, Step
+from chainrun.core.execution.codec import decode
+from chainrun.core.execution.engine import Engine
+from chainrun.core.execution.store import Store
+from chainrun.core.planning.plan import make_plan
 
 
 class Ramps(Source):

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chainrun.core import Result, Stream, Table
-from chainrun.core.codec import decode, encode
-from chainrun.core.spans import chunks, spans_between, spread_spans
+from chainrun.core.execution.codec import decode, encode
+from chainrun.core.model.spans import chunks, spans_between, spread_spans
 
 
 @given(st.lists(st.integers(-4, 4), max_size=40), st.integers(1, 9), st.sampled_from([1, -1]))

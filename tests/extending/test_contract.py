@@ -18,7 +18,7 @@ from chainrun.core import (
     makes_stream,
     makes_table,
 )
-from chainrun.core.registry import installed
+from chainrun.core.config.registry import installed
 from chainrun.core.testing import check_chain, check_processor
 from chainrun.io.arrays import ArrayReader
 from chainrun.plugins import AveragePulser, Select, Simulator

@@ -13,7 +13,7 @@ import pytest
 
 from chainrun.core import run
 from chainrun.core.cli import main
-from chainrun.core.registry import installed
+from chainrun.core.config.registry import installed
 from chainrun.io import open_output
 
 

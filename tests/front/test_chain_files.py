@@ -6,9 +6,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from chainrun.core import ChainrunError
-from chainrun.core.chainfile import load_chain
-from chainrun.core.document import MAX_BYTES
-from chainrun.core.prepare import prepare
+from chainrun.core.config.chain_file import load_chain
+from chainrun.core.config.yaml_tree import MAX_BYTES
+from chainrun.core.running.prepare import prepare
 from support.bench import CHAIN
 
 RICH = (

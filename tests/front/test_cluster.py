@@ -13,7 +13,7 @@ import pytest
 from distributed import Client
 
 import chainrun.core
-from chainrun.core.cluster import Requirements
+from chainrun.core.execution.dask_cluster import Requirements
 from support.bench import wait_for, waiting_in
 
 

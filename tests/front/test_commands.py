@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from chainrun.core import Status
-from chainrun.core.context import Message
-from chainrun.core.outcome import ChannelOutcome
-from chainrun.core.reference import manual
-from chainrun.core.registry import installed
-from chainrun.core.runner import Run
-from chainrun.core.terminal import Terminal, lay_out
+from chainrun.core.cli.reference import manual
+from chainrun.core.config.registry import installed
+from chainrun.core.model.context import Message
+from chainrun.core.model.outcome import ChannelOutcome
+from chainrun.core.running.execute import Run
+from chainrun.core.running.terminal import Terminal, lay_out
 from support.bench import COMMAND
 
 PROJECT = Path(__file__).parents[2]
@@ -66,7 +66,9 @@ def test_list_and_describe_come_from_the_declarations(bench):
 
 def test_the_reference_page_is_current():
     page = (PROJECT / "docs" / "processors.md").read_text(encoding="utf-8")
-    assert page == manual(installed()) + "\n", "run: python -m chainrun.core.reference > docs/processors.md"
+    assert page == manual(installed()) + "\n", (
+        "run: python -m chainrun.core.cli.reference > docs/processors.md"
+    )
 
 
 def test_the_block_that_inspect_prints_reads_the_file(bench):

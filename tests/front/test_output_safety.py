@@ -6,8 +6,9 @@ import subprocess
 
 import pytest
 
-from chainrun.core import hookimpl, output
-from chainrun.core.registry import installed
+from chainrun.core import hookimpl
+from chainrun.core.config.registry import installed
+from chainrun.core.running import safe_output as output
 from support.bench import CHAIN, COMMAND, wait_for, waiting_in
 
 CLEAN = ["c.root", "c.yaml", "tiny.py"]

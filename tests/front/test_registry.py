@@ -3,8 +3,8 @@ from importlib.metadata import distributions
 import pytest
 
 from chainrun.core import ChainError
-from chainrun.core.reference import listing
-from chainrun.core.registry import discover
+from chainrun.core.cli.reference import listing
+from chainrun.core.config.registry import discover
 from support.bench import CHAIN
 
 GOOD = """

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from chainrun.core import ChainError, ChannelInfo, Processor, Result, Source, Status, Table, makes_result
-from chainrun.core.chain import Chain, Step
-from chainrun.core.engine import Engine
-from chainrun.core.harvest import Harvest
-from chainrun.core.plan import make_plan
-from chainrun.core.store import Store
+from chainrun.core.config.chain import Chain, Step
+from chainrun.core.execution.engine import Engine
+from chainrun.core.execution.store import Store
+from chainrun.core.planning.plan import make_plan
+from chainrun.core.running.stored_products import Harvest
 from chainrun.plugins.histogram import Histogram
 from chainrun.plugins.report.canvas import picture, styled_figure
 from chainrun.plugins.select import Select

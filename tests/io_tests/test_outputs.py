@@ -12,7 +12,7 @@ import uproot
 from scipy.stats import beta
 
 from chainrun.core import Curve, InputError, PassFraction, Table
-from chainrun.core.errors import OutputError
+from chainrun.core.model.errors import OutputError
 from chainrun.io import open_output, root_tables, write_native
 from chainrun.io.registration import (
     chainrun_export,

@@ -9,9 +9,9 @@ import numpy as np
 from PIL import Image
 
 from chainrun.core import Status
-from chainrun.core.context import Message
-from chainrun.core.errors import ProcessorError
-from chainrun.core.outcome import ChannelOutcome, Plot, ReportContent
+from chainrun.core.model.context import Message
+from chainrun.core.model.errors import ProcessorError
+from chainrun.core.model.outcome import ChannelOutcome, Plot, ReportContent
 from chainrun.plugins.report.canvas import styled_figure
 from chainrun.plugins.report.hooks import chainrun_report
 from chainrun.plugins.report.overview import overview_plots

@@ -1,0 +1,45 @@
+"""A chain with every name resolved and every option checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from chainrun.core.model.processor import Processor
+from chainrun.core.model.units import Length
+
+Window = Length | Literal["auto"]
+
+DEFAULT_CHUNK_SAMPLES = 2**22
+WINDOW_LIMITS = (16, 2**20)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One entry under `processors:`."""
+
+    name: str
+    processor: Processor
+    place: str = ""
+    """Where it was written, for messages: `chain.yaml, line 12`."""
+    overrides: Mapping[int, Processor] = field(default_factory=dict)
+
+    def on(self, channel: int) -> Processor:
+        return self.overrides.get(channel, self.processor)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The part of a chain file that says what to compute."""
+
+    steps: tuple[Step, ...]
+    name: str = "chain"
+    window: Window | None = None
+    window_overrides: Mapping[int, Window] = field(default_factory=dict)
+    chunk_samples: int = DEFAULT_CHUNK_SAMPLES
+    write: tuple[str, ...] | None = None
+    """The tables to write. By default, `events` and `vetoes` where the chain has them."""
+
+    def window_on(self, channel: int) -> Window | None:
+        return self.window_overrides.get(channel, self.window)

@@ -1,0 +1,265 @@
+"""Reads a chain file, lays the settings of the command line over it, and checks every name and option."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib.resources import files
+from pathlib import Path
+
+from chainrun.core.config import yaml_tree as document
+from chainrun.core.config.chain import DEFAULT_CHUNK_SAMPLES, WINDOW_LIMITS, Chain, Step, Window
+from chainrun.core.config.inputs import CHANNEL_LIMITS, Input, channel_numbers, resolve_inputs
+from chainrun.core.config.registry import LocalPlugin, Offer, Registry, installed
+from chainrun.core.config.validation import build, locate, why_unreadable
+from chainrun.core.config.yaml_tree import Node, Origin
+from chainrun.core.model.errors import ChainError, did_you_mean
+from chainrun.core.model.processor import Processor
+from chainrun.core.model.units import Length
+
+KEYS = (
+    "description",
+    "window",
+    "chunk_samples",
+    "plugins",
+    "inputs",
+    "processors",
+    "channels",
+    "write",
+    "report",
+)
+CHUNK_LIMITS = (16, 2**30)
+DETAILED_CHANNELS = 6
+
+Settings = Sequence[tuple[str, Node]]
+"""Dotted keys and their values, in the order given."""
+
+
+@dataclass(frozen=True)
+class ChainFile:
+    """All that a chain file and the command line ask for."""
+
+    path: Path
+    description: str
+    chain: Chain
+    inputs: Mapping[str, Input]
+    offers: Mapping[str, Offer[Processor]]
+    """Where each step's processor comes from, by the step's name."""
+    plugins: tuple[LocalPlugin, ...]
+    channels: Mapping[int, str]
+    """The channels that have overrides, and where these were written."""
+    detail: int | tuple[int, ...]
+    """How many channels the report shows in detail, or which."""
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """One item of `processors:`, with its options not yet checked."""
+
+    offer: Offer[Processor]
+    options: Node
+
+
+def load_chain(path: str | os.PathLike[str], given: Settings = (), settings: Settings = ()) -> ChainFile:
+    """`given` holds the values of `--input`, and `settings` those of `--set`."""
+    found, top = _read(Path(path))
+    top, others = _set_top_level(top, settings)
+    keys = top.entries("a chain", KEYS)
+
+    def key(name: str) -> Node:
+        return keys.get(name, Node(None, top.origin))
+
+    plugins, registry = _load_plugins(key("plugins"))
+    entries = _entries(key("processors"), registry)
+    for dotted, value in others:
+        name, *inner = dotted.split(".")
+        if name == "inputs":
+            continue
+        if name not in entries:
+            value.fail(_unknown_setting(name, entries))
+        if not inner:
+            value.fail(f"name the option too, as in {name}.OPTION=VALUE.")
+        entries[name] = replace(entries[name], options=entries[name].options.with_entry(inner, value))
+    overrides = _overrides(key("channels"), entries)
+    chain = Chain(
+        steps=tuple(_step(name, entry, overrides) for name, entry in entries.items()),
+        name=found.stem,
+        window=_window(key("window")),
+        window_overrides={
+            number: window
+            for number, own in overrides.items()
+            if "window" in own and (window := _window(own["window"])) is not None
+        },
+        chunk_samples=_chunk_samples(key("chunk_samples")),
+        write=_tables(key("write")),
+    )
+    of_inputs = [(dotted.partition(".")[2], value) for dotted, value in others if _is_of_inputs(dotted)]
+    return ChainFile(
+        path=found.absolute(),
+        description=(key("description").text("text") if key("description").value else "").strip(),
+        chain=chain,
+        inputs=resolve_inputs(key("inputs"), given, of_inputs, registry),
+        offers={name: entry.offer for name, entry in entries.items()},
+        plugins=plugins,
+        channels={number: next(iter(own.values())).origin.place for number, own in overrides.items() if own},
+        detail=_detail(key("report")),
+    )
+
+
+def registry_of(path: str) -> Registry:
+    """The installed plugins, and the local ones that a chain names."""
+    _, top = _read(Path(path))
+    return _load_plugins(top.value.get("plugins", Node(None, top.origin)))[1]
+
+
+def _read(path: Path) -> tuple[Path, Node]:
+    found, folder = path, path.absolute().parent
+    if not os.path.exists(path):
+        shipped = {
+            f"chains/{file.name}": Path(str(file))
+            for file in files("chainrun.chains").iterdir()
+            if file.name.endswith(".yaml")
+        }
+        if path.as_posix() not in shipped:
+            names = f" The installed chains are: {', '.join(sorted(shipped))}." if shipped else ""
+            raise ChainError(f"{why_unreadable(path)}{names}")
+        found, folder = shipped[path.as_posix()], Path.cwd()
+    top = document.from_file(found, Origin(str(path), folder))
+    if not isinstance(top.value, dict):
+        top.fail(
+            "a chain file holds `key: value` entries such as `inputs:` and `processors:`; this has none."
+        )
+    return found, top
+
+
+def _is_of_inputs(dotted: str) -> bool:
+    return dotted.partition(".")[0] == "inputs"
+
+
+def _set_top_level(top: Node, settings: Settings) -> tuple[Node, Settings]:
+    """Apply the settings that need no knowledge of steps or inputs, and return the others."""
+    others = []
+    for dotted, value in settings:
+        parts = dotted.split(".")
+        if not all(parts) or len(parts) > document.MAX_DEPTH:
+            value.fail("expected a key such as window, Processor.option or inputs.NAME.option.")
+        if parts[0] in KEYS and not _is_of_inputs(dotted):
+            if parts[0] == "processors" and len(parts) > 1:
+                value.fail(f"leave out 'processors.' and write {'.'.join(parts[1:])}.")
+            top = top.with_entry(parts, value)
+        else:
+            others.append((dotted, value))
+    return top, others
+
+
+def _unknown_setting(name: str, entries: Mapping[str, _Entry]) -> str:
+    owners = [step for step, entry in entries.items() if name in entry.offer.cls.model_fields]
+    if owners:
+        return f"'{name}' is an option of a step. Write {' or '.join(f'{step}.{name}' for step in owners)}."
+    hint = did_you_mean(name, [*entries, *KEYS])
+    return f"the chain has no key or step '{name}'. {hint} An input's option is set as inputs.NAME.option."
+
+
+def _load_plugins(node: Node) -> tuple[tuple[LocalPlugin, ...], Registry]:
+    plugins, registry = [], installed()
+    for item in node.items():
+        path = locate(item.text("the name of a .py file"), item.origin)
+        if problem := why_unreadable(path):
+            item.fail(problem)
+        if path.suffix != ".py":
+            item.fail(f"{path} is not a .py file. Installed packages need no entry under `plugins:`.")
+        plugins.append(LocalPlugin(path, path.read_bytes()))
+        try:
+            registry = registry.with_local(plugins[-1])
+        except ChainError as error:
+            raise ChainError(f"{item.origin.place}: {error}") from error
+    return tuple(plugins), registry
+
+
+def _entries(node: Node, registry: Registry) -> dict[str, _Entry]:
+    if not node.items():
+        node.fail("the chain needs a list of `processors:`. `chainrun --list` shows those installed.")
+    if isinstance(node.value, dict):
+        node.fail("`processors:` is a list; start each step with a dash, as in `- NoiseAverager`.")
+    entries: dict[str, _Entry] = {}
+    for item in node.items():
+        if isinstance(item.value, dict) and item.value:
+            (written, options), *more = item.value.items()
+            if more:
+                more[0][1].fail(f"indent '{more[0][0]}' deeper than '{written}', or start it with a dash.")
+        else:
+            written, options = item.text("the name of a processor"), Node(None, item.origin)
+        try:
+            offer = registry.processor(written)
+        except ChainError as error:
+            item.fail(str(error))
+        own = options.entries(f"the options of {offer.name}")
+        name = own.pop("name").text("a name for the step") if "name" in own else offer.name
+        if name in entries:
+            first = entries[name].options.origin.place
+            item.fail(f"there is a step '{name}' already ({first}). Give this one its own `name:`.")
+        if "." in name or name in KEYS:
+            item.fail(f"a step's name cannot hold a dot or be a key of the chain, as '{name}' does.")
+        entries[name] = _Entry(offer, Node(own, options.origin))
+    return entries
+
+
+def _overrides(node: Node, entries: Mapping[str, _Entry]) -> dict[int, dict[str, Node]]:
+    overrides: dict[int, dict[str, Node]] = {}
+    for key, entry in node.entries("`channels:`, which overrides options by channel number,").items():
+        number = Node(key, entry.origin, key).integer(f"the channel '{key}'", *CHANNEL_LIMITS)
+        if number in overrides:
+            entry.fail(f"channel {number} is written twice.")
+        overrides[number] = entry.entries(f"channel {number}", ["window", *entries])
+    return overrides
+
+
+def _step(name: str, entry: _Entry, overrides: Mapping[int, Mapping[str, Node]]) -> Step:
+    cls, shared = entry.offer.cls, entry.options
+    processor = build(cls, shared, name, also=["name"])
+    by_channel = {
+        number: build(
+            cls,
+            Node(shared.value | own[name].entries(f"the options of {name}"), own[name].origin),
+            f"{name} of channel {number}",
+        )
+        for number, own in overrides.items()
+        if name in own
+    }
+    return Step(name, processor, shared.origin.place, by_channel)
+
+
+def _window(node: Node) -> Window | None:
+    if node.value is None:
+        return None
+    if (node.typed or "").strip().lower() == "auto":
+        return "auto"
+    try:
+        length = Length.parse(node.typed or node.value)
+    except ValueError as error:
+        node.fail(f"window: {error}. It can also be 'auto'.")
+    least, most = WINDOW_LIMITS
+    if not length.value or not (length.in_seconds or least <= length.value <= most):
+        node.fail(
+            f"window must be from {least} to {most:,} samples, not {node.typed}. A time needs its unit."
+        )
+    return length
+
+
+def _chunk_samples(node: Node) -> int:
+    return DEFAULT_CHUNK_SAMPLES if node.value is None else node.integer("chunk_samples", *CHUNK_LIMITS)
+
+
+def _tables(node: Node) -> tuple[str, ...] | None:
+    names = (item.text("the name of a table") for item in node.items())
+    return None if node.value is None else tuple(dict.fromkeys(names))
+
+
+def _detail(node: Node) -> int | tuple[int, ...]:
+    channels = node.entries("`report:`", ["channels"]).get("channels")
+    if channels is None:
+        return DETAILED_CHANNELS
+    if isinstance(channels.value, list):
+        return channel_numbers(channels)
+    return channels.integer("report.channels, unless it is a list of channels,", 0, CHANNEL_LIMITS[1])

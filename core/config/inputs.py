@@ -1,0 +1,223 @@
+"""From `inputs:`, `--input` and `--set inputs...` to readers, their files, and opened sources."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from chainrun.core.config.registry import Offer, Registry
+from chainrun.core.config.validation import build, fields_of, locate, why_unreadable
+from chainrun.core.config.yaml_tree import Node
+from chainrun.core.model.errors import ChainError, ChainrunError, InputError, did_you_mean
+from chainrun.core.model.source import Reader, Source
+
+DATA = "data"
+CHANNEL_LIMITS = (-(2**31), 2**31 - 1)
+_OWN_KEYS = ("path", "reader", "channels")
+_HEAD_BYTES = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """One input, checked but not yet opened."""
+
+    name: str
+    place: str
+    offer: Offer[Reader]
+    reader: Reader
+    paths: tuple[Path, ...]
+    channels: tuple[int, ...] | None
+    """The channels to run on, if not all."""
+    is_default: bool
+    """Whether it is what the chain file says, rather than something given in its place."""
+
+    @property
+    def label(self) -> str:
+        if not self.paths:
+            return self.offer.name
+        more = len(self.paths) - 1
+        return self.paths[0].name + (f" and {more} more file{'s' * (more > 1)}" if more else "")
+
+    def open(self) -> Source:
+        try:
+            return self.reader.open(self.paths)
+        except ChainrunError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{self.label}: the reader '{self.offer.name}' of {self.offer.package} could not open it as "
+                f"the input '{self.name}' ({type(error).__name__}: {error})."
+            ) from error
+
+
+def resolve_inputs(
+    written: Node, given: Sequence[tuple[str, Node]], settings: Sequence[tuple[str, Node]], registry: Registry
+) -> dict[str, Input]:
+    """The main input comes first. The keys of `settings` are `NAME.option`."""
+    nodes = written.entries("`inputs:`") or {DATA: Node(None, written.origin)}
+    main = DATA if DATA in nodes else next(iter(nodes))
+    nodes = {name: _as_options(node) for name, node in nodes.items()}
+    for key, node in [*given, *settings]:
+        if (name := key.partition(".")[0]) not in nodes:
+            node.fail(f"the chain has no input '{name}'. {did_you_mean(name, nodes)}")
+    stand_ins = {name for name, node in nodes.items() if not _reads_files(node, registry)}
+    default_reader = _reader_name(nodes[main])
+
+    replaced = set()
+    paths = [
+        (key.removesuffix(".path"), node) for key, node in settings if key.partition(".")[2] in ("", "path")
+    ]
+    for name, node in [*given, *paths]:
+        options = _as_options(node).value
+        if "reader" in options or (name in stand_ins and "path" in options):
+            kept = {} if _reader_name(nodes[name]) else nodes[name].value
+            nodes[name] = Node(kept | options, node.origin)
+        else:
+            nodes[name] = Node(nodes[name].value | options, node.origin)
+        if options.keys() & {"reader", "path"}:
+            replaced.add(name)
+
+    def settled(name: str, node: Node) -> Node:
+        for key, value in settings:
+            owner, *inner = key.split(".")
+            if owner == name and inner not in ([], ["path"]):
+                node = node.with_entry(inner, value)
+        return node
+
+    data = settled(main, nodes[main])
+    inputs = {main: _check(main, data, registry, main not in replaced)}
+    # Another run of the same simulator still goes with the simulated defaults.
+    displaces_defaults = inputs[main].paths or inputs[main].offer.name != default_reader
+    for name, node in nodes.items():
+        if name == main:
+            continue
+        follows = main in replaced and name in stand_ins - replaced
+        if follows and not _reader_name(node):
+            node = Node(data.value | node.value, data.origin)
+        elif follows and displaces_defaults:
+            node = data
+        else:
+            follows = False
+        inputs[name] = _check(name, settled(name, node), registry, not follows and name not in replaced)
+    return inputs
+
+
+def _as_options(node: Node) -> Node:
+    if node.value is None or isinstance(node.value, dict):
+        entries = node.entries("an input")
+        return Node({key: item for key, item in entries.items() if _counts(key, item)}, node.origin)
+    return Node({"path": node}, node.origin)
+
+
+def _counts(key: str, item: Node) -> bool:
+    return key not in _OWN_KEYS or item.value is not None
+
+
+def _reader_name(node: Node) -> str | None:
+    return node.value["reader"].typed if "reader" in node.value else None
+
+
+def _reads_files(node: Node, registry: Registry) -> bool:
+    """False for a default that only stands in for the user's files: an empty one, or a simulation."""
+    if "path" in node.value:
+        return True
+    name = _reader_name(node)
+    return any(offer.cls.reads_files for offer in registry.readers if name in (offer.name, offer.qualified))
+
+
+def _check(name: str, node: Node, registry: Registry, is_default: bool) -> Input:
+    options = _as_options(node).value
+    path, reader, channels = (options.pop(key, None) for key in _OWN_KEYS)
+    offer = None
+    if reader is not None:
+        text = reader.text("the name of a reader")
+        try:
+            offer = registry.reader(text)
+        except ChainError as error:
+            reader.fail(str(error))
+    if offer is not None and not offer.cls.reads_files:
+        if path is not None:
+            path.fail(f"the reader '{offer.name}' reads no files. Remove `reader` or `path`.")
+        paths: tuple[Path, ...] = ()
+    elif path is None or not path.items():
+        for key, entry in options.items():
+            if (hint := did_you_mean(key, _OWN_KEYS)).startswith("Did"):
+                entry.fail(f"the input '{name}' has no option '{key}'. {hint}")
+        node.fail(f"the input '{name}' has no file. Give it with --input {name}=PATH, or under `path:`.")
+    else:
+        paths = _files(path)
+    offer = offer or _recognise(name, paths[0], registry, options)
+    if channels is not None and not isinstance(channels.value, list) and "channels" in fields_of(offer.cls):
+        options["channels"], channels = channels, None  # A count, to a reader that takes one; a list picks.
+    what = f"the input '{name}' (reader {offer.name})"
+    return Input(
+        name=name,
+        place=(channels or node).origin.place,
+        offer=offer,
+        reader=build(offer.cls, Node(options, node.origin), what, also=_OWN_KEYS),
+        paths=paths,
+        channels=None if channels is None else channel_numbers(channels),
+        is_default=is_default,
+    )
+
+
+def channel_numbers(node: Node) -> tuple[int, ...]:
+    numbers = (
+        item.integer("each channel in a list such as [1, 2]", *CHANNEL_LIMITS) for item in node.items()
+    )
+    return tuple(dict.fromkeys(numbers))
+
+
+def _natural_order(text: str) -> list[str | int]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split("([0-9]+)", text))]
+
+
+def _files(node: Node) -> tuple[Path, ...]:
+    """A list keeps its order; the matches of a pattern come in natural order, run9 before run10."""
+    found: dict[tuple[int, int], Path] = {}
+    for item in node.items():
+        text = item.text("a path, a pattern or a list of paths")
+        paths = [locate(text, item.origin)]
+        if not os.path.lexists(paths[0]) and re.search(r"[*?\[]", text):
+            matches = glob.glob(os.path.expanduser(text), root_dir=item.origin.folder, recursive=True)
+            if not matches:
+                raise InputError(f"{item.origin.place}: no file matches {paths[0]}.")
+            paths = [locate(match, item.origin) for match in sorted(sorted(matches), key=_natural_order)]
+        for path in paths:
+            if problem := why_unreadable(path):
+                raise InputError(f"{item.origin.place}: {problem}")
+            status = path.stat()
+            if not status.st_size:
+                raise InputError(f"{item.origin.place}: {path} is empty.")
+            if (identity := (status.st_dev, status.st_ino)) in found:
+                item.fail(f"{path} is the same file as {found[identity]}; its samples would count twice.")
+            found[identity] = path
+    return tuple(found.values())
+
+
+def _recognise(name: str, path: Path, registry: Registry, options: Mapping[str, Node]) -> Offer[Reader]:
+    try:
+        with path.open("rb") as handle:
+            head = handle.read(_HEAD_BYTES)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+    readers = [offer for offer in registry.readers if offer.cls.reads_files]
+    willing, problems = [], [*registry.broken]
+    for offer in readers:
+        try:
+            willing += [offer] if offer.cls.recognises(path, head) else []
+        except Exception as error:
+            problems.append(f"The reader {offer.qualified} failed on it ({type(error).__name__}: {error}).")
+    # A plugin knows its own format better than a general reader does, and options can settle a tie.
+    willing = [offer for offer in willing if offer.package != "chainrun"] or willing
+    willing = [offer for offer in willing if options.keys() <= fields_of(offer.cls).keys()] or willing
+    if len(willing) == 1:
+        return willing[0]
+    cause = "more than one reader takes this file" if willing else "no reader recognises this file"
+    choices = ", ".join(offer.qualified if willing else offer.name for offer in willing or readers)
+    fix = f"Name its reader with --set inputs.{name}.reader=NAME, one of: {choices}."
+    raise InputError(" ".join([f"{path}: {cause}.", fix, *problems]))

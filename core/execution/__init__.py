@@ -1,0 +1,4 @@
+"""Does the work of a plan: tasks, the store of finished jobs, the local pool and Dask.
+
+It uses `model`, `config` and `planning`.
+"""

@@ -1,0 +1,86 @@
+"""Results and tables as bytes: a JSON outline, then the arrays' raw contents. Loading runs no code."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Iterator, Mapping
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from chainrun.core.model.result import Curve, PassFraction, Result
+from chainrun.core.model.table import Table
+
+_ALIGNMENT = 16
+
+
+def encode(value: object) -> bytes:
+    body = bytearray()
+
+    def outline(item: object) -> object:
+        if isinstance(item, np.generic | Enum):
+            item = item.value if isinstance(item, Enum) else item.item()
+        if item is None or isinstance(item, bool | int | float | str):
+            return item
+        if isinstance(item, np.ndarray) and item.dtype.kind in "biufc":
+            body.extend(bytes(-len(body) % _ALIGNMENT))
+            offset = len(body)
+            body.extend(item.tobytes())
+            return ["array", item.dtype.str, item.shape, offset]
+        if isinstance(item, Table):
+            return ["table", outline(item.columns)]
+        if isinstance(item, Mapping):
+            return ["dict", *([outline(key), outline(entry)] for key, entry in item.items())]
+        if isinstance(item, tuple | list):
+            return ["tuple" if isinstance(item, tuple) else "list", *map(outline, item)]
+        if isinstance(item, Result | Curve | PassFraction) and dataclasses.is_dataclass(item):
+            fields = {
+                field.name: getattr(item, field.name) for field in dataclasses.fields(item) if field.init
+            }
+            return ["object", _class_name(type(item)), outline(fields)]
+        kind = f"array of {item.dtype}" if isinstance(item, np.ndarray) else type(item).__name__
+        raise TypeError(
+            f"a value of type {kind} cannot be kept; use numbers, text, numeric arrays, tables, "
+            "and dataclasses that derive from Result"
+        )
+
+    head = json.dumps(outline(value)).encode()
+    head += b" " * (-(len(head) + 8) % _ALIGNMENT)
+    return b"".join([len(head).to_bytes(8, "little"), head, body])
+
+
+def decode(blob: bytes) -> Any:
+    body_start = 8 + int.from_bytes(blob[:8], "little")
+
+    def build(item: Any) -> Any:
+        match item:
+            case ["array", dtype, shape, offset]:
+                count = int(np.prod(shape)) if len(shape) != 1 else shape[0]
+                return np.frombuffer(blob, dtype, count, body_start + offset).reshape(shape)
+            case ["table", columns]:
+                return Table(build(columns))
+            case ["dict", *pairs]:
+                return {build(key): build(entry) for key, entry in pairs}
+            case ["tuple", *entries]:
+                return tuple(map(build, entries))
+            case ["list", *entries]:
+                return list(map(build, entries))
+            case ["object", name, fields]:
+                known = {_class_name(cls): cls for cls in (Curve, PassFraction, *_descendants(Result))}
+                return known[name](**build(fields))
+        return item
+
+    return build(json.loads(blob[8:body_start]))
+
+
+def _class_name(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _descendants(cls: type) -> Iterator[type]:
+    children: list[type] = cls.__subclasses__()
+    for child in children:
+        yield child
+        yield from _descendants(child)

@@ -1,0 +1,167 @@
+"""Runs the phases of a plan, leaving all that they make in a store."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from chainrun.core.execution.codec import encode
+from chainrun.core.execution.method_calls import blaming, checked_products, reach_of
+from chainrun.core.execution.store import Store
+from chainrun.core.execution.tasks import Done, Executor, Job, Task, Worker
+from chainrun.core.model.context import Channel, Span
+from chainrun.core.model.errors import ChannelError, InputError, Status
+from chainrun.core.model.spans import chunks
+from chainrun.core.model.table import Table
+from chainrun.core.planning.graph import Node, Product, results_behind, upstream
+from chainrun.core.planning.plan import Plan
+from chainrun.core.planning.schedule import Across, Learn, Pass, Phase
+
+Progress = Callable[[str, int, int], None]
+"""Takes what is being done, and how many of how many jobs are finished."""
+
+_MOST_JOBS_A_TASK = 16
+_TASKS_A_WORKER = 16
+
+
+class Engine:
+    """Jobs that are already in the store are skipped, so running again resumes."""
+
+    def __init__(self, plan: Plan, store: Store) -> None:
+        self.plan, self.store = plan, store
+
+    def run(self, executor: Executor | None = None, progress: Progress | None = None) -> None:
+        """Without an executor, all work is done in this process."""
+        self.store.add(self._missing_channels())
+        for number, phase in enumerate(self.plan.phases):
+            failed = self.store.failures(before_phase=number)
+            channels = [channel for channel in self.plan.channels if channel not in failed]
+            jobs = self._jobs(number, phase, channels)
+            finished = self.store.finished(number)
+            left = [job for job in jobs if (job.channel, job.start) not in finished]
+            count = len(jobs) - len(left)
+            tell = partial(progress or (lambda *_: None), _label(phase))
+            tell(count, len(jobs))
+            for answers in self._answers(phase, left, executor):
+                self.store.add(answers)
+                count += len(answers)
+                tell(count, len(jobs))
+
+    def given(
+        self, channel: int, results: Collection[Product], tables: Collection[Product] = ()
+    ) -> dict[str, bytes]:
+        """Those of the results that are known so far, and the whole tables, encoded."""
+        known = {p.key: blob for p in results if (blob := self.store.result(p.key, channel)) is not None}
+        return known | {table.key: encode(self.store.table(table.key, channel)) for table in tables}
+
+    def _missing_channels(self) -> Iterator[Done]:
+        inputs = {self.plan.main, *(need.input for node in self.plan.nodes for need in node.needs.values())}
+        for channel in self.plan.channels:
+            for input in sorted(inputs):
+                if not self.plan.has_samples(input, channel):
+                    reason = f"the input '{input}' has no samples of this channel"
+                    yield Done(Job(-1, channel), {}, (), Status.NO_DATA, reason)
+
+    def _jobs(self, number: int, phase: Phase, channels: Sequence[int]) -> list[Job]:
+        if isinstance(phase, Learn):
+            return [Job(number, channel) for channel in channels]
+        input = phase.input if isinstance(phase, Pass) else phase.node.input
+        segments = {channel: self.plan.info(input, channel).segments for channel in channels}
+        if isinstance(phase, Across) and channels:
+            every = np.concatenate(list(segments.values()))
+            recorded = Table(start=every[:, 0], stop=every[:, 1]).coalesced()
+            segments = dict.fromkeys(channels, np.column_stack([recorded["start"], recorded["stop"]]))
+        size = self.plan.chain.chunk_samples
+        jobs = [
+            Job(number, channel, *chunk) for channel in channels for chunk in chunks(segments[channel], size)
+        ]
+        # Time first: channels that were recorded together are usually stored together.
+        return sorted(jobs, key=lambda job: job.start)
+
+    def _answers(self, phase: Phase, jobs: Sequence[Job], executor: Executor | None) -> Iterator[list[Done]]:
+        worker = Worker(self.plan)
+        if isinstance(phase, Across):
+            together: dict[int, list[Job]] = {}
+            for job in jobs:
+                together.setdefault(job.start, []).append(job)
+            return (self._across(phase.node, group) for group in together.values())
+        if isinstance(phase, Pass) and phase.kept:
+            return ([self._from_kept(worker, phase, job)] for job in jobs)
+        tasks = self._tasks(phase, jobs, executor.workers if executor else 1)
+        return executor.map(tasks) if executor else map(worker, tasks)
+
+    def _tasks(self, phase: Learn | Pass, jobs: Sequence[Job], workers: int) -> Iterator[Task]:
+        if isinstance(phase, Learn):
+            results = results_behind(need for node in phase.nodes for need in node.reads)
+            tables, size = {table for node in phase.nodes for table in node.gathers}, 1
+        else:
+            results, tables = results_behind(phase.tables), set()
+            size = min(max(len(jobs) // (max(workers, 1) * _TASKS_A_WORKER), 1), _MOST_JOBS_A_TASK)
+        for first in range(0, len(jobs), size):
+            bundle = jobs[first : first + size]
+            given = {n: self.given(n, results, tables) for n in {job.channel for job in bundle}}
+            yield tuple(replace(job, given=given[job.channel]) for job in bundle)
+
+    def _from_kept(self, worker: Worker, phase: Pass, job: Job) -> Done:
+        kept = upstream(phase.tables, phase.kept) & phase.kept
+        readers = {table: partial(self.store.table, table.key, job.channel) for table in kept}
+        given = self.given(job.channel, results_behind(phase.tables, phase.kept))
+        return worker.do(replace(job, given=given), readers)
+
+    def _across(self, node: Node, jobs: Sequence[Job]) -> list[Done]:
+        infos = [self.plan.info(node.input, job.channel) for job in jobs]
+        if len(rates := np.unique([info.rate_hz for info in infos])) > 1:
+            raise InputError(
+                f"{node.step.name} compares channels sample by sample, but the input '{node.input}' has both "
+                f"{rates[0]:g} Hz and {rates[-1]:g} Hz. Pick channels of one rate with `channels:`."
+            )
+        start, stop = jobs[0].start, jobs[0].stop
+        channel = Channel(infos[0], node.input, node.step.name, lambda message: None)
+        with blaming(node, f"all channels, samples {start} to {stop},"):
+            before, after = reach_of(node, {"self": node.step.processor, "channel": channel})
+            span = Span(start, stop, start - before, stop + after)
+            supplied: dict[str, object] = {"span": span, "channel": channel}
+            arguments = {name: supplied[name] for name in node.stage.supplied}
+            for name, table in node.needs.items():
+                parts = {
+                    job.channel: self.store.table(table.key, job.channel, start - before, stop + after)
+                    for job in jobs
+                }
+                rows = Table.concat(with_channel(part, number) for number, part in parts.items())
+                arguments[name] = rows.between(start - before, stop + after)
+            try:
+                returned = checked_products(
+                    node, getattr(node.step.processor, node.stage.method)(**arguments)
+                )
+            except ChannelError as error:
+                return [Done(job, {}, (), error.status, error.reason) for job in jobs]
+            made = [table.between(start, stop).sorted_by("channel") for table in returned]
+            return [
+                Done(
+                    job,
+                    {
+                        p.key: encode(_rows_of(t, job.channel))
+                        for p, t in zip(node.products, made, strict=True)
+                    },
+                )
+                for job in jobs
+            ]
+
+
+def with_channel(rows: Table, channel: int) -> Table:
+    return Table({"channel": np.full(len(rows), channel, np.int32), **rows.without("channel").columns})
+
+
+def _rows_of(table: Table, channel: int) -> Table:
+    return table.where(slice(*np.searchsorted(table["channel"], [channel, channel + 1]))).without("channel")
+
+
+def _label(phase: Phase) -> str:
+    if isinstance(phase, Learn):
+        return "Learning " + ", ".join(dict.fromkeys(node.provides[0] for node in phase.nodes))
+    if isinstance(phase, Across):
+        return phase.node.step.name
+    return f"{'Refining' if phase.kept else 'Processing'} {phase.input}"

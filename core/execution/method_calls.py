@@ -1,0 +1,66 @@
+"""Calls a processor's methods, and says where it was when one fails."""
+
+from __future__ import annotations
+
+import inspect
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from chainrun.core.model.errors import ChainError, ChainrunError, ChannelError, ProcessorError
+from chainrun.core.model.processor import Kind, Processor
+from chainrun.core.model.stream import Stream
+from chainrun.core.model.table import MissingColumnError, Table
+from chainrun.core.planning.graph import Node
+
+
+@contextmanager
+def blaming(node: Node, place: str, processor: Processor | None = None) -> Iterator[None]:
+    """Turns any exception into one message that names the step and `place`."""
+    try:
+        yield
+    except (ChainrunError, ChannelError):
+        raise
+    except MissingColumnError as error:
+        raise ChainError(f"{node.step.place or 'the chain'}: {node.step.name}: {error}") from error
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        method = getattr(processor or node.step.processor, node.stage.method)
+        own = [frame for frame in frames if frame.filename == method.__code__.co_filename]
+        line = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+        raise ProcessorError(
+            f"{node.step.name} failed on {place} of '{node.input}': {type(error).__name__}: {error}{line}"
+        ) from error
+
+
+@cache
+def _arguments(function: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
+
+
+def reach_of(node: Node, offered: Mapping[str, Any]) -> tuple[int, int]:
+    """Samples before and after. `offered` holds all that a reach function may ask for."""
+    reach = node.stage.reach
+    if callable(reach):
+        reach = reach(**{name: offered.get(name) for name in _arguments(reach)})
+    before, after = reach if isinstance(reach, tuple) else (reach, reach)
+    if min(before, after) < 0:
+        raise ValueError(f"its reach, {reach}, is negative")
+    return int(before), int(after)
+
+
+def checked_products(node: Node, returned: object) -> tuple[Any, ...]:
+    """What a method that maps spans returned, one value for each product that it declared."""
+    values = returned if isinstance(returned, tuple) else (returned,)
+    expected = Stream if node.stage.kind is Kind.STREAM else Table
+    if len(values) != len(node.provides) or not all(isinstance(value, expected) for value in values):
+        got = ", ".join(type(value).__name__ for value in values)
+        raise TypeError(f"it declares a {expected.__name__} for each of {node.provides} but returned {got}")
+    for name, value in zip(node.provides, values, strict=True):
+        if isinstance(value, Table):
+            places = ("start", "stop") if value.holds_intervals else ("sample",)
+            if not all(place in value and value[place].dtype.kind == "i" for place in places):
+                raise TypeError(f"its table '{name}' needs an integer column `sample`, or `start` and `stop`")
+    return values

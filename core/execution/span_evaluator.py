@@ -1,0 +1,132 @@
+"""Works out streams and tables for one span of one channel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from chainrun.core.execution.method_calls import blaming, checked_products, reach_of
+from chainrun.core.model.context import Channel, Message, Recording, Span
+from chainrun.core.model.processor import Kind
+from chainrun.core.model.stream import Stream
+from chainrun.core.model.table import Table
+from chainrun.core.planning.graph import Node, Product
+from chainrun.core.planning.plan import Plan
+
+TableReader = Callable[[int, int], Table]
+
+
+@dataclass
+class Evaluator:
+    """Everything that can be worked out for one channel from the results so far."""
+
+    plan: Plan
+    channel: int
+    results: Mapping[str, Any]
+    """By `Product.key`."""
+    tell: Callable[[Message], None] = lambda message: None
+    kept: Mapping[Product, TableReader] = field(default_factory=dict)
+    """Tables to fetch, and not to make again."""
+    edit: Callable[[Stream], Stream] | None = None
+    """Applied to the raw stream as it is read."""
+    _reaches: dict[Node, tuple[int, int]] = field(default_factory=dict, init=False)
+    _latest: dict[Product, tuple[Span, Any]] = field(default_factory=dict, init=False)
+
+    def context(self, step: str, input: str) -> Channel:
+        return Channel(self.plan.info(input, self.channel), input, step, self.tell)
+
+    def constant(self, product: Product) -> Any:
+        """A need that is the same for every span."""
+        if product.kind is Kind.RECORDING:
+            return Recording(self.plan.sources[product.input])
+        return self.results[product.key] if product.node else self.plan.fixed_window(self.channel)
+
+    def evaluate(self, products: Sequence[Product], span: Span) -> list[Any]:
+        """Each product, right for the whole span and cut to it."""
+        spans = self._spans_needed(products, span)
+        made = self._latest = {p: held for p, held in self._latest.items() if self._covers(p, spans.get(p))}
+        for product in sorted(spans, key=lambda product: product.node.index if product.node else -1):
+            if product in made:
+                continue
+            if node := self._maker(product):
+                needed = _hull([spans[sibling] for sibling in node.products if sibling in spans])
+                values = self._call(node, needed)
+                made.update({p: (needed, value) for p, value in zip(node.products, values, strict=True)})
+            else:
+                made[product] = (spans[product], self._fetch(product, spans[product]))
+        return [self._cut(product, span) for product in products]
+
+    def _maker(self, product: Product) -> Node | None:
+        return None if product in self.kept else product.node
+
+    def _covers(self, product: Product, span: Span | None) -> bool:
+        if span is None or product not in self._latest:
+            return False
+        held = self._latest[product][0]
+        return held.start <= span.start and span.stop <= held.stop
+
+    def _spans_needed(self, products: Sequence[Product], span: Span) -> dict[Product, Span]:
+        """Walks back from the products, widening the span by each reach on the way."""
+        spans = dict.fromkeys(products, span)
+        for node in reversed(self.plan.nodes):
+            asked = [p for p in node.products if p in spans]
+            if any(self._maker(p) and not self._covers(p, spans[p]) for p in asked):
+                wider = _hull([spans[p] for p in asked]).widened(*self._reach(node))
+                for need in node.needs.values():
+                    if need.kind in (Kind.STREAM, Kind.TABLE):
+                        spans[need] = _hull([wider, spans.get(need, wider)])
+        return spans
+
+    def _constants(self, node: Node) -> dict[str, Any]:
+        needs = node.needs.items()
+        return {name: self.constant(p) for name, p in needs if p.kind in (Kind.RESULT, Kind.RECORDING)}
+
+    def _reach(self, node: Node) -> tuple[int, int]:
+        if node not in self._reaches:
+            offered = {
+                "self": node.step.on(self.channel),
+                "channel": self.context(node.step.name, node.input),
+            }
+            with blaming(node, f"channel {self.channel}"):
+                self._reaches[node] = reach_of(node, offered | self._constants(node))
+        return self._reaches[node]
+
+    def _fetch(self, product: Product, span: Span) -> Stream | Table:
+        source = self.plan.sources[product.input]
+        number = self.plan.info(product.input, self.channel).number
+        if product.kind is Kind.STREAM:
+            stream = Stream(span.start, source.read(number, span.start, span.stop))
+            return self.edit(stream) if self.edit else stream
+        start, stop = span.start, self._stop_with_gap(product, span)
+        if product in self.kept:
+            return self.kept[product](start, stop)
+        return source.read_table(product.name, number, start, stop)
+
+    def _call(self, node: Node, span: Span) -> tuple[Any, ...]:
+        seen = span.widened(*self._reach(node))
+        arguments = self._constants(node)
+        arguments |= {name: self._cut(p, seen) for name, p in node.needs.items() if name not in arguments}
+        supplied = {"span": span, "channel": self.context(node.step.name, node.input)}
+        arguments |= {name: supplied[name] for name in node.stage.supplied}
+        method = getattr(node.step.on(self.channel), node.stage.method)
+        with blaming(node, f"channel {self.channel}, samples {span.start} to {span.stop},"):
+            return checked_products(node, method(**arguments))
+
+    def _cut(self, product: Product, span: Span) -> Any:
+        value = self._latest[product][1]
+        if isinstance(value, Table) and value.holds_intervals:
+            return value.between(span.start, self._stop_with_gap(product, span))
+        return value.between(span.start, span.stop)
+
+    def _stop_with_gap(self, product: Product, span: Span) -> int:
+        """Intervals in a gap belong to the span that ends at it."""
+        if span.stop < span.segment_stop:
+            return span.stop
+        info = self.plan.info(product.input, self.channel)
+        following = info.segment_at(span.segment_start) + 1
+        return int(info.segments[following, 0]) if following < len(info.segments) else span.stop
+
+
+def _hull(spans: Sequence[Span]) -> Span:
+    return replace(spans[0], start=min(s.start for s in spans), stop=max(s.stop for s in spans))

@@ -1,0 +1,126 @@
+"""The units of work. A job carries all that it needs but the plan, and keeps no state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, Protocol
+
+from chainrun.core.execution.codec import decode, encode
+from chainrun.core.execution.method_calls import blaming
+from chainrun.core.execution.span_evaluator import Evaluator, TableReader
+from chainrun.core.model.context import Message
+from chainrun.core.model.errors import ChannelError, Status
+from chainrun.core.model.probe import Probe
+from chainrun.core.model.processor import Kind
+from chainrun.core.model.spans import spans_between
+from chainrun.core.model.table import Table
+from chainrun.core.planning.graph import Node, Product
+from chainrun.core.planning.plan import WINDOW, Plan
+from chainrun.core.planning.schedule import Learn, Pass
+
+
+@dataclass(frozen=True)
+class Job:
+    """One channel's share of a phase: a range of samples in a pass, or everything when learning."""
+
+    phase: int
+    channel: int
+    start: int = 0
+    stop: int = 0
+    given: Mapping[str, bytes] = field(default_factory=dict)
+    """The encoded results and whole tables that it needs, by `Product.key`."""
+
+
+@dataclass(frozen=True)
+class Done:
+    job: Job
+    made: Mapping[str, bytes]
+    messages: Sequence[Message] = ()
+    status: Status = Status.GOOD
+    reason: str = ""
+
+
+Task = tuple[Job, ...]
+
+
+class Executor(Protocol):
+    """Runs a `Worker` on tasks, here or elsewhere."""
+
+    @property
+    def workers(self) -> int: ...
+
+    def map(self, tasks: Iterable[Task]) -> Iterator[list[Done]]:
+        """The worker's answers in any order, taking only a few tasks ahead of them."""
+
+
+@dataclass(frozen=True)
+class Worker:
+    """Does the jobs of one plan. Send it once to each process."""
+
+    plan: Plan
+
+    def __call__(self, task: Task) -> list[Done]:
+        return [self.do(job) for job in task]
+
+    def do(self, job: Job, kept: Mapping[Product, TableReader] | None = None) -> Done:
+        phase = self.plan.phases[job.phase]
+        messages: list[Message] = []
+        values = {key: _decode_shared(blob) for key, blob in job.given.items()}
+        evaluator = Evaluator(self.plan, job.channel, values, messages.append, kept or {})
+        made: dict[str, bytes] = {}
+        receipt = replace(job, given={})
+        try:
+            if isinstance(phase, Learn):
+                for node in phase.nodes:
+                    key = node.products[0].key
+                    made[key] = _learn(node, evaluator)
+                    values[key] = decode(made[key])
+            elif isinstance(phase, Pass):
+                made = _make_tables(phase, job, evaluator)
+        except ChannelError as error:
+            return Done(receipt, made, messages, error.status, error.reason)
+        return Done(receipt, made, messages)
+
+
+# Decoding a result once lets it keep what it derives, such as the spectrum of a kernel.
+_decode_shared = lru_cache(maxsize=16)(decode)
+
+
+def call_once(node: Node, evaluator: Evaluator, then: Callable[[Any], Any], **supplied: Any) -> Any:
+    """Runs a method that makes a result or a plot, and `then` on what it returns."""
+    arguments: dict[str, Any] = {}
+    for name, product in node.needs.items():
+        if node.probes(name):
+            arguments[name] = Probe(evaluator, product, node.step.name)
+        elif product.kind is Kind.TABLE:
+            arguments[name] = evaluator.results[product.key]
+        else:
+            arguments[name] = evaluator.constant(product)
+    supplied["channel"] = evaluator.context(node.step.name, node.input)
+    arguments |= {name: supplied[name] for name in node.stage.supplied}
+    with blaming(node, f"channel {evaluator.channel}"):
+        return then(getattr(node.step.on(evaluator.channel), node.stage.method)(**arguments))
+
+
+def _learn(node: Node, evaluator: Evaluator) -> bytes:
+    if node.provides == (WINDOW,) and (fixed := evaluator.plan.fixed_window(evaluator.channel)):
+        return encode(fixed)
+    blob: bytes = call_once(node, evaluator, encode)
+    return blob
+
+
+def _make_tables(phase: Pass, job: Job, evaluator: Evaluator) -> dict[str, bytes]:
+    segments = evaluator.plan.info(phase.input, job.channel).segments
+    by_span = [
+        evaluator.evaluate(phase.tables, span) for span in spans_between(segments, job.start, job.stop)
+    ]
+    made = {}
+    for table, parts in zip(phase.tables, zip(*by_span, strict=True), strict=True):
+        if table.node is None:
+            made[table.key] = encode(Table.concat(parts))
+            continue
+        with blaming(table.node, f"channel {job.channel}, samples {job.start} to {job.stop},"):
+            made[table.key] = encode(Table.concat(parts))
+    return made

@@ -1,0 +1,71 @@
+"""The pluggy hooks. A package registers a module of `@hookimpl` functions in the group `chainrun`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import pluggy
+
+if TYPE_CHECKING:
+    from chainrun.core.model.outcome import ReportContent, Writer
+    from chainrun.core.model.processor import Processor
+    from chainrun.core.model.result import Curve
+    from chainrun.core.model.source import Reader, Source
+    from chainrun.core.model.stream import Stream
+    from chainrun.core.model.table import Table
+
+hookspec = pluggy.HookspecMarker("chainrun")
+hookimpl = pluggy.HookimplMarker("chainrun")
+
+
+@hookspec
+def chainrun_processors() -> Iterable[type[Processor]]:
+    """The processors of this plugin."""
+    raise NotImplementedError
+
+
+@hookspec
+def chainrun_readers() -> Iterable[type[Reader]]:
+    """The readers of this plugin."""
+    raise NotImplementedError
+
+
+# The hooks below let the core stay free of file formats and plotting. They are not public.
+
+
+@hookspec(firstresult=True)
+def chainrun_writer(handle: BinaryIO) -> Writer:
+    """A writer of outputs, on a new file opened `w+b`."""
+    raise NotImplementedError
+
+
+@hookspec(firstresult=True)
+def chainrun_provenance(path: Path) -> Mapping[str, Any] | None:
+    """The provenance of an earlier output, or None if the file is anything else."""
+    raise NotImplementedError
+
+
+@hookspec(firstresult=True)
+def chainrun_export(source: Source, handle: BinaryIO) -> bool:
+    """Write a whole input in the native layout, on a new file opened `w+b`, and return True."""
+    raise NotImplementedError
+
+
+@hookspec(firstresult=True)
+def chainrun_load_curve(path: Path, name: str | None, default_name: str, channel: int) -> Curve:
+    """See `Channel.load_curve`."""
+    raise NotImplementedError
+
+
+@hookspec(firstresult=True)
+def chainrun_report(content: ReportContent) -> str:
+    """The report, as one HTML page."""
+    raise NotImplementedError
+
+
+@hookspec(firstresult=True)
+def chainrun_draw(title: str, rate_hz: float, products: Mapping[str, Stream | Table], suffix: str) -> bytes:
+    """A picture of one stretch of one channel, in the format that `suffix` (such as `.png`) names."""
+    raise NotImplementedError

@@ -1,0 +1,64 @@
+"""What a finished run hands to the writer, the terminal and the report."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from chainrun.core.model.context import Message
+from chainrun.core.model.errors import Status
+from chainrun.core.model.result import Curve, PassFraction
+from chainrun.core.model.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class ChannelOutcome:
+    """How one channel fared."""
+
+    number: int
+    status: Status
+    reason: str
+    """Why it failed; empty if it did not."""
+    summary: Mapping[str, float]
+    headline: Mapping[str, str]
+    messages: Sequence[Message]
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A figure that a step offers. `draw` raises `ProcessorError` if the step's code fails."""
+
+    step: str
+    title: str
+    draw: Callable[[Figure], None]
+
+
+@dataclass(frozen=True)
+class ReportContent:
+    """Everything that the report shows."""
+
+    title: str
+    simulated: bool
+    notes: Sequence[str]
+    provenance: Mapping[str, Any]
+    channels: Sequence[ChannelOutcome]
+    detailed: Sequence[int]
+    """The channels whose plots to show."""
+    plots: Callable[[int], Sequence[Plot]]
+
+
+class Writer(Protocol):
+    """Writes one output file."""
+
+    def append(self, tree: str, rows: Table) -> None:
+        """Add rows to a tree. The first call, even with no rows, fixes its columns and their types."""
+
+    def put(self, path: str, item: Curve | PassFraction | str) -> None:
+        """Write one object, such as `ch1/kernel`."""
+
+    def close(self) -> None:
+        """Finish the file, and leave its handle open for the caller to sync and close."""

@@ -1,0 +1,57 @@
+"""Lets a processor read as much of a product as it needs, where it chooses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+from chainrun.core.model.context import Span
+from chainrun.core.model.spans import spans_between, spread_spans
+from chainrun.core.model.stream import Stream
+from chainrun.core.model.table import Table
+
+if TYPE_CHECKING:
+    from chainrun.core.execution.span_evaluator import Evaluator
+    from chainrun.core.planning.graph import Product
+
+Content = TypeVar("Content", Stream, Table)
+
+
+class Probe(Generic[Content]):
+    """A stream or table of one channel, worked out on demand.
+
+    Probes share their latest read: after reading `events`, the stream under them is free.
+    """
+
+    def __init__(self, evaluator: Evaluator, product: Product, step: str) -> None:
+        self._evaluator, self._product, self._step = evaluator, product, step
+        self.channel = evaluator.context(step, product.input)
+
+    def spans(self, length: int, at_most: int | None = None) -> Iterator[Span]:
+        """Spans of up to `length` samples, until the input or `at_most` samples are used up.
+
+        Stop whenever you have enough: the spans so far are always spread over the whole run.
+        """
+        given = 0
+        for span in spread_spans(self.channel.segments, length):
+            yield span
+            given += span.stop - span.start
+            if at_most is not None and given >= at_most:
+                return
+
+    def read(self, span: Span) -> Content:
+        content: Content = self._evaluator.evaluate([self._product], span)[0]
+        return content
+
+    def around(self, sample: int, before: int, after: int) -> Content:
+        """The product near one recorded sample, as far as that sample's segment goes."""
+        return self.read(
+            next(spans_between(self.channel.segments, sample, sample + 1)).widened(before, after)
+        )
+
+    def edited(self, edit: Callable[[Stream], Stream]) -> Probe[Content]:
+        """The same product, as it would be if the input's raw samples had first gone through `edit`."""
+        return Probe(
+            replace(self._evaluator, edit=edit, tell=lambda message: None), self._product, self._step
+        )

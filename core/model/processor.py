@@ -1,0 +1,142 @@
+"""Processors, and the decorators with which their methods say what they need and make.
+
+A method's arguments name the products it needs; `channel`, `span` and `figure` are supplied by the engine.
+An argument with a default is optional. `needs` maps an argument to another product, or to a product of
+another input (`stream@calibration`). Any name may hold `{option}`, which stands for that option's value.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, TypeVar
+
+from chainrun.core.model.options import Options
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+Reach = int | tuple[int, int] | Callable[..., int | tuple[int, int]]
+
+SUPPLIED = ("self", "channel", "span", "figure")
+
+
+class Kind(StrEnum):
+    STREAM = "stream"
+    TABLE = "table"
+    RESULT = "result"
+    PLOT = "plot"
+    RECORDING = "recording"
+
+
+@dataclass(frozen=True)
+class Need:
+    argument: str
+    product: str
+    optional: bool
+    probed: bool
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What one decorated method declares. For a plot, `provides` holds the title."""
+
+    method: str
+    kind: Kind
+    provides: tuple[str, ...]
+    needs: tuple[Need, ...]
+    supplied: tuple[str, ...]
+    reach: Reach = 0
+    across_channels: bool = False
+
+
+def _declare(
+    kind: Kind,
+    provides: tuple[str, ...],
+    needs: Mapping[str, str] | None,
+    probes: Collection[str] = (),
+    reach: Reach = 0,
+    across_channels: bool = False,
+) -> Callable[[Method], Method]:
+    def mark(method: Method) -> Method:
+        parameters = inspect.signature(method).parameters
+        if unknown := {*(needs or {}), *probes} - parameters.keys():
+            raise TypeError(f"{method.__qualname__} has no argument {', '.join(sorted(unknown))}")
+        declared = tuple(
+            Need(
+                name, (needs or {}).get(name, name), parameter.default is not parameter.empty, name in probes
+            )
+            for name, parameter in parameters.items()
+            if name not in SUPPLIED
+        )
+        supplied = tuple(name for name in SUPPLIED[1:] if name in parameters)
+        stage = Stage(method.__name__, kind, provides, declared, supplied, reach, across_channels)
+        method.__dict__["stage"] = stage
+        return method
+
+    return mark
+
+
+def makes_stream(
+    name: str, *, reach: Reach = 0, needs: Mapping[str, str] | None = None
+) -> Callable[[Method], Method]:
+    """The method maps a span to a `Stream`.
+
+    `reach` is how many samples it must see before and after the span: a number, a pair, or a function
+    whose arguments are picked by name from `self`, `channel` and the results that the method needs.
+    """
+    return _declare(Kind.STREAM, (name,), needs, reach=reach)
+
+
+def makes_table(
+    *names: str, reach: Reach = 0, needs: Mapping[str, str] | None = None, across_channels: bool = False
+) -> Callable[[Method], Method]:
+    """The method maps a span to a `Table`, or to a tuple of them. Rows outside the span are dropped.
+
+    With `across_channels` it takes only tables, and takes and returns the rows of all channels at once,
+    with a `channel` column.
+    """
+    return _declare(Kind.TABLE, names, needs, reach=reach, across_channels=across_channels)
+
+
+def makes_result(
+    name: str, *, needs: Mapping[str, str] | None = None, probes: Collection[str] = ()
+) -> Callable[[Method], Method]:
+    """The method runs once per channel and returns a `Result`, a plain value or None.
+
+    A table arrives whole, after a pass over its input. A stream, or a table whose argument is listed in
+    `probes`, arrives as a `Probe`, from which the method reads only as much as it needs.
+    """
+    return _declare(Kind.RESULT, (name,), needs, probes)
+
+
+def draws(
+    title: str, *, needs: Mapping[str, str] | None = None, probes: Collection[str] = ()
+) -> Callable[[Method], Method]:
+    """The method draws on the matplotlib `figure`, for the report. A figure left empty is left out.
+
+    It takes products as `makes_result` does, but as they stand at the end of the chain.
+    """
+    return _declare(Kind.PLOT, (title,), needs, probes)
+
+
+class Processor(Options):
+    """A step of a chain: typed options, and methods that make products from products.
+
+    A product comes from the nearest earlier step that makes it, or else from the input. So a step that
+    needs `events` and makes `events` refines them for the steps after it.
+    """
+
+    @classmethod
+    def stages(cls) -> tuple[Stage, ...]:
+        """The decorated methods, base classes first, in the order written."""
+        found: dict[str, Stage] = {}
+        for base in reversed(cls.__mro__):
+            for name, member in vars(base).items():
+                if inspect.isfunction(member) and "stage" in member.__dict__:
+                    found[name] = member.__dict__["stage"]
+        return tuple(found.values())
+
+    def auxiliary_channels(self) -> Collection[int]:
+        """Channels that this step uses as sensors, and on which the chain must not run."""
+        return ()

@@ -1,0 +1,82 @@
+"""Inputs: what a reader opens, and what the engine reads from it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from chainrun.core.model.options import Options
+from chainrun.core.model.stream import Array
+from chainrun.core.model.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelInfo:
+    """One channel of an input."""
+
+    number: int
+    rate_hz: float
+    """NaN only for an input that has tables and no stream."""
+    segments: Array
+    """Rows of [start, stop) as int64, in order and not overlapping. Nothing is read across two of them."""
+    auxiliary: bool = False
+    """Other channels' processors may read it, but the chain does not run on it."""
+    metadata: Mapping[str, float] = field(default_factory=dict)
+    """Whatever else the input states, such as `adc_per_kev`, `adc_min` and `adc_max`."""
+
+    @property
+    def recorded_samples(self) -> int:
+        return int((self.segments[:, 1] - self.segments[:, 0]).sum())
+
+    def segment_at(self, sample: int) -> int:
+        """The index of the segment that holds `sample`."""
+        index = int(np.searchsorted(self.segments[:, 0], sample, side="right")) - 1
+        if index < 0 or sample >= self.segments[index, 1]:
+            raise IndexError(f"channel {self.number} has no sample {sample}")
+        return index
+
+
+class Source(ABC):
+    """An opened input. It is sent to workers, so it must pickle, and open its files again there."""
+
+    channels: Mapping[int, ChannelInfo]
+    has_stream: bool = True
+    tables: frozenset[str] = frozenset()
+    """The names that `read_table` serves, such as `heater`."""
+    simulated: bool = False
+    numbered: bool = True
+    """False if the format has no channel numbers, so that a lone channel can stand for any."""
+    notes: Sequence[str] = ()
+    """What the user should know about how the input was read."""
+    found_options: Mapping[str, object] = {}
+    """Reader options that were worked out from the file, for `--inspect` to print."""
+
+    @abstractmethod
+    def read(self, channel: int, start: int, stop: int) -> Array:
+        """Samples [start, stop), which lie in one segment, in their own type and native byte order."""
+
+    def read_table(self, name: str, channel: int, start: int, stop: int) -> Table:
+        """The rows of one channel that lie in [start, stop), with no `channel` column."""
+        raise NotImplementedError
+
+
+class Reader(Options):
+    """Opens one kind of input. Its options are the keys under `inputs.NAME`."""
+
+    name: ClassVar[str]
+    """What `reader:` calls it."""
+    reads_files: ClassVar[bool] = True
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        """Whether to take this file when no `reader:` is given. `head` is its first 4 kB."""
+        return False
+
+    @abstractmethod
+    def open(self, paths: Sequence[Path]) -> Source:
+        """Index the files, which are in the order of the run. Raise `InputError` for a bad one."""

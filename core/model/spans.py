@@ -1,0 +1,49 @@
+"""Cuts a channel's segments into spans."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from chainrun.core.model.context import Span
+from chainrun.core.model.stream import Array
+
+_MOST_SEGMENTS_A_CHUNK = 500
+
+
+def spans_between(segments: Array, start: int, stop: int) -> Iterator[Span]:
+    """The part of each segment that lies in [start, stop)."""
+    first = np.searchsorted(segments[:, 1], start, side="right")
+    for segment_start, segment_stop in segments[first : np.searchsorted(segments[:, 0], stop)].tolist():
+        yield Span(max(start, segment_start), min(stop, segment_stop), segment_start, segment_stop)
+
+
+def chunks(segments: Array, chunk_samples: int) -> list[tuple[int, int]]:
+    """Ranges that cover the segments, each with at most `chunk_samples` recorded samples."""
+    ranges: list[tuple[int, int]] = []
+    room = pieces = 0
+    for start, stop in segments.tolist():
+        if stop - start <= room and pieces < _MOST_SEGMENTS_A_CHUNK:
+            ranges[-1] = (ranges[-1][0], stop)
+            room, pieces = room - (stop - start), pieces + 1
+        elif stop > start:
+            ranges += [
+                (first, min(first + chunk_samples, stop)) for first in range(start, stop, chunk_samples)
+            ]
+            room, pieces = chunk_samples - (stop - ranges[-1][0]), 1
+    return ranges
+
+
+def spread_spans(segments: Array, length: int) -> Iterator[Span]:
+    """Spans that tile the segments, in an order of which every beginning is spread over the whole run."""
+    ends = np.cumsum(-((segments[:, 0] - segments[:, 1]) // length))
+    count = int(ends[-1]) if len(ends) else 0
+    bits = max(count - 1, 1).bit_length()
+    for turn in range(2**bits):
+        tile = int(f"{turn:0{bits}b}"[::-1], 2)
+        if tile < count:
+            index = int(np.searchsorted(ends, tile, side="right"))
+            segment_start, segment_stop = segments[index].tolist()
+            start = segment_start + (tile - (int(ends[index - 1]) if index else 0)) * length
+            yield Span(start, min(start + length, segment_stop), segment_start, segment_stop)

@@ -1,0 +1,123 @@
+"""Opens the inputs of a chain and plans it. No sample is read."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from chainrun.core.config.chain_file import ChainFile
+from chainrun.core.config.registry import installed
+from chainrun.core.model.errors import ChainError, InputError
+from chainrun.core.model.processor import Kind, Processor
+from chainrun.core.model.source import Source
+from chainrun.core.planning.plan import Plan, make_plan
+from chainrun.core.running import provenance
+
+_NUMBERS_SHOWN = 8
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A chain that is ready to run."""
+
+    file: ChainFile
+    plan: Plan
+    provenance: provenance.Record
+    notes: Sequence[str]
+    warnings: Sequence[str]
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.provenance["simulated"])
+
+    @property
+    def title(self) -> str:
+        return self.file.chain.name + (" (simulated data)" if self.simulated else "")
+
+
+def prepare(file: ChainFile) -> Prepared:
+    spelt = {name: provenance.spelling(input) for name, input in file.inputs.items()}
+    sources: dict[str, Source] = {}
+    notes: list[str] = []
+    for name, input in file.inputs.items():
+        alike = (other for other in sources if file.inputs[other].offer == input.offer)
+        if twin := next((other for other in alike if spelt[other] == spelt[name]), None):
+            sources[name] = sources[twin]
+        else:
+            sources[name] = input.open()
+            notes += [f"{name}: {note}" for note in sources[name].notes]
+    warnings = [*installed().broken, *_check_mixing(file, sources)]
+    plan = make_plan(file.chain, sources, installed_makers, _subset(file, sources))
+    warnings += _check_channels_named(file, plan)
+    return Prepared(file, plan, provenance.describe_run(file, plan.chain, sources, spelt), notes, warnings)
+
+
+def data_files(file: ChainFile) -> list[Path]:
+    """The files that workers read."""
+    return [*(path for input in file.inputs.values() for path in input.paths), *provenance.option_files(file)]
+
+
+def files_read(file: ChainFile) -> list[Path]:
+    return [file.path, *(plugin.path for plugin in file.plugins), *data_files(file)]
+
+
+def some_numbers(numbers: Collection[int]) -> str:
+    """`1, 2, 3`, cut short if there are many."""
+    more = len(numbers) - _NUMBERS_SHOWN
+    return ", ".join(map(str, sorted(numbers)[:_NUMBERS_SHOWN])) + (f" and {more} more" if more > 0 else "")
+
+
+def check_subset(file: ChainFile, name: str, source: Source) -> None:
+    input = file.inputs[name]
+    if missing := set(input.channels or ()) - source.channels.keys():
+        known = some_numbers(source.channels)
+        raise InputError(f"{input.place}: the input '{name}' has no channel {min(missing)}. It has: {known}.")
+
+
+def installed_makers(product: str) -> list[type[Processor]]:
+    return [
+        offer.cls
+        for offer in installed().processors
+        if any(product in stage.provides for stage in offer.cls.stages() if stage.kind is not Kind.PLOT)
+    ]
+
+
+def _subset(file: ChainFile, sources: Mapping[str, Source]) -> set[int] | None:
+    for name, source in sources.items():
+        check_subset(file, name, source)
+    subsets = [set(input.channels) for input in file.inputs.values() if input.channels is not None]
+    return set.intersection(*subsets) if subsets else None
+
+
+def _check_mixing(file: ChainFile, sources: Mapping[str, Source]) -> list[str]:
+    simulated = [name for name, source in sources.items() if source.simulated]
+    recorded = [name for name in sources if name not in simulated]
+    if not simulated or not recorded:
+        return []
+    for name in simulated:
+        if file.inputs[name].is_default and not all(file.inputs[other].is_default for other in recorded):
+            raise InputError(
+                f"the input '{recorded[0]}' is {file.inputs[recorded[0]].label}, but '{name}' is still the "
+                f"chain's simulated default. Give it too, with --input {name}=PATH."
+            )
+    return [
+        f"SIMULATED AND RECORDED INPUTS ARE MIXED: '{simulated[0]}' is simulated and '{recorded[0]}' is not. "
+        "The results do not describe a real detector."
+    ]
+
+
+def _check_channels_named(file: ChainFile, plan: Plan) -> list[str]:
+    known = plan.sources[plan.main].channels
+    lacks = f"the input '{plan.main}' has only channel{'s' * (len(known) > 1)} {some_numbers(known)}"
+    unused = [number for number in file.channels if number not in known]
+    for number in unused:
+        # A chain file may serve many runs, but a flag was typed for this one.
+        if not file.channels[number].rpartition(", line ")[2].isdigit():
+            raise ChainError(f"{file.channels[number]}: {lacks}.")
+    warnings = [f"The overrides for channel {some_numbers(unused)} are not used: {lacks}."] * bool(unused)
+    if isinstance(file.detail, tuple) and (absent := set(file.detail) - set(plan.channels)):
+        warnings.append(
+            f"The report cannot show channel {some_numbers(absent)}: the chain does not run on it."
+        )
+    return warnings

@@ -1,0 +1,188 @@
+"""What a run was made from, as JSON, and what differs between two such records."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import platform
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
+
+from chainrun.core.config.chain import Chain, Step
+from chainrun.core.config.chain_file import ChainFile
+from chainrun.core.config.inputs import Input
+from chainrun.core.config.registry import installed
+from chainrun.core.config.validation import paths_in, values_of
+from chainrun.core.model.outcome import ChannelOutcome
+from chainrun.core.model.source import Source
+from chainrun.core.model.stream import Array
+from chainrun.core.model.units import Length
+
+FORMAT_VERSION = 1
+_LIBRARIES = ("awkward", "numpy", "scipy", "uproot")
+_DIFFERENCES_SHOWN = 3
+_LONGEST_VALUE_SHOWN = 80
+
+Record = Mapping[str, Any]
+
+
+def jsonable(value: object) -> Any:
+    """Options as a chain file would give them. An array is stood for by its hash."""
+    if isinstance(value, BaseModel):
+        value = values_of(value)
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=repr)
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if hasattr(value, "__array__"):
+        return _hashed(np.asanyarray(value))
+    if isinstance(value, Length):
+        return str(value) if value.in_seconds else int(value.value)
+    if isinstance(value, Path) or (isinstance(value, float) and not math.isfinite(value)):
+        return str(value)
+    return to_jsonable_python(value, fallback=str)
+
+
+def _hashed(array: Array) -> Record:
+    digest = hashlib.sha256(np.ascontiguousarray(array).data if array.dtype.kind in "biufc" else b"")
+    if np.ma.is_masked(array):
+        digest.update(np.ma.getmaskarray(array).tobytes())
+    return {"sha256": digest.hexdigest(), "dtype": array.dtype.str, "shape": list(array.shape)}
+
+
+def spelling(input: Input) -> Record:
+    """Inputs that are spelt alike are one input."""
+    paths = {"path": [str(path.resolve()) for path in input.paths]} if input.paths else {}
+    return {"reader": input.offer.name, **paths, **jsonable(input.reader)}
+
+
+def option_files(file: ChainFile) -> list[Path]:
+    """The files that options of type `Path` name."""
+    processors = [each for step in file.chain.steps for each in (step.processor, *step.overrides.values())]
+    owners = [*processors, *(input.reader for input in file.inputs.values())]
+    return list(dict.fromkeys(path for _, path in paths_in(owners)))
+
+
+def describe_run(file: ChainFile, chain: Chain, sources: Mapping[str, Source], spelt: Record) -> Record:
+    """`chain` is the planned chain. Under the key "chain" stands a chain file that repeats the run."""
+    packages = {offer.package for offer in file.offers.values()}
+    packages |= {input.offer.package for input in file.inputs.values()}
+    subsets = {name: {"channels": list(i.channels)} for name, i in file.inputs.items() if i.channels}
+    return {
+        "format_version": FORMAT_VERSION,
+        "simulated": any(source.simulated for source in sources.values()),
+        "chain_file": str(file.path),
+        "chain": {
+            "description": file.description,
+            "window": jsonable(chain.window),
+            "chunk_samples": chain.chunk_samples,
+            "plugins": [str(plugin.path) for plugin in file.plugins],
+            "inputs": {name: spelt[name] | subsets.get(name, {}) for name in file.inputs},
+            "processors": [_step(step, file) for step in chain.steps],
+            "channels": _overrides(chain),
+            "write": jsonable(chain.write),
+        },
+        "inputs": {
+            name: {
+                "reader": input.offer.qualified,
+                "simulated": sources[name].simulated,
+                "files": [_file(path) for path in input.paths],
+            }
+            for name, input in file.inputs.items()
+        },
+        "option_files": [_file(path) for path in option_files(file)],
+        "versions": {
+            "chainrun": version("chainrun"),
+            "python": platform.python_version(),
+            **{library: version(library) for library in _LIBRARIES},
+            **{package: number for package, number in installed().versions.items() if package in packages},
+            **{plugin.path.name: f"sha256:{plugin.digest}" for plugin in file.plugins},
+        },
+    }
+
+
+def with_outcomes(record: Record, notes: Sequence[str], outcomes: Sequence[ChannelOutcome]) -> Record:
+    channels = {
+        str(outcome.number): {
+            "status": int(outcome.status),
+            "reason": outcome.reason,
+            "warnings": [f"{said.step}: {said.text}" for said in outcome.messages if said.is_warning],
+            "notes": [f"{said.step}: {said.text}" for said in outcome.messages if not said.is_warning],
+        }
+        for outcome in outcomes
+    }
+    return {**record, "notes": list(notes), "channels": channels}
+
+
+def _file(path: Path) -> Record:
+    status = path.stat()
+    return {"path": str(path.resolve()), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
+
+
+def _step(step: Step, file: ChainFile) -> Record:
+    offer = file.offers.get(step.name)
+    written = offer.qualified if offer and offer.package != "chainrun" else type(step.processor).__name__
+    return {written: {"name": step.name, **jsonable(step.processor)}}
+
+
+def _overrides(chain: Chain) -> Record:
+    channels = {
+        str(number): {"window": jsonable(window)} for number, window in chain.window_overrides.items()
+    }
+    for step in chain.steps:
+        shared = jsonable(step.processor)
+        for number, processor in step.overrides.items():
+            own = {key: value for key, value in jsonable(processor).items() if value != shared[key]}
+            channels.setdefault(str(number), {})[step.name] = own
+    return channels
+
+
+def identity(record: Record) -> Record:
+    """What makes "the same chain on the same inputs", under the names that the user knows."""
+    chain = record["chain"]
+    steps = [(written, options) for step in chain["processors"] for written, options in step.items()]
+    files = [file for input in record["inputs"].values() for file in input["files"]] + record["option_files"]
+    return {
+        "the list of processors": [written for written, _ in steps],
+        **_flat({key: chain[key] for key in ("window", "write", "inputs", "channels")}),
+        **_flat({options["name"]: options for _, options in steps}),
+        **{f"the size of {file['path']}": file["bytes"] for file in files},
+        **{f"the modification time of {file['path']}": file["modified_ns"] for file in files},
+    }
+
+
+def fingerprint(record: Record) -> Record:
+    """All that must be unchanged for finished tasks to be used again."""
+    versions = {f"the version of {name}": number for name, number in record["versions"].items()}
+    return {**identity(record), "chunk_samples": record["chain"]["chunk_samples"], **versions}
+
+
+def _flat(nested: Record, prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
+def differences(before: Record, now: Record) -> str:
+    """What changed, as a clause; empty if nothing did."""
+    changed = [key for key in {**now, **before} if before.get(key) != now.get(key)]
+    # What only one side has follows from another change, such as a different reader.
+    changed = [key for key in changed if key in before and key in now] or changed
+    clauses = []
+    for key in changed[:_DIFFERENCES_SHOWN]:
+        old, new = ("not set" if record.get(key) is None else str(record[key]) for record in (before, now))
+        is_short = max(len(old), len(new)) <= _LONGEST_VALUE_SHOWN and "modification time" not in key
+        clauses.append(f"{key} was {old} and is now {new}" if is_short else f"{key} has changed")
+    more = len(changed) - len(clauses)
+    return "; ".join(clauses + [f"and {more} more"] * bool(more))
