@@ -29,7 +29,7 @@ from chainrun.core.execution.tasks import Job, Worker
 from chainrun.core.model.spans import chunks
 from chainrun.core.planning.graph import results_behind
 from chainrun.core.planning.plan import make_plan
-from chainrun.io.arrays import ArrayReader
+from chainrun.io.runs.arrays import ArrayReader
 from chainrun.plugins.reasons import intervals
 
 CASES = {125: 626, 1000: 10_000}

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING
 from chainrun.core.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from chainrun.io.content import FileContent, Track
-    from chainrun.io.export import write_native
-    from chainrun.io.output import Efficiency, Output, open_output
-    from chainrun.io.reader import FileReader
+    from chainrun.io.outputs.native import write_native
+    from chainrun.io.outputs.opening import Efficiency, Output, open_output
+    from chainrun.io.runs.content import FileContent, Track
+    from chainrun.io.runs.reader import FileReader
 
 __all__ = ["Efficiency", "FileContent", "FileReader", "Output", "Track", "open_output", "write_native"]
 
 _HOMES = {
-    "content": ("FileContent", "Track"),
-    "export": ("write_native",),
-    "output": ("Efficiency", "Output", "open_output"),
-    "reader": ("FileReader",),
+    "runs.content": ("FileContent", "Track"),
+    "outputs.native": ("write_native",),
+    "outputs.opening": ("Efficiency", "Output", "open_output"),
+    "runs.reader": ("FileReader",),
 }
 
 if not TYPE_CHECKING:

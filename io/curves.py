@@ -8,10 +8,10 @@ import numpy as np
 
 from chainrun.core import Array, Curve, InputError
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.binary import StoredArray
-from chainrun.io.files import DataFile, blaming, listed
-from chainrun.io.formats import format_of
-from chainrun.io.text_table import TextTable, unit_in
+from chainrun.io.binary.bare import StoredArray
+from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.formats import format_of
+from chainrun.io.text.table import TextTable, unit_in
 
 LARGEST_TABLE_BYTES = 2**28
 
@@ -39,7 +39,7 @@ def load_curve(path: Path, name: str | None, default_name: str, channel: int) ->
 
 
 def _from_root(file: DataFile, name: str | None, default_name: str, channel: int) -> Curve:
-    from chainrun.io.root_file import reopened
+    from chainrun.io.root.file import reopened
 
     root = reopened(file)
     histograms = [key for key, kind in root.classes.items() if kind.startswith("TH1")]

@@ -14,27 +14,27 @@ if TYPE_CHECKING:
 
 @hookimpl
 def chainrun_readers() -> list[type[Reader]]:
-    from chainrun.io.arrays import ArrayReader
-    from chainrun.io.binary import BinaryReader, NpyReader
-    from chainrun.io.hdf5 import Hdf5Reader
-    from chainrun.io.ljh import LjhReader
-    from chainrun.io.root_reader import RootReader
-    from chainrun.io.text import TextReader
+    from chainrun.io.binary.bare import BinaryReader, NpyReader
+    from chainrun.io.binary.ljh import LjhReader
+    from chainrun.io.hdf5.reader import Hdf5Reader
+    from chainrun.io.root.reader import RootReader
+    from chainrun.io.runs.arrays import ArrayReader
+    from chainrun.io.text.reader import TextReader
 
     return [RootReader, LjhReader, NpyReader, BinaryReader, Hdf5Reader, TextReader, ArrayReader]
 
 
 @hookimpl
 def chainrun_writer(handle: BinaryIO) -> Writer:
-    from chainrun.io.writer import RootWriter
+    from chainrun.io.outputs.writer import RootWriter
 
     return RootWriter(handle)
 
 
 @hookimpl
 def chainrun_provenance(path: Path) -> Mapping[str, Any] | None:
-    from chainrun.io.files import DataFile, blaming
-    from chainrun.io.root_file import RootFile
+    from chainrun.io.root.file import RootFile
+    from chainrun.io.runs.files import DataFile, blaming
 
     try:
         with blaming(path):
@@ -45,7 +45,7 @@ def chainrun_provenance(path: Path) -> Mapping[str, Any] | None:
 
 @hookimpl
 def chainrun_export(source: Source, handle: BinaryIO) -> bool:
-    from chainrun.io.export import export
+    from chainrun.io.outputs.native import export
 
     export(source, handle)
     return True

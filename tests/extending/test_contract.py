@@ -20,7 +20,7 @@ from chainrun.core import (
 )
 from chainrun.core.config.registry import installed
 from chainrun.core.testing import check_chain, check_processor
-from chainrun.io.arrays import ArrayReader
+from chainrun.io.runs.arrays import ArrayReader
 from chainrun.plugins import AveragePulser, Select, Simulator
 
 NOISE = np.random.default_rng(0).normal(size=(2, 20_000))

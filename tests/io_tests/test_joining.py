@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from chainrun.core import InputError
 from chainrun.io import write_native
-from chainrun.io.arrays import ArrayReader
+from chainrun.io.runs.arrays import ArrayReader
 from support.formats import open_input, samples_of, segments_of, write_blocks, write_trees
 
 RAMP = np.arange(1000, dtype=np.int32)

@@ -13,13 +13,14 @@ from scipy.stats import beta
 
 from chainrun.core import Curve, InputError, PassFraction, Table
 from chainrun.core.model.errors import OutputError
-from chainrun.io import open_output, root_tables, write_native
+from chainrun.io import open_output, write_native
 from chainrun.io.registration import (
     chainrun_export,
     chainrun_load_curve,
     chainrun_provenance,
     chainrun_writer,
 )
+from chainrun.io.root import tables as root_tables
 from support.formats import open_input, samples_of, segments_of, write_blocks, write_trees
 
 FAR = 2**33

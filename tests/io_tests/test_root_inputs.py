@@ -9,8 +9,8 @@ import pytest
 import uproot
 
 from chainrun.core import InputError
-from chainrun.io import pages
-from chainrun.io.root_baskets import Baskets
+from chainrun.io.root.baskets import Baskets
+from chainrun.io.runs import pages
 from support.formats import (
     blocks_of,
     open_input,

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 from chainrun.core import InputError
-from chainrun.io import FileContent, FileReader, Track, files, pages, text_table
-from chainrun.io.arrays import ArrayReader
+from chainrun.io import FileContent, FileReader, Track
+from chainrun.io.runs import files, pages
+from chainrun.io.runs.arrays import ArrayReader
+from chainrun.io.text import table as text_table
 from support.formats import FORMATS, open_input, samples_of, segments_of
 
 SAMPLES = np.random.default_rng(1).integers(0, 2**15, 70_000, np.int32)

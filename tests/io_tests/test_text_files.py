@@ -48,7 +48,7 @@ def test_tables_as_instruments_and_spreadsheets_save_them(tmp_path, text, needs_
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "latin-1"])
 def test_encodings_and_line_ends(tmp_path, monkeypatch, encoding, line_end):
-    monkeypatch.setattr("chainrun.io.text_table.PAGE_CHARACTERS", 31)
+    monkeypatch.setattr("chainrun.io.text.table.PAGE_CHARACTERS", 31)
     source = opened(tmp_path, table("t (µs),adc\n", "{n},{v}").replace("\n", line_end), encoding)
     assert source.channels[0].rate_hz == 1e6
     assert samples_of(source, 0).tolist() == VALUES

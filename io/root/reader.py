@@ -9,11 +9,11 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from chainrun.core import Seconds, Source
-from chainrun.io.axes import Axes
-from chainrun.io.content import FileContent
-from chainrun.io.files import DataFile, blaming
-from chainrun.io.formats import format_of
-from chainrun.io.reader import FileReader
+from chainrun.io.runs.axes import Axes
+from chainrun.io.runs.content import FileContent
+from chainrun.io.runs.files import DataFile, blaming
+from chainrun.io.runs.formats import format_of
+from chainrun.io.runs.reader import FileReader
 
 _Names = Annotated[list[str] | dict[int, str], Field(min_length=1)]
 
@@ -45,19 +45,19 @@ class RootReader(FileReader):
         return format_of(path, head) == cls.name
 
     def open(self, paths: Sequence[Path]) -> Source:
-        from chainrun.io.root_file import reopened
+        from chainrun.io.root.file import reopened
 
         if paths:
             with blaming(paths[0]):
                 is_table = self.table is not None or reopened(DataFile.at(paths[0])).provenance() is not None
             if is_table:
-                from chainrun.io.root_tables import open_tables
+                from chainrun.io.root.tables import open_tables
 
                 return open_tables(paths, self)
         return super().open(paths)
 
     def open_file(self, path: Path) -> FileContent:
-        from chainrun.io.root_file import reopened
-        from chainrun.io.root_streams import stream_content
+        from chainrun.io.root.file import reopened
+        from chainrun.io.root.streams import stream_content
 
         return stream_content(reopened(DataFile.at(path)), self)

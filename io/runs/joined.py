@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
-from chainrun.io.files import blaming
-from chainrun.io.numbering import Placed
+from chainrun.io.runs.files import blaming
+from chainrun.io.runs.numbering import Placed
 
 _MOST_COMPARED = 2**20
 _NO_FLAGS = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0))

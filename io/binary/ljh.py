@@ -10,10 +10,10 @@ from typing import ClassVar
 import numpy as np
 
 from chainrun.core import Array, InputError
-from chainrun.io.content import FileContent, Track
-from chainrun.io.files import DataFile, RawSamples
-from chainrun.io.formats import format_of
-from chainrun.io.reader import FileReader
+from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.files import DataFile, RawSamples
+from chainrun.io.runs.formats import format_of
+from chainrun.io.runs.reader import FileReader
 
 _LONGEST_HEADER = 2**16
 _LONGEST_RECORD = 2**24

@@ -13,11 +13,11 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from chainrun.core import ChannelInfo, Hertz, InputError, Reader, Source, Table
-from chainrun.io.content import FileContent, Track
-from chainrun.io.files import DataFile, blaming, listed
-from chainrun.io.heater import HeaterColumn, flags_by_channel, load_columns
-from chainrun.io.joined import REPAIRS, JoinedChannel, JoinedSource
-from chainrun.io.numbering import Files, Join, Placed, number_blocks
+from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.heater import HeaterColumn, flags_by_channel, load_columns
+from chainrun.io.runs.joined import REPAIRS, JoinedChannel, JoinedSource
+from chainrun.io.runs.numbering import Files, Join, Placed, number_blocks
 
 # Wide enough for 208333 Hz to stand for 1 / 4.8 us.
 RATE_TOLERANCE = 1e-5

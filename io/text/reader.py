@@ -14,14 +14,14 @@ from pydantic import Field
 from chainrun.core import Array, InputError, Seconds
 from chainrun.core.model.errors import did_you_mean
 from chainrun.core.model.units import TIME
-from chainrun.io.axes import TIME_UNITS_S, numbers_in
-from chainrun.io.content import FileContent, Track
-from chainrun.io.files import DataFile, listed
-from chainrun.io.formats import format_of
-from chainrun.io.pages import PagedSamples
-from chainrun.io.reader import RATE_TOLERANCE, FileReader
-from chainrun.io.text_dialect import Decimal, Delimiter
-from chainrun.io.text_table import TextTable, unit_in
+from chainrun.io.runs.axes import TIME_UNITS_S, numbers_in
+from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.files import DataFile, listed
+from chainrun.io.runs.formats import format_of
+from chainrun.io.runs.pages import PagedSamples
+from chainrun.io.runs.reader import RATE_TOLERANCE, FileReader
+from chainrun.io.text.dialect import Decimal, Delimiter
+from chainrun.io.text.table import TextTable, unit_in
 
 _TIME_NAME = re.compile(r"t|time|times|timestamp|x-axis|seconds?", re.IGNORECASE)
 _SECOND = re.compile(r"s|sec|seconds?", re.IGNORECASE)

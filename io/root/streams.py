@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chainrun.core import Array, InputError, Table
-from chainrun.io.content import FileContent, Track
-from chainrun.io.files import listed
-from chainrun.io.heater import flags_by_channel, rows_by_channel, tree_columns, whole_numbers
-from chainrun.io.pages import PagedSamples, Pages
-from chainrun.io.root_file import SIMULATED_MARKER, RootFile
-from chainrun.io.root_layout import Layout, find_layout
-from chainrun.io.root_pages import BranchPages, SortedPages, lacks_checksums
+from chainrun.io.root.branch_pages import BranchPages, SortedPages, lacks_checksums
+from chainrun.io.root.file import SIMULATED_MARKER, RootFile
+from chainrun.io.root.layout import Layout, find_layout
+from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.files import listed
+from chainrun.io.runs.heater import flags_by_channel, rows_by_channel, tree_columns, whole_numbers
+from chainrun.io.runs.pages import PagedSamples, Pages
 
 if TYPE_CHECKING:
-    from chainrun.io.root_reader import RootReader
+    from chainrun.io.root.reader import RootReader
 
 _Stated = Mapping[int, Mapping[str, float]]
 

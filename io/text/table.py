@@ -14,9 +14,9 @@ from typing import TextIO
 import numpy as np
 
 from chainrun.core import Array, InputError
-from chainrun.io.files import DataFile, blaming
-from chainrun.io.pages import Pages
-from chainrun.io.text_dialect import SIGNS, Decimal, Delimiter, encoding_of, find_dialect, is_blank
+from chainrun.io.runs.files import DataFile, blaming
+from chainrun.io.runs.pages import Pages
+from chainrun.io.text.dialect import SIGNS, Decimal, Delimiter, encoding_of, find_dialect, is_blank
 
 PAGE_CHARACTERS = 2**19
 _HEAD_CHARACTERS = 2**17

@@ -17,8 +17,8 @@ import uproot
 
 from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.files import DataFile, blaming
-from chainrun.io.root_baskets import Baskets
+from chainrun.io.root.baskets import Baskets
+from chainrun.io.runs.files import DataFile, blaming
 
 FORMAT_VERSION = 1
 SIMULATED_MARKER = "simulated"

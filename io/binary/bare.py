@@ -12,11 +12,11 @@ import numpy as np
 from pydantic import Field
 
 from chainrun.core import Array, InputError
-from chainrun.io.axes import MOST_CHANNELS, Axes, Axis, array_content, choose_axes
-from chainrun.io.content import FileContent
-from chainrun.io.files import DataFile, RawSamples
-from chainrun.io.formats import format_of
-from chainrun.io.reader import FileReader
+from chainrun.io.runs.axes import MOST_CHANNELS, Axes, Axis, array_content, choose_axes
+from chainrun.io.runs.content import FileContent
+from chainrun.io.runs.files import DataFile, RawSamples
+from chainrun.io.runs.formats import format_of
+from chainrun.io.runs.reader import FileReader
 
 SampleType = Literal[
     "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"

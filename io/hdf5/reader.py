@@ -13,11 +13,11 @@ from pydantic import Field
 
 from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.axes import Axes, Axis, array_content, choose_axes, numbers_in
-from chainrun.io.content import FileContent
-from chainrun.io.files import DataFile, blaming, listed
-from chainrun.io.formats import format_of
-from chainrun.io.reader import FileReader
+from chainrun.io.runs.axes import Axes, Axis, array_content, choose_axes, numbers_in
+from chainrun.io.runs.content import FileContent
+from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.formats import format_of
+from chainrun.io.runs.reader import FileReader
 
 _RATE_ATTRIBUTE = "sample_rate_hz"
 

@@ -11,15 +11,15 @@ import numpy as np
 
 from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.axes import TIME_UNITS_S, Axis, numbers_in
-from chainrun.io.files import listed
-from chainrun.io.heater import CHANNEL_NAME, rows_by_channel
-from chainrun.io.rntuple_pages import open_field
-from chainrun.io.root_file import Branch, RootFile
-from chainrun.io.root_pages import BranchPages, open_branch
+from chainrun.io.root.branch_pages import BranchPages, open_branch
+from chainrun.io.root.file import Branch, RootFile
+from chainrun.io.root.rntuple_pages import open_field
+from chainrun.io.runs.axes import TIME_UNITS_S, Axis, numbers_in
+from chainrun.io.runs.files import listed
+from chainrun.io.runs.heater import CHANNEL_NAME, rows_by_channel
 
 if TYPE_CHECKING:
-    from chainrun.io.root_reader import RootReader
+    from chainrun.io.root.reader import RootReader
 
 _USUAL_NAMES = {
     "channel_branch": CHANNEL_NAME,

@@ -12,10 +12,10 @@ import numpy as np
 import xxhash
 
 from chainrun.core import Array
-from chainrun.io.files import blaming
-from chainrun.io.pages import PagedSamples, Pages
-from chainrun.io.root_file import Branch, RootFile, reopened
-from chainrun.io.root_pages import BranchPages
+from chainrun.io.root.branch_pages import BranchPages
+from chainrun.io.root.file import Branch, RootFile, reopened
+from chainrun.io.runs.files import blaming
+from chainrun.io.runs.pages import PagedSamples, Pages
 
 _CHECKSUM_BYTES = 8
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from chainrun.core import Array, InputError, Table
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.files import DataFile, blaming, listed
-from chainrun.io.formats import format_of
+from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.formats import format_of
 
 if TYPE_CHECKING:
-    from chainrun.io.root_file import RootFile
+    from chainrun.io.root.file import RootFile
 
 HeaterColumn = Literal["channel", "sample", "time_s", "energy_kev"]
 
@@ -27,12 +27,12 @@ def load_columns(path: Path, tree: str | None) -> dict[str, Array]:
     file = DataFile.at(path)
     with blaming(path):
         if format_of(path, file.head(4096)) == "root":
-            from chainrun.io.root_file import RootFile
+            from chainrun.io.root.file import RootFile
 
             root = RootFile(file)
             only = root.trees[0] if len(root.trees) == 1 else "heater"
             return tree_columns(root, tree or only)
-        from chainrun.io.text_table import TextTable
+        from chainrun.io.text.table import TextTable
 
         table = TextTable(file)
         _check_channel_is_read(path, table.unread)

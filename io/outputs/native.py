@@ -17,9 +17,9 @@ from pydantic import ValidationError
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
 from chainrun.core.model.errors import OutputError
-from chainrun.io.arrays import ArrayReader
-from chainrun.io.root_file import SIMULATED_MARKER
-from chainrun.io.writer import WIDENED, RootWriter
+from chainrun.io.outputs.writer import WIDENED, RootWriter
+from chainrun.io.root.file import SIMULATED_MARKER
+from chainrun.io.runs.arrays import ArrayReader
 
 _BASKET_SAMPLES = 2**18
 _ALL_SAMPLES = (-(2**62), 2**62)

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import AfterValidator
 
 from chainrun.core import InputError
-from chainrun.io.content import FileContent, Samples, Track
+from chainrun.io.runs.content import FileContent, Samples, Track
 
 Axis = Literal["record", "channel", "sample"]
 

@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from chainrun.core import Array, InputError
-from chainrun.io.content import FileContent, Track
-from chainrun.io.files import listed
+from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.files import listed
 
 Join = Literal["auto", "contiguous", "apart"]
 Files = Sequence[tuple[str, FileContent]]

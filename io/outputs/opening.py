@@ -13,8 +13,8 @@ import awkward as ak
 
 from chainrun.core import InputError
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.files import DataFile, blaming
-from chainrun.io.root_file import RootFile
+from chainrun.io.root.file import RootFile
+from chainrun.io.runs.files import DataFile, blaming
 
 if TYPE_CHECKING:
     from hist import Hist

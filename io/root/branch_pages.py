@@ -11,11 +11,11 @@ import numpy as np
 import uproot
 
 from chainrun.core import Array, InputError
-from chainrun.io.files import blaming
-from chainrun.io.heater import whole_numbers
-from chainrun.io.pages import Pages
-from chainrun.io.root_baskets import KEY_START, Baskets
-from chainrun.io.root_file import Branch, RootFile, reopened
+from chainrun.io.root.baskets import KEY_START, Baskets
+from chainrun.io.root.file import Branch, RootFile, reopened
+from chainrun.io.runs.files import blaming
+from chainrun.io.runs.heater import whole_numbers
+from chainrun.io.runs.pages import Pages
 
 _ENTRIES_AT_ONCE = 2**18
 

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
-from chainrun.io.files import DataFile, blaming, listed
-from chainrun.io.heater import rows_by_channel, whole_numbers
-from chainrun.io.pages import Pages
-from chainrun.io.reader import SCALE_OPTIONS, agreed_rate_hz, all_simulated, few, given_scale
-from chainrun.io.root_file import SIMULATED_MARKER, RootFile, reopened
-from chainrun.io.root_layout import branch_for
+from chainrun.io.root.file import SIMULATED_MARKER, RootFile, reopened
+from chainrun.io.root.layout import branch_for
+from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.heater import rows_by_channel, whole_numbers
+from chainrun.io.runs.pages import Pages
+from chainrun.io.runs.reader import SCALE_OPTIONS, agreed_rate_hz, all_simulated, few, given_scale
 
 if TYPE_CHECKING:
-    from chainrun.io.root_reader import RootReader
+    from chainrun.io.root.reader import RootReader
 
 PAGE_ROWS = 2**16
 

@@ -11,9 +11,9 @@ import numpy as np
 from pydantic import Field, field_serializer
 
 from chainrun.core import Array, InputError, Source, Table
-from chainrun.io.content import FileContent, Track
-from chainrun.io.heater import flags_by_channel
-from chainrun.io.reader import SampleReader
+from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.heater import flags_by_channel
+from chainrun.io.runs.reader import SampleReader
 
 _NAME = "the array of samples"
 

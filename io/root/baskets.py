@@ -10,7 +10,7 @@ import numpy as np
 import uproot
 
 from chainrun.core import Array
-from chainrun.io.files import DataFile
+from chainrun.io.runs.files import DataFile
 
 KEY_START = struct.Struct(">ihiIh")
 _KEY_END = struct.Struct(">iix")

@@ -1,0 +1,4 @@
+"""Uncompressed binary files: bare samples, `.npy` and LJH.
+
+It uses `runs`.
+"""

@@ -1,0 +1,4 @@
+"""HDF5 files, through the optional h5py.
+
+It uses `runs`.
+"""

@@ -1,0 +1,4 @@
+"""Text tables, as oscilloscopes and spreadsheets save them.
+
+It uses `runs`.
+"""
