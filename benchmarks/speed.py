@@ -30,7 +30,7 @@ from chainrun.core.model.spans import chunks
 from chainrun.core.planning.graph import results_behind
 from chainrun.core.planning.plan import make_plan
 from chainrun.io.runs.arrays import ArrayReader
-from chainrun.plugins.reasons import intervals
+from chainrun.plugins.quality.reasons import intervals
 
 CASES = {125: 626, 1000: 10_000}
 SHORT, LONG = 2**24, 2**27

@@ -22,8 +22,8 @@ from common import simulate
 from peers import Detprocess, Learned, cait_triggers, read_with_uproot
 
 from chainrun.core import Array, run
-from chainrun.plugins.maths.efficiency import FWHM_IN_SIGMAS, half_point, peak_centre
-from chainrun.plugins.maths.intervals import covered, largest_within
+from chainrun.plugins.dsp.intervals import covered, largest_within
+from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS, half_point, peak_centre
 
 MOST_FAKES_A_DAY = 20
 THRESHOLDS = (4.5, 5.0, 6.0)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from chainrun.core import run
 from chainrun.io import open_output
-from chainrun.plugins.maths.spectral_peaks import find_peaks
+from chainrun.plugins.dsp.spectral_peaks import find_peaks
 
 # Records hold no quiet windows, so the noise comes from a third input. A window shorter than a record
 # leaves the filter room round the pulse.

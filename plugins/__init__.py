@@ -10,30 +10,30 @@ from typing import TYPE_CHECKING
 from chainrun.core.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from chainrun.plugins.auto_window import AutoWindow
-    from chainrun.plugins.average_pulser import AveragePulser, PulseShape
-    from chainrun.plugins.coincidence import Coincidence
-    from chainrun.plugins.data_quality import DataQuality
-    from chainrun.plugins.derivative_trigger import DerivativeTrigger
-    from chainrun.plugins.energy_calibrator import EnergyCalibrator
-    from chainrun.plugins.gain_stabilizer import GainStabilizer
-    from chainrun.plugins.heater_efficiency import HeaterEfficiency
-    from chainrun.plugins.histogram import Histogram
-    from chainrun.plugins.injection_efficiency import InjectionEfficiency
-    from chainrun.plugins.linear_filter import Filter, LinearFilter
-    from chainrun.plugins.lobe_veto import LobeVeto
-    from chainrun.plugins.matched_filter import MatchedFilter
-    from chainrun.plugins.noise_averager import NoiseAverager, NoiseSpectrum
-    from chainrun.plugins.noise_decorrelator import NoiseDecorrelator
-    from chainrun.plugins.optimum_trigger import OptimumTrigger, Trigger
-    from chainrun.plugins.pulse_subtractor import PulseSubtractor
-    from chainrun.plugins.reasons import VetoReason
-    from chainrun.plugins.scale import EnergyScale
-    from chainrun.plugins.select import Select
-    from chainrun.plugins.shape_cut import ShapeCut
-    from chainrun.plugins.shape_indicator import ShapeIndicator
+    from chainrun.plugins.calibration.energy_calibrator import EnergyCalibrator
+    from chainrun.plugins.calibration.gain_stabilizer import GainStabilizer
+    from chainrun.plugins.efficiency.heater_efficiency import HeaterEfficiency
+    from chainrun.plugins.efficiency.injection_efficiency import InjectionEfficiency
+    from chainrun.plugins.filters.auto_window import AutoWindow
+    from chainrun.plugins.filters.linear_filter import Filter, LinearFilter
+    from chainrun.plugins.filters.matched_filter import MatchedFilter
+    from chainrun.plugins.noise.noise_averager import NoiseAverager, NoiseSpectrum
+    from chainrun.plugins.noise.noise_decorrelator import NoiseDecorrelator
+    from chainrun.plugins.pulse.average_pulser import AveragePulser, PulseShape
+    from chainrun.plugins.pulse.energy_scale import EnergyScale
+    from chainrun.plugins.quality.data_quality import DataQuality
+    from chainrun.plugins.quality.reasons import VetoReason
+    from chainrun.plugins.shape.shape_cut import ShapeCut
+    from chainrun.plugins.shape.shape_indicator import ShapeIndicator
     from chainrun.plugins.simulator import Simulator
-    from chainrun.plugins.summary import Exposure, Summary
+    from chainrun.plugins.spectra.coincidence import Coincidence
+    from chainrun.plugins.spectra.histogram import Histogram
+    from chainrun.plugins.spectra.select import Select
+    from chainrun.plugins.spectra.summary import Exposure, Summary
+    from chainrun.plugins.subtraction.pulse_subtractor import PulseSubtractor
+    from chainrun.plugins.trigger.derivative_trigger import DerivativeTrigger
+    from chainrun.plugins.trigger.lobe_veto import LobeVeto
+    from chainrun.plugins.trigger.optimum_trigger import OptimumTrigger, Trigger
 
 __all__ = [
     "AutoWindow",
@@ -68,30 +68,30 @@ __all__ = [
 ]
 
 _HOMES = {
-    "auto_window": ("AutoWindow",),
-    "average_pulser": ("AveragePulser", "PulseShape"),
-    "coincidence": ("Coincidence",),
-    "data_quality": ("DataQuality",),
-    "derivative_trigger": ("DerivativeTrigger",),
-    "energy_calibrator": ("EnergyCalibrator",),
-    "gain_stabilizer": ("GainStabilizer",),
-    "heater_efficiency": ("HeaterEfficiency",),
-    "histogram": ("Histogram",),
-    "injection_efficiency": ("InjectionEfficiency",),
-    "linear_filter": ("Filter", "LinearFilter"),
-    "lobe_veto": ("LobeVeto",),
-    "matched_filter": ("MatchedFilter",),
-    "noise_averager": ("NoiseAverager", "NoiseSpectrum"),
-    "noise_decorrelator": ("NoiseDecorrelator",),
-    "optimum_trigger": ("OptimumTrigger", "Trigger"),
-    "pulse_subtractor": ("PulseSubtractor",),
-    "reasons": ("VetoReason",),
-    "scale": ("EnergyScale",),
-    "select": ("Select",),
-    "shape_cut": ("ShapeCut",),
-    "shape_indicator": ("ShapeIndicator",),
+    "filters.auto_window": ("AutoWindow",),
+    "pulse.average_pulser": ("AveragePulser", "PulseShape"),
+    "spectra.coincidence": ("Coincidence",),
+    "quality.data_quality": ("DataQuality",),
+    "trigger.derivative_trigger": ("DerivativeTrigger",),
+    "calibration.energy_calibrator": ("EnergyCalibrator",),
+    "calibration.gain_stabilizer": ("GainStabilizer",),
+    "efficiency.heater_efficiency": ("HeaterEfficiency",),
+    "spectra.histogram": ("Histogram",),
+    "efficiency.injection_efficiency": ("InjectionEfficiency",),
+    "filters.linear_filter": ("Filter", "LinearFilter"),
+    "trigger.lobe_veto": ("LobeVeto",),
+    "filters.matched_filter": ("MatchedFilter",),
+    "noise.noise_averager": ("NoiseAverager", "NoiseSpectrum"),
+    "noise.noise_decorrelator": ("NoiseDecorrelator",),
+    "trigger.optimum_trigger": ("OptimumTrigger", "Trigger"),
+    "subtraction.pulse_subtractor": ("PulseSubtractor",),
+    "quality.reasons": ("VetoReason",),
+    "pulse.energy_scale": ("EnergyScale",),
+    "spectra.select": ("Select",),
+    "shape.shape_cut": ("ShapeCut",),
+    "shape.shape_indicator": ("ShapeIndicator",),
     "simulator": ("Simulator",),
-    "summary": ("Exposure", "Summary"),
+    "spectra.summary": ("Exposure", "Summary"),
 }
 
 if not TYPE_CHECKING:

@@ -3,7 +3,7 @@ import pytest
 from pydantic import ValidationError
 
 from chainrun.core import ChannelError, Status
-from chainrun.plugins.energy_calibrator import EnergyCalibrator
+from chainrun.plugins.calibration.energy_calibrator import EnergyCalibrator
 from support.spectra import NOISE_KEV, OTHERS, THORIUM, Detector, Listener, line_of
 
 RADIUM = [186.2, 295.22, 351.93, 609.31, 1120.29, 1764.49, 2204.06]

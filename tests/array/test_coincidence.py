@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chainrun.core import Table
-from chainrun.plugins.coincidence import Coincidence
+from chainrun.plugins.spectra.coincidence import Coincidence
 
 CHANNEL = SimpleNamespace(samples=lambda length: length.samples(125.0))
 WINDOW = 4

@@ -8,7 +8,7 @@ import uproot
 from scipy.signal import lfilter
 
 from chainrun.core import run
-from chainrun.plugins.reasons import VetoReason
+from chainrun.plugins.quality.reasons import VetoReason
 
 LENGTH, WINDOW, HEIGHT = 400_000, 256, 2000.0
 ONSETS = np.arange(3000, LENGTH - 3000, 5000)

@@ -13,9 +13,9 @@ from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.store import Store
 from chainrun.core.planning.plan import make_plan
 from chainrun.core.running.stored_products import Harvest
-from chainrun.plugins.histogram import Histogram
 from chainrun.plugins.report.canvas import picture, styled_figure
-from chainrun.plugins.select import Select
+from chainrun.plugins.spectra.histogram import Histogram
+from chainrun.plugins.spectra.select import Select
 
 NAN = float("nan")
 

@@ -5,7 +5,7 @@ import pytest
 
 from chainrun.core import Table
 from chainrun.plugins import Simulator
-from chainrun.plugins.maths import shape_limit
+from chainrun.plugins.shape import shape_limit
 
 PARTICLE, HEATER, SPIKE, VIBRATION = range(4)
 

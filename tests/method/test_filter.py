@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from chainrun.core import Stream
-from chainrun.plugins.maths import filter_design as design
-from chainrun.plugins.maths.convolution import BlockConvolver
-from chainrun.plugins.maths.multirate import MultirateConvolver, safe_factor
-from chainrun.plugins.maths.noise import tapered_spectra
-from chainrun.plugins.maths.pulse_average import finish_shape
+from chainrun.plugins.dsp import filter_design as design
+from chainrun.plugins.dsp.convolution import BlockConvolver
+from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_factor
+from chainrun.plugins.dsp.spectrum import tapered_spectra
+from chainrun.plugins.pulse.averaging import finish_shape
 from support import toy
 
 
@@ -49,7 +49,7 @@ def toy_design(window):
 @pytest.mark.parametrize("ffts", ["the fastest", "scipy's"])
 def test_the_fast_filter_equals_the_papers_scheme(window, offset, ffts, monkeypatch):
     if ffts == "scipy's":
-        monkeypatch.setattr("chainrun.plugins.maths.circular.has_fast_fft", lambda: False)
+        monkeypatch.setattr("chainrun.plugins.dsp.circular.has_fast_fft", lambda: False)
     shape, noise, period, kernel = toy_design(window)
     samples = toy.recording(60_000, heights=(80_000, 50), baseline=0).samples
     template, both_sides = (

@@ -9,9 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import interpolate, optimize, stats
 
-from chainrun.plugins.maths import efficiency, faults, intervals, noise, peaks, slope
-from chainrun.plugins.maths.pulse_average import average_pulse, crossing, trace_extent
-from chainrun.plugins.maths.shape_fit import SplineFit
+from chainrun.plugins.dsp import intervals, peaks
+from chainrun.plugins.dsp import spectrum as noise
+from chainrun.plugins.efficiency import statistics as efficiency
+from chainrun.plugins.pulse.averaging import average_pulse, crossing, trace_extent
+from chainrun.plugins.quality import faults
+from chainrun.plugins.shape.shape_fit import SplineFit
+from chainrun.plugins.trigger import slope
 from support import toy
 
 pairs = st.lists(st.tuples(st.integers(0, 60), st.integers(1, 12)), max_size=12)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from chainrun.core import Stream, Table
-from chainrun.plugins.maths.coarse_grid import interpolated, thinned
-from chainrun.plugins.maths.joint_fit import fit_singly, sweep
-from chainrun.plugins.maths.multirate import SplineStream
-from chainrun.plugins.maths.pulse_model import PulseModel
-from chainrun.plugins.maths.regression import relative_spread, robust_regression
+from chainrun.plugins.dsp.multirate import SplineStream
+from chainrun.plugins.subtraction.coarse_grid import interpolated, thinned
+from chainrun.plugins.subtraction.joint_fit import fit_singly, sweep
+from chainrun.plugins.subtraction.pulse_model import PulseModel
+from chainrun.plugins.subtraction.regression import relative_spread, robust_regression
 
 
 def wavelet(lags):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from chainrun.core import ChainError, run
-from chainrun.plugins.reasons import VetoReason
+from chainrun.plugins.quality.reasons import VetoReason
 from support import crowd, toy
 
 

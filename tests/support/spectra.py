@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from chainrun.core import Table
-from chainrun.plugins.energy_calibrator import EnergyCalibrator
-from chainrun.plugins.gain_stabilizer import GainStabilizer
+from chainrun.plugins.calibration.energy_calibrator import EnergyCalibrator
+from chainrun.plugins.calibration.gain_stabilizer import GainStabilizer
 
 THORIUM = {238.632: 20, 338.32: 8, 583.187: 18, 727.33: 4, 911.204: 15, 968.971: 10, 2614.511: 16}
 OTHERS = {1460.82: 6, 5407.5: 25}

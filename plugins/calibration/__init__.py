@@ -1,0 +1,4 @@
+"""From amplitudes to keV: gain stabilisation, and the energy scale from a source's lines.
+
+It uses `efficiency` and what that uses.
+"""

@@ -1,0 +1,55 @@
+"""Two readings of the temperature at an event, both without the tails of earlier pulses."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from chainrun.core import Array, Stream
+from chainrun.plugins.dsp.intervals import covered, largest_within
+
+TAIL_WINDOWS = 2
+SLOW_REACH_WINDOWS = 13
+
+_SEARCH_WINDOWS = 10
+_BLOCKS_A_WINDOW, _BLOCKS_A_SIDE, _FEWEST_BLOCKS = 8, 24, 4
+_LONG_TAIL_SNR = 100.0
+
+
+def resting_baselines(samples: Array, baselines: Array, polarity: int, window: int) -> Array:
+    """The lowest baseline among each event and those just before it. It follows quick changes."""
+    depths = np.where(np.isfinite(baselines), -polarity * baselines, -np.inf)
+    return np.asarray(baselines[largest_within(samples, samples, depths, TAIL_WINDOWS * window, 0)])
+
+
+def slow_baselines(stream: Stream, samples: Array, snr: Array, window: int) -> Array:
+    """The level of the nearest pulse-free stretches on both sides, interpolated. It has far less noise.
+
+    NaN where a side has too few. Blocks are anchored to sample numbers.
+    """
+    block = max(window // _BLOCKS_A_WINDOW, 1)
+    first, last = -(-stream.start // block), stream.stop // block
+    if len(samples) == 0 or last <= first:
+        return np.full(len(samples), np.nan)
+    middles = np.arange(first, last) * block + block // 2
+    with np.errstate(invalid="ignore"):
+        levels = (
+            stream.between(first * block, last * block).samples.reshape(-1, block).mean(axis=1, dtype=float)
+        )
+    tails = np.where(snr > _LONG_TAIL_SNR, TAIL_WINDOWS * window, window // 2)
+    quiet = np.isfinite(levels) & ~covered(middles, samples - 2 * block, samples + tails)
+    middles, levels = np.append(middles[quiet], 0), np.append(levels[quiet], np.nan)
+    following = np.searchsorted(middles[:-1], samples)[:, None]
+    sides = []
+    for near in (following - 1 - np.arange(_BLOCKS_A_SIDE), following + np.arange(_BLOCKS_A_SIDE)):
+        near = near.clip(-1, len(levels) - 1)
+        lags = middles[near] - samples[:, None]
+        known = np.isfinite(levels[near]) & (np.abs(lags) <= _SEARCH_WINDOWS * window)
+        sides.append((_medians(lags, known), _medians(levels[near], known)))
+    (before, earlier), (after, later) = sides
+    return np.asarray(earlier + (later - earlier) * before / (before - after))
+
+
+def _medians(rows: Array, known: Array) -> Array:
+    ordered, counts = np.sort(np.where(known, rows, np.nan), axis=1), known.sum(axis=1)
+    middle = np.take_along_axis(ordered, np.column_stack([(counts - 1) // 2, counts // 2]), axis=1)
+    return np.where(counts >= _FEWEST_BLOCKS, middle.mean(axis=1), np.nan)

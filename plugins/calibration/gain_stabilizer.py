@@ -1,0 +1,274 @@
+"""Takes the drift of the gain out of the amplitudes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from pydantic import Field
+
+from chainrun.core import (
+    Array,
+    Channel,
+    KeV,
+    Processor,
+    Result,
+    Stream,
+    Table,
+    draws,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.calibration.baselines import SLOW_REACH_WINDOWS, TAIL_WINDOWS, slow_baselines
+from chainrun.plugins.calibration.gain import fit_gain, wanders
+from chainrun.plugins.calibration.line_match import TH_232_KEV, NoMatchError, match_lines
+from chainrun.plugins.calibration.line_spectrum import (
+    BaselineRange,
+    LineSpectrum,
+    measurable,
+    with_thermometers,
+)
+from chainrun.plugins.dsp.intervals import largest_within
+from chainrun.plugins.dsp.robust import mad_sigma
+from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.pulse.energy_scale import stated_scale
+from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LOWEST_SIGMAS = 20.0
+_WIDEST_REFERENCE = 0.06
+_LINE_SEARCH = 0.05
+_PRECISE = 3e-4
+_SUSPECT_LINK = 0.05
+_HARMLESS = 1e-3
+_MOST_POINTS = 5000
+# A small reference cannot show the noise of the quick thermometer, which large pulses would then suffer.
+_HANDICAPS = {"baseline": 1.0, "quick": 1.3}
+
+
+@dataclass(frozen=True)
+class Gain(Result):
+    """One input's gain against its baseline. Dividing by it gives the stabilised amplitude."""
+
+    baselines: BaselineRange
+    terms: Array = field(default_factory=lambda: np.ones(1))
+    """A polynomial in the scaled baseline."""
+    limits: tuple[float, float] = (0.0, 0.0)
+    """Beyond these scaled baselines the gain is held, not extrapolated."""
+    reference: str = ""
+    thermometer: str = "baseline"
+    """The column of `with_thermometers` that the gain follows."""
+    pulses: Table = field(default_factory=Table)
+    """Some of the reference pulses, to draw."""
+    levels: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Each known reference's amplitude at the median baseline, and the relative error of that."""
+
+    @property
+    def error(self) -> float:
+        return self.levels[self.reference][1]
+
+    def at(self, events: Table) -> Array:
+        x = np.nan_to_num(self.baselines.scaled(events[self.thermometer]))
+        return np.asarray(polyval(np.clip(x, *self.limits), self.terms))
+
+    def stabilised(self, events: Table) -> Array:
+        return np.asarray(events["amplitude"] / self.at(events))
+
+    def summary(self) -> dict[str, float]:
+        return {"gain_drift": float(np.std(self.at(self.pulses))) if self.reference else math.nan}
+
+
+class GainStabilizer(Processor):
+    """Fits a reference pulse's amplitude against the baseline, in each input, and corrects every event.
+
+    `amplitude` becomes what it would be at the median baseline of `data`; `amplitude_raw` keeps the filter's.
+    The reference is the best heater pulse, or else `line`. With neither it says so and changes nothing.
+    """
+
+    heater_energy: KeV | None = Field(None, gt=0)
+    """The nominal energy of the reference heater pulse. By default, the one that shows the gain best."""
+    line: KeV | None = Field(None, gt=0)
+    """A line to use where no heater pulse shows the gain well, such as `2614.5 keV`."""
+    min_pulses: int = Field(12, ge=8)
+    """The fewest pulses that make a reference."""
+    input: str = "calibration"
+    """The input whose Th-232 lines show roughly where `line` is, if no `adc_per_kev` does."""
+    also: str = "events"
+    """Another trigger's table to correct too, such as `standard_events`."""
+
+    @makes_table("events", reach=lambda filter: SLOW_REACH_WINDOWS * filter.window)
+    def read_temperature(self, events: Table, stream: Stream, filter: Filter) -> Table:
+        slow = slow_baselines(stream, events["sample"], events["snr"], filter.window)
+        return events.with_columns(baseline_slow=slow)
+
+    @makes_result("line_amplitude", needs={"events": "events@{input}"})
+    def locate_line(self, channel: Channel, events: Table, filter: Filter) -> float | None:
+        if self.line is None:
+            return None
+        if (stated := stated_scale(channel)).is_known:
+            return self.line / stated.linear
+        peaks, lines_kev = LineSpectrum.of(measurable(events, filter), filter).peaks, np.array(TH_232_KEV)
+        try:
+            match = match_lines(peaks, lines_kev)
+        except NoMatchError:
+            return None
+        gains = peaks["amplitude"][match.peaks] / lines_kev[match.lines]
+        return self.line * float(np.interp(self.line, lines_kev[match.lines], gains))
+
+    @makes_result("own_gain")
+    def fit(self, channel: Channel, events: Table, filter: Filter, line_amplitude: float | None) -> Gain:
+        events = measurable(events, filter)
+        flat = Gain(BaselineRange.of(events["baseline"]))
+        references = self._heater_pulses(events, filter)
+        fits = _fits(flat, references)
+        if not any(fit.error < _PRECISE for fit in fits):
+            line_pulses = self._line_pulses(channel, events, filter, line_amplitude)
+            references, fits = references | line_pulses, fits + _fits(flat, line_pulses)
+        if not fits:
+            line = f"no line at {self.line:g} keV" if self.line else "GainStabilizer.line is not set"
+            channel.warn(
+                f"'{channel.input}' has no reference heater pulse and {line}, so its gain is not stabilised."
+            )
+            return flat
+        gain = min(fits, key=lambda fit: fit.error * _HANDICAPS[fit.thermometer])
+        # References that have no name cannot be recognised in another run.
+        named = {fit.reference for fit in fits if "keV" in fit.reference}
+        levels = {name: _level(gain, references[name]) for name in sorted(named)}
+        _describe(channel, gain, references[gain.reference])
+        return replace(gain, levels=levels)
+
+    def _heater_pulses(self, events: Table, filter: Filter) -> dict[str, Table]:
+        fired = events.where(events["heater"] & (events["amplitude"] > _LOWEST_SIGMAS * filter.sigma))
+        nominal = np.where(fired["heater_kev"] > 0, fired["heater_kev"], 0)
+        energies, counts = np.unique(nominal, return_counts=True)
+        return {
+            f"the {energy:g} keV heater" if energy else "the heater": fired.where(nominal == energy)
+            for energy in energies[counts >= self.min_pulses].tolist()
+            if self.heater_energy is None or math.isclose(energy, self.heater_energy, rel_tol=1e-4)
+        }
+
+    def _line_pulses(
+        self, channel: Channel, events: Table, filter: Filter, expected: float | None
+    ) -> dict[str, Table]:
+        if self.line is None:
+            return {}
+        spectrum = LineSpectrum.of(events, filter)
+        peaks, name = spectrum.peaks.where(spectrum.peaks["counts"] >= self.min_pulses), "the strongest line"
+        if expected is not None:
+            peaks = peaks.where(np.abs(peaks["amplitude"] / expected - 1) < _LINE_SEARCH)
+            name = f"the {self.line:g} keV line" if len(peaks) == 1 else name
+        elif len(peaks):
+            channel.warn(
+                f"No scale shows where {self.line:g} keV is, so the strongest line stands in for it."
+            )
+        if len(peaks) == 0:
+            return {}
+        best = np.argmax(peaks["amplitude"] / peaks["error"])
+        is_near = np.abs(spectrum.amplitudes - peaks["amplitude"][best]) < 5 * peaks["sigma"][best]
+        return {name: spectrum.events.where(is_near)}
+
+    @makes_result("gain", needs={"data": "own_gain@data"})
+    def link(self, channel: Channel, own_gain: Gain, data: Gain) -> Gain:
+        """Brings another input to the gain that `data` has at its median baseline."""
+        if channel.input == "data" or not own_gain.reference:
+            return own_gain
+        is_near = own_gain.baselines.is_near(data.baselines)
+        ratio = float(polyval(own_gain.baselines.scaled(data.baselines.centre), own_gain.terms[:2]))
+        ratio, how = (ratio, "the baseline") if is_near else (1.0, "")
+        shared = own_gain.levels.keys() & data.levels.keys()
+        errors = {name: math.hypot(own_gain.levels[name][1], data.levels[name][1]) for name in sorted(shared)}
+        if errors:
+            name = min(errors, key=errors.__getitem__)
+            measured = data.levels[name][0] / own_gain.levels[name][0]
+            if errors[name] < _PRECISE or abs(measured - ratio) > 3 * errors[name] or not is_near:
+                ratio, how = measured, name
+        if not how:
+            channel.warn(
+                f"'data' and '{channel.input}' share no reference, and their baselines are far apart. "
+                "Their gains are taken to be equal."
+            )
+        else:
+            tell = channel.warn if abs(ratio - 1) > _SUSPECT_LINK else channel.note
+            tell(f"By {how}, the gain of 'data' is {ratio:.4f} times that of '{channel.input}'.")
+        return replace(own_gain, terms=own_gain.terms / ratio)
+
+    @makes_table("events", reach=lambda filter: (TAIL_WINDOWS * filter.window, 0))
+    def correct(self, events: Table, filter: Filter, gain: Gain) -> Table:
+        gains = gain.at(with_thermometers(events, filter))
+        return events.with_columns(
+            amplitude=events["amplitude"] / gains,
+            energy_kev=events["energy_kev"] / gains,
+            amplitude_raw=events["amplitude"],
+        )
+
+    @makes_table("{also}", needs={"rows": "{also}"}, reach=lambda filter: filter.window)
+    def correct_also(self, rows: Table, events: Table, filter: Filter) -> Table:
+        """These rows have no baseline, so each takes the correction of the largest event near it."""
+        if "amplitude_raw" in rows:
+            return rows
+        near = largest_within(rows["sample"], events["sample"], events["amplitude"], *[filter.window] * 2)
+        factors = np.append(events["amplitude"] / events["amplitude_raw"], 1)[near]
+        return rows.with_columns(amplitude=rows["amplitude"] * factors, amplitude_raw=rows["amplitude"])
+
+    @draws("Gain against the baseline", needs={"other": "own_gain@{input}"})
+    def draw(self, figure: Figure, own_gain: Gain, other: Gain) -> None:
+        gains = {name: gain for name, gain in {"data": own_gain, self.input: other}.items() if gain.reference}
+        if len(gains) == 2 and own_gain.baselines == other.baselines:
+            gains = {"data": own_gain}
+        for column, (name, gain) in enumerate(gains.items(), start=1):
+            axes = figure.add_subplot(1, len(gains), column)
+            pulses = gain.pulses.sorted_by(gain.thermometer)
+            baselines, raw, stable = pulses[gain.thermometer], pulses["amplitude"], gain.stabilised(pulses)
+            axes.plot(baselines, raw, ".", markersize=3, color=RAW_COLOUR, label="as filtered")
+            axes.plot(baselines, stable, ".", markersize=3, color=MARK_COLOUR, label="stabilised")
+            axes.plot(baselines, np.median(stable) * gain.at(pulses), color=FILTERED_COLOUR, label="fit")
+            axes.set(xlabel="Baseline [input units]", ylabel="Amplitude [input units]")
+            axes.set_title(f"{name}: {gain.reference}", parse_math=False)
+            axes.locator_params(axis="x", nbins=5)
+            axes.legend()
+
+
+def _fits(flat: Gain, references: dict[str, Table]) -> list[Gain]:
+    """The gain as each reference and thermometer show it, for those that make one peak."""
+    fits = []
+    for (name, pulses), thermometer in product(references.items(), _HANDICAPS):
+        x = flat.baselines.scaled(pulses[thermometer])
+        terms, inliers = fit_gain(x, pulses["amplitude"])
+        low, high = float(x[inliers].min()), float(x[inliers].max())
+        limits = (low - (high - low) / 2, high + (high - low) / 2)
+        shown = Table({column: pulses[column] for column in (*_HANDICAPS, "amplitude")}).where(inliers)
+        shown = shown.where(slice(None, None, len(shown) // _MOST_POINTS + 1))
+        gain = Gain(flat.baselines, terms / terms[0], limits, name, thermometer, shown)
+        is_sane = np.all(np.abs(polyval(np.linspace(*limits), gain.terms) - 1) < 0.5)
+        if is_sane and _scatter(gain, pulses) < _WIDEST_REFERENCE:
+            fits.append(replace(gain, levels={name: _level(gain, pulses)}))
+    return fits
+
+
+def _describe(channel: Channel, gain: Gain, pulses: Table) -> None:
+    before, after = (_scatter(each, pulses) for each in (Gain(gain.baselines), gain))
+    channel.note(
+        f"'{channel.input}': {len(pulses)} pulses of {gain.reference} scatter by {before:.3%}, and by "
+        f"{after:.3%} once corrected."
+    )
+    stable = gain.stabilised(pulses)
+    if gain.error > _HARMLESS:
+        channel.warn(f"In '{channel.input}', {gain.reference} shows the gain to only {gain.error:.2%}.")
+    elif np.ptp(np.quantile(stable, [0.1, 0.9])) > _HARMLESS * np.median(stable) and wanders(stable):
+        channel.warn(f"The gain of '{channel.input}' also moves in a way that the baseline does not show.")
+
+
+def _scatter(gain: Gain, pulses: Table) -> float:
+    stable = gain.stabilised(pulses)
+    return float(mad_sigma(stable) / np.median(stable))
+
+
+def _level(gain: Gain, pulses: Table) -> tuple[float, float]:
+    median = float(np.median(gain.stabilised(pulses)))
+    return median, 1.25 * _scatter(gain, pulses) / math.sqrt(len(pulses))

@@ -1,0 +1,105 @@
+"""Continuous filtering by overlap-save, as in figure 5 of the paper but at a fast FFT length."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from chainrun.core import Array, Stream
+from chainrun.plugins.dsp.circular import CircularKernel
+
+_BATCH_SAMPLES = 2**18
+_SIMD_ROWS = 4
+
+
+class Convolver(Protocol):
+    """Convolves with a kernel that sums to zero and holds the lags from -(M // 2) up.
+
+    Blocks are anchored to sample numbers, so that a sample's value does not depend on how the stream
+    was cut, as long as `reach` samples round it are given. Samples that are not finite are bridged by a
+    straight line, and the stream's first and last values are held beyond its ends.
+    """
+
+    reach: tuple[int, int]
+
+    def apply(self, stream: Stream, start: int, stop: int) -> Stream: ...
+
+
+def block_length(taps: int) -> int:
+    """Long enough that little of a block is overlap, and short enough to stay in the cache."""
+    return max(int(2 ** np.ceil(np.log2(8 * taps))) // (2 if taps > 4096 else 1), 2048)
+
+
+class BlockConvolver:
+    """A `Convolver` at the full sample rate."""
+
+    def __init__(self, kernel: Array, double: bool = False) -> None:
+        window = len(kernel)
+        self._length = block_length(window)
+        self._step = self._length - window + 1
+        self._lead = window - 1 - window // 2
+        self._real = np.dtype(np.float64 if double else np.float32)
+        self._kernel = CircularKernel(kernel, self._length, self._real)
+        self.reach = (self._step + self._lead, self._length - self._lead)
+
+    def apply(self, stream: Stream, start: int, stop: int) -> Stream:
+        first, last = start // self._step, -(-stop // self._step)
+        out = np.empty((last - first, self._step), self._real)
+        rows = max(_BATCH_SAMPLES // self._length, _SIMD_ROWS)
+        starts = range(first * self._step - self._lead, last * self._step - self._lead, self._step)
+        for index, blocks in batches(stream, starts, self._length, rows, self._real):
+            out[index : index + len(blocks)] = self._kernel.convolve(blocks)[:, -self._step :]
+        return Stream(first * self._step, out.ravel()).between(start, stop)
+
+
+def batches(
+    stream: Stream, starts: range, length: int, rows: int, real: np.dtype
+) -> Iterator[tuple[int, Array]]:
+    """Blocks of the stream, `rows` at a time in one reused buffer, with the index of each batch's first.
+
+    Each block is less an offset of its own, which float32 could not hold.
+    """
+    samples = stream.samples
+    whole = sliding_window_view(samples, length) if len(samples) >= length else np.empty((0, length))
+    buffer = np.empty((min(rows, len(starts)), length), real)
+    # Blocks that stick out of the stream take a slower path, so they are batched apart.
+    lead = min(len(range(starts.start, stream.start, starts.step)), len(starts))
+    inside = max(min(len(range(starts.start, stream.stop - length + 1, starts.step)), len(starts)), lead)
+    for first, last, is_inside in ((0, lead, False), (lead, inside, True), (inside, len(starts), False)):
+        for index in range(first, last, rows):
+            some = starts[index : min(index + rows, last)]
+            if is_inside:
+                blocks = whole[some.start - stream.start : some.stop - stream.start : some.step]
+            else:
+                blocks = np.array([_padded(stream, start, length) for start in some])
+            _centre(blocks, buffer[: len(some)])
+            yield index, buffer[: len(some)]
+
+
+def _centre(blocks: Array, out: Array) -> None:
+    if blocks.dtype.kind == "f" and not np.isfinite(blocks).all():
+        blocks = np.array([_bridged(values) for values in blocks])
+    offsets = np.sort(blocks[:, :: (blocks.shape[1] - 1) // 4], axis=1)[:, 2:3]
+    narrow = blocks.itemsize < 4 or (blocks.dtype == np.int32 and np.abs(offsets).max() < 2**24)
+    exact = blocks.dtype if blocks.dtype.kind == "f" else np.int32 if narrow else np.int64
+    np.subtract(blocks, offsets, out=out, dtype=exact, casting="unsafe")
+
+
+def _padded(stream: Stream, start: int, length: int) -> Array:
+    """The block, with the stream's first and last values held beyond its ends."""
+    part = stream.between(start, start + length)
+    if len(part) == 0:
+        return np.zeros(length, stream.samples.dtype)
+    before = part.start - start
+    return np.pad(part.samples, (before, length - before - len(part)), mode="edge")
+
+
+def _bridged(values: Array) -> Array:
+    """The values, up to an offset, with straight lines through those that are not finite."""
+    good = np.flatnonzero(np.isfinite(values))
+    if len(good) in (0, len(values)):
+        return values if len(good) else np.zeros_like(values)
+    return np.asarray(np.interp(np.arange(len(values)), good, values[good] - values[good[0]]), values.dtype)

@@ -1,0 +1,111 @@
+"""From a pulse shape and a noise spectrum to a kernel: section 3 of the paper.
+
+A kernel holds the lags from -(M // 2) up, so that y[n] = sum over i of kernel[i] * x[n + M // 2 - i].
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from chainrun.core import Array, Stream
+from chainrun.plugins.dsp.convolution import BlockConvolver
+from chainrun.plugins.dsp.spectrum import bin_weights
+
+PAPER_WINDOW = 626
+PAPER_SMOOTHING_PERIOD = 120
+
+_FEWEST_HALF_WINDOWS = 20
+_MOST_POWER = 5.0
+
+
+def scaled_length(paper_samples: int, window: int) -> int:
+    """A length that the paper fixes for M = 626, for another window."""
+    return max(round(paper_samples * window / PAPER_WINDOW), 1)
+
+
+def template(shape: Array, window: int) -> Array:
+    """The window of the shape that the filter matches, with the peak in the middle.
+
+    The last quarter is tapered: a pulse that has not ended would leave a step, and so a burst in the kernel.
+    """
+    length = window // 4
+    taper = np.append(np.ones(window - length), np.cos(np.linspace(0, np.pi / 2, length + 1)[1:]) ** 2)
+    return np.asarray(shape[:window] * taper)
+
+
+def pulse_spectrum(shape: Array, window: int) -> Array:
+    """s(omega_k) exp(j omega_k i_M), scaled so that its squared modulus compares with N(omega_k)."""
+    return np.fft.rfft(np.roll(template(shape, window), -(window // 2))) / window
+
+
+def matched_transfer(signal: Array, noise: Array) -> Array:
+    """Equation 3.1, but for the constant h, which `finish_kernel` restores."""
+    return np.asarray(np.conj(signal) / noise)
+
+
+def smoothing_taper(window: int, period: int) -> Array:
+    """Step 4: a quarter of a cosine at each end of the kernel, where the zeros are inserted."""
+    quarter = min(round(period / 4), window // 2)
+    fall = np.cos(np.linspace(0, np.pi / 2, quarter + 1)[1:])
+    return np.concatenate([fall[::-1], np.ones(window - 2 * quarter), fall])
+
+
+def finish_kernel(transfer: Array, shape: Array, window: int, period: int) -> Array:
+    """Steps 2 to 4, and then the zero gain at DC and unit gain on the pulse, which smoothing spoils."""
+    taper = smoothing_taper(window, period)
+    kernel = np.roll(np.fft.irfft(np.append(0, transfer[1:]), window), window // 2) * taper
+    kernel -= taper * kernel.sum() / taper.sum()
+    return np.asarray(kernel / filtered_shape(kernel, shape).max())
+
+
+def filtered_shape(kernel: Array, shape: Array) -> Array:
+    """The whole response to a shape. Index `i + M // 2` is the output at the shape's sample i."""
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    window = len(kernel)
+    # A tail that is still going is held level, as a step at its end would ring.
+    held = np.append(shape, np.full(window, shape[-1]))
+    length = next_fast_len(len(held) + window, real=True)
+    return np.asarray(irfft(rfft(held, length) * rfft(kernel, length), length)[: len(shape) + window // 2])
+
+
+def filtered_noise(kernel: Array, noise: Array) -> Array:
+    """Equation 3.3, for the kernel as it is finally used."""
+    return np.asarray(np.abs(np.fft.rfft(kernel)) ** 2 * noise)
+
+
+def noise_sigma(noise: Array, window: int, first_bin: int = 1) -> float:
+    """Equation 3.4, or with `first_bin` = M / L the sigma_L of equation 6.2."""
+    return float(np.sqrt(bin_weights(window)[first_bin:] @ noise[first_bin:]))
+
+
+def filtered_spread(kernel: Array, stretches: Sequence[Array]) -> tuple[float, float]:
+    """The RMS of filtered noise and its relative error, from stretches of noise. NaN if they are too few."""
+    convolver, half = BlockConvolver(kernel), (len(kernel) + 1) // 2
+    powers = []
+    for samples in stretches:
+        # The cuts see little of a stretch's very ends, where a small pulse may lie.
+        margin = half + half // 2
+        values = convolver.apply(
+            Stream(0, samples), margin, max(len(samples) - margin, margin)
+        ).samples.astype(float)
+        powers += list(np.square(values[: len(values) // half * half]).reshape(-1, half).mean(axis=1))
+    if len(powers) < _FEWEST_HALF_WINDOWS:
+        return math.nan, math.nan
+    limit = _MOST_POWER * np.median(powers)
+    powers = [power for power in powers if power <= limit]
+    return math.sqrt(np.mean(powers)), float(np.std(powers) / np.mean(powers)) / math.sqrt(4 * len(powers))
+
+
+def full_width(response: Array) -> float:
+    """The FWHM of the highest peak, in samples."""
+    peak = int(response.argmax())
+    half = response[peak] / 2
+    width = 0.0
+    for side in (response[peak:], response[peak::-1]):
+        below = int((side < half).argmax())
+        width += below - (half - side[below]) / (side[below - 1] - side[below]) if below else len(side)
+    return float(width)

@@ -1,0 +1,59 @@
+"""The height of a peak between samples, and how often noise alone makes one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from chainrun.core import Array, Stream
+from chainrun.plugins.dsp.spectrum import bin_weights
+
+HALF_WIDTH = 3
+_TO_POLYNOMIAL = np.linalg.inv(np.vander(np.arange(-HALF_WIDTH, HALF_WIDTH + 1.0), increasing=True))
+
+
+def refine(windows: Array) -> tuple[Array, Array]:
+    """The (offset, height) of the maximum of the polynomial through each row of `2 * HALF_WIDTH + 1`."""
+    # einsum adds in one order whatever the number of rows; BLAS does not.
+    c = np.einsum("kj,jn->kn", _TO_POLYNOMIAL, np.ascontiguousarray(windows.T, float))
+    left, top, right = (windows[:, HALF_WIDTH + i].astype(float) for i in (-1, 0, 1))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        t = np.nan_to_num((left - right) / (2 * (left - 2 * top + right)))
+        slope = c[1] + t * (2 * c[2] + t * (3 * c[3] + t * (4 * c[4] + t * (5 * c[5] + t * 6 * c[6]))))
+        bend = 2 * c[2] + t * (6 * c[3] + t * (12 * c[4] + t * (20 * c[5] + t * 30 * c[6])))
+        t = np.clip(np.where(bend < 0, t - slope / bend, t), -1, 1)
+    height = c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * c[6])))))
+    return np.where(height >= top, t, 0.0), np.maximum(height, top)
+
+
+def heights_between_samples(stream: Stream, positions: Array) -> Array:
+    return refine(stream.windows(positions - HALF_WIDTH, 2 * HALF_WIDTH + 1))[1]
+
+
+def neighbour_correlation(noise: Array, window: int) -> float:
+    """The correlation of consecutive samples of noise with this spectrum."""
+    power = bin_weights(window) * noise
+    return float(power @ np.cos(2 * np.pi * np.arange(len(noise)) / window) / power.sum())
+
+
+def crossing_chance(sigmas: float, correlation: float) -> float:
+    """The chance per sample that Gaussian noise rises through a level: Rice's formula, for sampled noise.
+
+    As the sampling gets finer, it tends to f0 / fs * exp(-sigmas**2 / 2), where f0 is the RMS frequency.
+    """
+    from scipy.special import owens_t
+
+    return 2 * float(owens_t(sigmas, np.sqrt((1 - correlation) / (1 + correlation))))
+
+
+def level_for_chance(chance: float, correlation: float) -> float:
+    """The inverse of `crossing_chance`, by bisection."""
+    low, high = 0.0, 30.0
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if crossing_chance(middle, correlation) > chance else (low, middle)
+    return high
+
+
+def count_crossings(values: Array, level: float) -> int:
+    """How often `values` rises through `level`. A NaN crosses nothing."""
+    return int(np.count_nonzero((values[:-1] <= level) & (values[1:] > level)))

@@ -1,0 +1,198 @@
+"""The detection efficiency from a heater scan: section 5 of the paper."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Array,
+    Channel,
+    Length,
+    PassFraction,
+    Processor,
+    Result,
+    Table,
+    draws,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.dsp.intervals import largest_within
+from chainrun.plugins.efficiency.efficiency_curve import EfficiencyCurve
+from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS, peak_centre
+from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
+from chainrun.plugins.trigger.optimum_trigger import Trigger
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ONE_SETTING = 0.01
+_WIDER_SEARCH = 8
+_FEWEST_TO_TIME = 5
+
+
+@dataclass(frozen=True)
+class HeaterScan(Result):
+    """The curve of the chain's trigger, and of the standard trigger if the chain has one."""
+
+    optimum: EfficiencyCurve
+    standard: EfficiencyCurve | None
+
+    def _curves(self) -> dict[str, EfficiencyCurve]:
+        return {"": self.optimum} | ({"standard_": self.standard} if self.standard else {})
+
+    def summary(self) -> dict[str, float]:
+        return {k: v for prefix, curve in self._curves().items() for k, v in curve.figures(prefix).items()}
+
+    def headline(self) -> dict[str, str]:
+        return {
+            f"{prefix.replace('_', ' ')}plateau": curve.plateau_text()
+            for prefix, curve in self._curves().items()
+        }
+
+    def objects(self) -> dict[str, PassFraction]:
+        return {
+            f"{prefix}heater_efficiency": curve.pass_fraction("Detection efficiency for heater pulses")
+            for prefix, curve in self._curves().items()
+        }
+
+    def tables(self) -> dict[str, Table]:
+        return {
+            f"{prefix}efficiency": Table({"energy_kev": curve.sizes, **curve.rows().columns})
+            for prefix, curve in self._curves().items()
+        }
+
+
+class HeaterEfficiency(Processor):
+    """Counts the heater pulses that trigger near their flag with the amplitude of their peak.
+
+    After `DerivativeTrigger` it measures that trigger too. With no heater flags it says so and does nothing.
+    """
+
+    before: Length | None = None
+    """How long before a flag a trigger counts. By default `OptimumTrigger.heater_before`."""
+    after: Length | None = None
+    """How long after a flag a trigger counts. By default `OptimumTrigger.heater_after`."""
+    energy_window: float = Field(2.0, gt=0)
+    """The full width of the window round each peak, in FWHM of the filtered noise."""
+
+    def _time_window(self, channel: Channel, trigger: Trigger) -> tuple[int, int]:
+        return channel.samples(self.before, trigger.heater_before), channel.samples(
+            self.after, trigger.heater_after
+        )
+
+    def _reach(self, channel: Channel, trigger: Trigger) -> int:
+        return _WIDER_SEARCH * max(self._time_window(channel, trigger))
+
+    @makes_table("heater_hits", reach=_reach)
+    def match(self, channel: Channel, events: Table, trigger: Trigger, heater: Table | None = None) -> Table:
+        return _hits(heater, events, *self._time_window(channel, trigger))
+
+    @makes_table("standard_heater_hits", reach=_reach)
+    def match_standard(
+        self,
+        channel: Channel,
+        trigger: Trigger,
+        standard_events: Table | None = None,
+        heater: Table | None = None,
+    ) -> Table:
+        return _hits(heater, standard_events, *self._time_window(channel, trigger))
+
+    @makes_result("efficiency")
+    def measure(
+        self,
+        channel: Channel,
+        heater_hits: Table,
+        standard_heater_hits: Table,
+        filter: Filter,
+        trigger: Trigger,
+    ) -> HeaterScan | None:
+        if not (heater_hits["energy_kev"] > 0).any():
+            channel.warn("The input has no heater flags with an energy, so no heater efficiency is measured.")
+            return None
+        heater_hits, standard_heater_hits = (
+            _by_setting(hits) for hits in (heater_hits, standard_heater_hits)
+        )
+        if np.any(np.abs(heater_hits["stated_kev"] / heater_hits["energy_kev"] - 1) > 3 * _ONE_SETTING):
+            channel.warn(
+                "The heater's energies are not a scan of separate values, so no efficiency is measured."
+            )
+            return None
+        _check_timing(channel, heater_hits, *self._time_window(channel, trigger))
+        half_width = self.energy_window * FWHM_IN_SIGMAS * filter.sigma / 2
+        centres = _centres(heater_hits, half_width)
+        standard = _count(standard_heater_hits, centres, half_width) if len(standard_heater_hits) else None
+        return HeaterScan(_count(heater_hits, centres, half_width), standard)
+
+    @draws("Detection efficiency from the heater scan")
+    def draw(self, figure: Figure, efficiency: HeaterScan | None) -> None:
+        if efficiency:
+            axes = figure.subplots()
+            efficiency.optimum.draw(axes, "optimum trigger", FILTERED_COLOUR)
+            if efficiency.standard:
+                efficiency.standard.draw(axes, "standard trigger", RAW_COLOUR, filled=False)
+
+
+def _hits(heater: Table | None, events: Table | None, before: int, after: int) -> Table:
+    """Each flag, with the amplitude of the largest trigger near it, and a wider search's delay."""
+    if heater is None or events is None:
+        heater = events = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0), amplitude=np.empty(0))
+    flags, wide = heater["sample"], _WIDER_SEARCH * max(before, after)
+    near = largest_within(flags, events["sample"], events["amplitude"], before, after)
+    far = largest_within(flags, events["sample"], events["amplitude"], wide, wide)
+    return Table(
+        sample=flags,
+        energy_kev=heater["energy_kev"],
+        amplitude=np.append(events["amplitude"], np.nan)[near],
+        delay=np.append(events["sample"], np.nan)[far] - flags,
+    )
+
+
+def _by_setting(hits: Table) -> Table:
+    """The flags that have an energy, with energies that differ by under 1% made one."""
+    hits = hits.where(hits["energy_kev"] > 0).sorted_by("energy_kev")
+    stated = hits["energy_kev"]
+    opens = np.flatnonzero(np.diff(np.log(stated), prepend=-np.inf) > _ONE_SETTING)
+    counts = np.diff(opens, append=len(stated))
+    return hits.with_columns(stated_kev=stated, energy_kev=np.repeat(stated[opens + counts // 2], counts))
+
+
+def _check_timing(channel: Channel, hits: Table, before: int, after: int) -> None:
+    """The largest heater pulses must trigger near their flags, or the flags are not where the pulses are."""
+    largest = hits.where(hits["energy_kev"] == hits["energy_kev"].max())
+    if len(largest) < _FEWEST_TO_TIME or np.isfinite(largest["amplitude"]).mean() > 0.3:
+        return
+    delays = largest["delay"][np.isfinite(largest["delay"])]
+    cause = "They may be under the threshold, or the flags may be of another run or channel."
+    if len(delays) > len(largest) / 2 and np.ptp(np.quantile(delays, [0.25, 0.75])) < before + after:
+        cause = (
+            f"They trigger at {np.median(delays):+.0f} samples from their flags, outside {-before} to "
+            f"{after}: set OptimumTrigger.heater_before and heater_after."
+        )
+    channel.warn(f"Most heater pulses are not found, so they are not marked as `heater` either. {cause}")
+
+
+def _centres(hits: Table, half_width: float) -> dict[float, float]:
+    """The amplitude of the peak at each heater energy, or NaN where the triggers make no peak."""
+    energies = np.unique(hits["energy_kev"])
+    found: list[Array] = [hits["amplitude"][hits["energy_kev"] == energy] for energy in energies]
+    shares = np.array([np.isfinite(amplitudes).mean() for amplitudes in found])
+    centres = np.array(
+        [peak_centre(a[np.isfinite(a)], half_width) if np.isfinite(a).any() else np.nan for a in found]
+    )
+    if (shares > 0.5).any():
+        # Far below threshold, the few triggers near a flag are other pulses, of any size.
+        expected = energies * np.median((centres / energies)[shares > 0.5])
+        centres[(shares <= 0.5) & (np.abs(centres - expected) > 3 * half_width + expected / 2)] = np.nan
+    return dict(zip(energies.tolist(), centres.tolist(), strict=True))
+
+
+def _count(hits: Table, centres: dict[float, float], half_width: float) -> EfficiencyCurve:
+    groups = [hits["amplitude"][hits["energy_kev"] == energy] - centre for energy, centre in centres.items()]
+    fired = np.array([len(group) for group in groups], np.int64)
+    detected = np.array([np.count_nonzero(np.abs(group) <= half_width) for group in groups], np.int64)
+    return EfficiencyCurve(np.array(list(centres)), True, fired, detected)

@@ -1,0 +1,149 @@
+"""Adds average pulses to a copy of the raw stream, and sees what the chain makes of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from chainrun.core import Array, Channel, Probe, Span, Stream, Table
+from chainrun.plugins.dsp.intervals import covered, largest_within, total_length, union
+from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.quality.reasons import VetoReason
+
+MOST_SAMPLES = 2**26
+"""The default limit on the samples that are filtered again, for one channel."""
+
+_SPACING_WINDOWS = 3
+_JITTER_WINDOWS = 0.5
+_WINDOWS_A_SPAN = 384
+_LONGEST_SPAN = 2**20
+# What a span costs besides its samples, so that short records cannot make the work endless.
+_SAMPLES_A_READ = 2**16
+_SAMPLES_A_SKIP = 2**8
+_LEAST_CLEAR_SHARE = 0.1
+# No event is kept in these. Adding a pulse could even hide their cause, such as a flat dropout.
+_HOPELESS = (VetoReason.EDGE, VetoReason.NOT_FINITE, VetoReason.DROPOUT, VetoReason.JUMP, VetoReason.WRAPPED)
+
+
+class PulseAdder:
+    """The average pulse as a function of continuous time, counted from the middle of its rise."""
+
+    def __init__(self, pulse: PulseShape, channel: Channel) -> None:
+        from scipy.interpolate import CubicSpline
+
+        # A tail that has not ended would leave a step, on which the filter rings.
+        fade = np.cos(np.linspace(0, np.pi / 2, pulse.window // 2)) ** 2
+        shape = pulse.shape * np.append(np.ones(len(pulse.shape) - len(fade)), fade)
+        self._pieces = CubicSpline(np.arange(len(shape)), pulse.polarity * shape).c
+        self._middle = pulse.middle_of_rise
+        self._limits = channel.metadata.get("adc_min", math.nan), channel.metadata.get("adc_max", math.nan)
+
+    def add(self, positions: Array, amplitudes: Array, stream: Stream) -> Stream:
+        """The sum clips as the digitiser would. It is not rounded, which would distort small pulses."""
+        samples = stream.samples.astype(float)
+        for position, amplitude in zip(positions - stream.start - self._middle, amplitudes, strict=True):
+            first = math.ceil(position)
+            start, stop = max(first, 0), min(first + self._pieces.shape[1], len(samples))
+            if start < stop:
+                powers = amplitude * (first - position) ** np.arange(3, -1, -1)
+                samples[start:stop] += powers @ self._pieces[:, start - first : stop - first]
+        lowest, highest = self._limits
+        if stream.samples.dtype.kind in "iu":
+            held = np.iinfo(stream.samples.dtype)
+            lowest, highest = np.fmax(lowest, held.min), np.fmin(highest, held.max)
+        lowest, highest = np.fmax(lowest, -np.inf), np.fmin(highest, np.inf)
+        return Stream(stream.start, samples.clip(lowest, highest, out=samples, where=np.isfinite(samples)))
+
+
+@dataclass(frozen=True)
+class Injector:
+    """Injects pulses into one channel, and runs the steps that make `events` on the sum."""
+
+    events: Probe[Table]
+    pulse: PulseShape
+    vetoes: Table | None
+    """Those of the run as it was recorded."""
+    near: int
+    """How far from a pulse an event counts as its own."""
+    random: np.random.Generator
+    most_samples: int
+
+    def inject(self, amplitudes: Array) -> tuple[Table, Table]:
+        """Injects `amplitudes` in turn, until they or `most_samples` are used up.
+
+        Returns the pulses (`sample`, `amplitude`, `tried`), and the largest event near each pulse that has
+        one, with that pulse's row as the column `pulse`. Pulses that fall where none can be found are not
+        tried: they come on top of `amplitudes`, and cost no work.
+        """
+        adder = PulseAdder(self.pulse, self.events.channel)
+        starts, stops = self._hopeless()
+        none = self.events.read(next(self.events.spans(1))).where(slice(0))
+        found = [none.with_columns(pulse=np.empty(0, np.int64))]
+        tried = [np.empty(0, np.int64)]
+        done = spent = 0
+        for span, positions in self._places():
+            if done == len(amplitudes) or spent >= self.most_samples:
+                break
+            samples = np.rint(positions).astype(np.int64)
+            hopeless = np.searchsorted(starts, samples, "right") > np.searchsorted(stops, samples, "right")
+            chosen = np.flatnonzero(~hopeless)[: len(amplitudes) - done]
+            spent += span.stop - span.start + _SAMPLES_A_READ if len(chosen) else _SAMPLES_A_SKIP
+            if len(chosen):
+                edit = partial(adder.add, positions[chosen], amplitudes[done : done + len(chosen)])
+                rows = self.events.edited(edit).read(span.widened(self.near, self.near))
+                hits = largest_within(
+                    samples[chosen], rows["sample"], rows["amplitude"], self.near, self.near
+                )
+                found.append(rows.where(hits[hits >= 0]).with_columns(pulse=done + np.flatnonzero(hits >= 0)))
+                tried.append(samples[chosen])
+                done += len(chosen)
+        every = np.concatenate([*tried, self._lost(starts, stops, done)])
+        sizes = np.append(amplitudes[:done], np.resize(amplitudes, len(every) - done))
+        return Table(sample=every, amplitude=sizes, tried=np.arange(len(every)) < done), Table.concat(found)
+
+    def _hopeless(self) -> tuple[Array, Array]:
+        if self.vetoes is None:
+            return np.empty(0, np.int64), np.empty(0, np.int64)
+        rows = self.vetoes.where(np.isin(self.vetoes["reason"], _HOPELESS))
+        return union(rows["start"], rows["stop"])
+
+    def _lost(self, starts: Array, stops: Array, tried: int) -> Array:
+        """Times in the hopeless intervals, in their share of the whole run, which a few spans would miss."""
+        ends = np.cumsum(stops - starts)
+        dead = int(ends[-1]) if len(ends) else 0
+        count = round(tried * dead / max(self.events.channel.recorded_samples - dead, 1))
+        offsets = self.random.integers(max(dead, 1), size=count)
+        which = np.searchsorted(ends, offsets, side="right")
+        return np.asarray(stops[which] - (ends[which] - offsets))
+
+    def _places(self) -> Iterator[tuple[Span, Array]]:
+        """Times that are uniform over the recording, and too far apart for the pulses to affect each other.
+
+        It never ends: a short input is gone through again and again, with new times.
+        """
+        window = self.pulse.window
+        spacing = _SPACING_WINDOWS * window
+        length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 2 * spacing)
+        while True:
+            for span in self.events.spans(length):
+                size = span.stop - span.start
+                slots = np.arange(-2, size // spacing + 1) + self.random.random()
+                offsets = spacing * slots + _JITTER_WINDOWS * window * self.random.random(len(slots))
+                yield span, span.start - 0.5 + offsets[(offsets >= 0) & (offsets < size)]
+
+
+def clear_of_heater(samples: Array, heater: Table | None, channel: Channel, window: int) -> Array:
+    """Which samples no heater pulse disturbs. All count as clear if the heater leaves no room."""
+    flags = np.empty(0, np.int64) if heater is None else heater["sample"]
+    starts, stops = flags - window // 2, flags + window
+    if total_length(starts, stops) > (1 - _LEAST_CLEAR_SHARE) * channel.recorded_samples:
+        return np.ones(len(samples), bool)
+    return np.asarray(~covered(samples, starts, stops))
+
+
+def generator(seed: int, channel: Channel) -> np.random.Generator:
+    return np.random.default_rng([seed, channel.number % 2**32])

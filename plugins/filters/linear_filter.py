@@ -1,0 +1,187 @@
+"""What every linear filter shares: from a transfer function to a filtered stream."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from chainrun.core import (
+    Array,
+    Channel,
+    Curve,
+    Length,
+    Probe,
+    Processor,
+    Result,
+    Span,
+    Stream,
+    draws,
+    makes_result,
+    makes_stream,
+)
+from chainrun.plugins.dsp import filter_design as design
+from chainrun.plugins.dsp.convolution import BlockConvolver, Convolver
+from chainrun.plugins.dsp.curves import density, spectrum_curve, time_curve
+from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_factor
+from chainrun.plugins.noise.noise_averager import NoiseSpectrum
+from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WORTH_MORE_SMOOTHING = 0.95
+_SIGMA_TOLERANCE = 0.03
+
+
+@dataclass(frozen=True)
+class Filter(Result):
+    """A designed filter. Its output is positive for either polarity, with unit gain on the average pulse."""
+
+    kernel: Array
+    """For positive pulses, with the lags from -(window // 2) up."""
+    polarity: int
+    response: Array
+    """The filtered average pulse, tail included."""
+    shift: int
+    """Samples from the middle of the rise to the peak of `response`."""
+    noise_power: Array
+    """N_f(omega_k), held as `NoiseSpectrum.power` is."""
+    rate_hz: float
+    double: bool = False
+    thinning: int = 1
+    """By how much the rate is cut for filtering."""
+
+    @property
+    def window(self) -> int:
+        return len(self.kernel)
+
+    @cached_property
+    def sigma(self) -> float:
+        """sigma_f of equation 3.4."""
+        return design.noise_sigma(self.noise_power, self.window)
+
+    @cached_property
+    def peak(self) -> int:
+        """The index of the maximum of `response`."""
+        return int(self.response.argmax())
+
+    @cached_property
+    def fwhm(self) -> float:
+        return design.full_width(self.response)
+
+    @cached_property
+    def convolver(self) -> Convolver:
+        if self.thinning > 1:
+            return MultirateConvolver(self.polarity * self.kernel, self.thinning)
+        return BlockConvolver(self.polarity * self.kernel, self.double)
+
+    def summary(self) -> dict[str, float]:
+        return {"sigma_filtered": self.sigma, "filtered_fwhm_s": self.fwhm / self.rate_hz}
+
+    def objects(self) -> dict[str, Curve]:
+        window, rate_hz = self.window, self.rate_hz
+        return {
+            "filtered_noise_psd": spectrum_curve(
+                "Filtered noise spectrum", self.noise_power, window, rate_hz
+            ),
+            "filtered_pulse": time_curve(
+                "Filtered pulse", "Height [peak = 1]", self.response, window, rate_hz
+            ),
+            "kernel": time_curve("Filter kernel", "Weight [1/sample]", self.kernel, window // 2, rate_hz),
+        }
+
+
+class LinearFilter(Processor):
+    """The base of filters: write `transfer`, and the padding, smoothing, gain and chunks are seen to."""
+
+    smoothing_period: Length | None = None
+    """The period L of the cosine that smooths the kernel's ends. By default 120 for a window of 626, or
+    longer if that lets through 5% less noise."""
+    precision: Literal["single", "double"] = "single"
+    """`single` is within 0.01 sigma for pulses up to about 20,000 sigma. `double` is exact, and slower."""
+
+    @abstractmethod
+    def transfer(self, signal: Array, noise: Array, frequencies_hz: Array) -> Array:
+        """H(omega_k) at any scale, for k = 0 to M / 2.
+
+        `signal` is the DFT, divided by M, of the average pulse with a height of 1 and its peak at time zero.
+        `noise` is the variance in each DFT bin, so `abs(height * signal)**2 / noise` is a pure ratio.
+        """
+
+    @makes_result("filter", needs={"stream": "stream@data"})
+    def design(
+        self, channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, stream: Probe[Stream]
+    ) -> Filter:
+        window = pulse.window
+        frequencies_hz = np.fft.rfftfreq(window, 1 / channel.rate_hz)
+        transfer = self.transfer(design.pulse_spectrum(pulse.shape, window), noise.power, frequencies_hz)
+        if np.shape(transfer) != frequencies_hz.shape or not np.isfinite(transfer[1:]).all():
+            raise ValueError(f"`transfer` must return {len(frequencies_hz)} finite numbers")
+        period = channel.samples(
+            self.smoothing_period, design.scaled_length(design.PAPER_SMOOTHING_PERIOD, window)
+        )
+        periods = [period] if self.smoothing_period else [period, window, 2 * window]
+        kernels = [design.finish_kernel(transfer, pulse.shape, window, period) for period in periods]
+        kernel, power = _tried_on_noise(channel, dict(zip(periods, kernels, strict=True)), noise, stream)
+        response = design.filtered_shape(kernel, pulse.shape)
+        shift = round(int(response.argmax()) - window // 2 - pulse.middle_of_rise)
+        double = self.precision == "double"
+        thinning = 1 if double else safe_factor(kernel, pulse.shape, noise.power, power)
+        return Filter(kernel, pulse.polarity, response, shift, power, channel.rate_hz, double, thinning)
+
+    @makes_stream("filtered", reach=lambda filter: filter.convolver.reach)
+    def apply(self, span: Span, stream: Stream, filter: Filter) -> Stream:
+        return filter.convolver.apply(stream, span.start, span.stop)
+
+    @draws("Average pulse and noise, before and after the filter")
+    def draw(self, figure: Figure, pulse: PulseShape, noise: NoiseSpectrum, filter: Filter) -> None:
+        shapes, spectra = figure.subplots(1, 2)
+        window, rate_hz = filter.window, filter.rate_hz
+        times_s = (np.arange(window) - window // 2) / rate_hz
+        shapes.plot(times_s, pulse.shape[:window], color=RAW_COLOUR, label="raw")
+        shapes.plot(
+            times_s, filter.response[window // 2 :][:window], "--", color=FILTERED_COLOUR, label="filtered"
+        )
+        shapes.set(xlabel="Time [s]", ylabel="Height [peak = 1]")
+        shapes.legend()
+        frequencies_hz = np.fft.rfftfreq(window, 1 / rate_hz)[1:]
+        raw, filtered = (density(power, window, rate_hz)[1:] for power in (noise.power, filter.noise_power))
+        spectra.loglog(frequencies_hz, raw, color=RAW_COLOUR, label=f"raw, RMS {noise.sigma:.3g}")
+        spectra.loglog(
+            frequencies_hz, filtered, "--", color=FILTERED_COLOUR, label=f"filtered, RMS {filter.sigma:.3g}"
+        )
+        spectra.set(xlabel="Frequency [Hz]", ylabel="Power density [(input units)²/Hz]")
+        spectra.set_ylim(bottom=min(raw.min(), filtered.max()) / 1000)
+        spectra.legend()
+
+
+def _tried_on_noise(
+    channel: Channel, kernels: dict[int, Array], noise: NoiseSpectrum, stream: Probe[Stream]
+) -> tuple[Array, Array]:
+    """The kernel to use, of those given by smoothing period, and the spectrum of the noise after it.
+
+    A strong, narrow line can leak through a kernel between the bins of the spectrum, where equation 3.4
+    cannot see it. Smoothing the kernel more stops the leak, and the real spread sets sigma right.
+    """
+    period = next(iter(kernels))
+    stretches = noise.quiet_stretches(stream)
+    spreads = {period: design.filtered_spread(kernel, stretches) for period, kernel in kernels.items()}
+    for other, (spread, _) in spreads.items():
+        if spread < _WORTH_MORE_SMOOTHING * spreads[period][0]:
+            gain = 1 - spread / spreads[period][0]
+            channel.note(f"A smoothing period of {other} samples lowers the noise by {gain:.0%}.")
+            period = other
+    power = design.filtered_noise(kernels[period], noise.power)
+    spread, error = spreads[period]
+    ratio = spread / design.noise_sigma(power, noise.window)
+    if abs(ratio - 1) > _SIGMA_TOLERANCE + error:
+        channel.note(
+            f"The filtered noise is {ratio:.3f} times what its spectrum gives. The measured value is used."
+        )
+        power = power * ratio**2
+    return kernels[period], power

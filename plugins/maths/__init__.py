@@ -1,1 +1,0 @@
-"""The mathematics of the processors, as plain functions of arrays."""

@@ -1,0 +1,119 @@
+"""Predicts a channel's noise from sensors: a Wiener filter with several inputs, checked on unseen windows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chainrun.core import Array
+from chainrun.plugins.dsp.filter_design import smoothing_taper
+from chainrun.plugins.dsp.spectrum import hann
+
+GLITCH_REACH = 4
+_GLITCH_SPREADS = 6.0
+_WINDOWS_A_FOLD = 8
+_RIDGE = 1e-7
+_CHANCE_MARGIN = 1.5
+
+
+@dataclass(frozen=True)
+class CrossSpectra:
+    """Sums of conj(X_i) X_j over windows, as bins x channels x channels. The bolometer comes last."""
+
+    sums: Array
+    windows: int
+
+    @classmethod
+    def of(cls, spectra: Array) -> CrossSpectra:
+        """From DFTs as channels x windows x bins."""
+        by_bin = np.ascontiguousarray(spectra.transpose(2, 0, 1), complex)
+        return cls(by_bin.conj() @ by_bin.transpose(0, 2, 1), spectra.shape[1])
+
+    def __add__(self, other: CrossSpectra) -> CrossSpectra:
+        return CrossSpectra(self.sums + other.sums, self.windows + other.windows)
+
+    def transfers(self, sensors: list[int]) -> Array:
+        """H = Sxx^-1 Sxy as bins x sensors, shrunk to zero in bins where it explains no more than chance."""
+        among, towards = self.sums[:, sensors][:, :, sensors], self.sums[:, sensors, -1]
+        # The ridge lets two sensors be copies of each other.
+        ridge = np.eye(len(sensors)) * (_RIDGE * among.real + np.finfo(np.float32).tiny)
+        transfers = np.linalg.solve(among + ridge, towards[..., None])[..., 0]
+        explained = np.einsum("fi,fi->f", towards.conj(), transfers).real
+        left = np.maximum(self.sums[:, -1, -1].real - explained, 0)
+        by_chance = _CHANCE_MARGIN * left * len(sensors) / max(self.windows - len(sensors), 1)
+        kept = np.maximum(explained - by_chance, 0) / np.maximum(explained, np.finfo(float).tiny)
+        return np.asarray(transfers * kept[:, None])
+
+    def left_by(self, sensors: list[int], transfers: Array) -> Array:
+        """The summed power in each bin once the prediction is subtracted."""
+        rows = [*sensors, -1]
+        weights = np.column_stack([-transfers, np.ones(len(transfers))])
+        left = np.einsum("fi,fij,fj->f", weights.conj(), self.sums[:, rows][:, :, rows], weights).real
+        return np.asarray(np.maximum(left, 1e-12 * self.sums[:, -1, -1].real))
+
+
+def two_folds(spectra: Array) -> tuple[CrossSpectra, CrossSpectra]:
+    """Alternate runs of windows. Neighbours overlap, so they mostly stay in one fold."""
+    first = np.arange(spectra.shape[1]) // _WINDOWS_A_FOLD % 2 == 0
+    return CrossSpectra.of(spectra[:, first]), CrossSpectra.of(spectra[:, ~first])
+
+
+def unseen_power(folds: tuple[CrossSpectra, CrossSpectra], sensors: list[int]) -> Array:
+    """The noise spectrum that is left when each fold is cleaned with what the other taught."""
+    one, other = folds
+    left = one.left_by(sensors, other.transfers(sensors)) + other.left_by(sensors, one.transfers(sensors))
+    return np.asarray(left / (one.windows + other.windows))
+
+
+def matched_sigma(signal: Array, power: Array) -> float:
+    """The resolution of an ideal matched filter, up to a constant."""
+    floored = np.maximum(power[1:], 1e-14 * power.max())
+    return float(np.sum(np.abs(signal[1:]) ** 2 / floored) ** -0.5)
+
+
+def choose_sensors(folds: tuple[CrossSpectra, CrossSpectra], signal: Array, prices: Array) -> list[int]:
+    """Adds the best sensor for as long as one lowers the resolution by more than its price, a fraction."""
+    chosen: list[int] = []
+    sigma = matched_sigma(signal, unseen_power(folds, chosen))
+    while others := [sensor for sensor in range(len(prices)) if sensor not in chosen]:
+        sigmas = np.array([matched_sigma(signal, unseen_power(folds, [*chosen, new])) for new in others])
+        profits = 1 - sigmas / sigma - prices[others]
+        if not profits.max() > 0:
+            break
+        chosen.append(others[profits.argmax()])
+        sigma = sigmas[profits.argmax()]
+    return sorted(chosen)
+
+
+def kernels(transfers: Array, window: int) -> Array:
+    """One row for each sensor, two windows long and summing to zero, so that slow drift is not subtracted.
+
+    The second window makes the notch at zero narrow enough to spare the first bin.
+    """
+    filled = np.vstack([transfers[1].real, transfers[1:]])
+    short = np.roll(np.fft.irfft(filled.T, window), window // 2, axis=1) * smoothing_taper(window, window)
+    padded = np.pad(short, [(0, 0), (window - window // 2, window // 2)])
+    bell = hann(2 * window)
+    return np.asarray(padded - np.outer(padded.sum(axis=1), bell / bell.sum()))
+
+
+def mend_glitches(samples: Array, largest_step: float) -> Array:
+    """Replaces up to three wild or missing samples in a row by the median round them."""
+    half = GLITCH_REACH - 1
+    with np.errstate(invalid="ignore"):
+        steps = np.flatnonzero(~(np.abs(np.diff(samples)) <= largest_step))
+    if len(steps) == 0:
+        return samples
+    samples = np.where(np.isfinite(samples), samples, np.nan)
+    suspects = np.unique(steps[:, None] + np.arange(-1, 3))
+    suspects = suspects[(suspects >= half) & (suspects < len(samples) - half)]
+    # NaN sorts last, so the middle is a number if most of the neighbours are.
+    near = samples[suspects[:, None] + np.arange(-half, half + 1)]
+    medians = np.sort(near, axis=1)[:, half]
+    # The top of a real knock has neighbours that are spread out too.
+    spreads = np.sort(np.abs(near - medians[:, None]), axis=1)[:, half]
+    limits = np.maximum(largest_step / 2, _GLITCH_SPREADS * spreads)
+    wild = ~(np.abs(samples[suspects] - medians) <= limits) & np.isfinite(medians)
+    samples[suspects[wild]] = medians[wild]
+    return samples

@@ -1,0 +1,279 @@
+"""Subtracts the noise that auxiliary channels can predict."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Array,
+    Channel,
+    ChannelError,
+    Probe,
+    Processor,
+    Recording,
+    Span,
+    Stream,
+    Table,
+    draws,
+    makes_result,
+    makes_stream,
+    makes_table,
+)
+from chainrun.plugins.dsp.curves import density
+from chainrun.plugins.dsp.filter_design import pulse_spectrum
+from chainrun.plugins.dsp.intervals import runs
+from chainrun.plugins.dsp.robust import clipped_rms, mad_sigma
+from chainrun.plugins.dsp.spectrum import QUIET, classify, tapered_spectra
+from chainrun.plugins.noise import decorrelation as wiener
+from chainrun.plugins.noise.noise_averager import NoiseAverager
+from chainrun.plugins.noise.sensors import Coupling, block_length, is_in_step, largest_step
+from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.quality.reasons import VetoReason, intervals
+from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FEWEST_WINDOWS = 32
+_MOST_SAMPLES_HELD = 2**24
+_SENSOR_CUT_SIGMAS = 6.0
+_MOST_WINDOWS_LOST = 0.4
+_PRICE_OF_DEAD_TIME = 0.25
+_DWARFED = 10.0
+_WINDOWS_A_SPAN, _WINDOWS_CHECKED = 64, 512
+_HARMLESS_PICKUP = 1e-3
+
+
+class NoiseDecorrelator(Processor):
+    """Learns from pulse-free windows how auxiliary channels predict a channel's noise, and subtracts that.
+
+    It uses only sensors that improve the resolution on windows that it did not learn from. With none, the
+    stream is left exactly as it is. Where a sensor in use is missing or disturbed, the channel is vetoed.
+    """
+
+    auxiliary: tuple[int, ...] | None = None
+    """The sensors' channel numbers. By default, those that the input marks as auxiliary."""
+    input: str = "data"
+    """The input to learn from."""
+    windows: int = Field(1000, ge=_FEWEST_WINDOWS)
+    """How many pulse-free windows are enough."""
+    min_improvement: float = Field(0.005, gt=0, lt=1)
+    """A sensor is used if it lowers the filtered noise by this fraction."""
+    veto_sigmas: float = Field(6.5, gt=0)
+    """A prediction this many times its usual RMS comes from a disturbed sensor, and is vetoed."""
+
+    def auxiliary_channels(self) -> Collection[int]:
+        return self.auxiliary or ()
+
+    @makes_result(
+        "coupling",
+        needs={name: f"{name}@{{input}}" for name in ("stream", "recording", "faults", "heater")},
+        probes=("faults", "heater"),
+    )
+    def learn(
+        self,
+        channel: Channel,
+        pulse: PulseShape,
+        stream: Probe[Stream],
+        recording: Recording,
+        faults: Probe[Table],
+        heater: Probe[Table] | None = None,
+    ) -> Coupling:
+        window = pulse.window
+        if not (sensors := self._sensors(channel, recording)):
+            channel.note("There are no auxiliary channels, so nothing is subtracted.")
+            return Coupling(window)
+        wanted = min(self.windows, _MOST_SAMPLES_HELD // (window * (len(sensors) + 1)))
+        averager = NoiseAverager.model_validate(
+            {"windows": max(wanted, 2 * _FEWEST_WINDOWS), "min_windows": _FEWEST_WINDOWS}
+        )
+        try:
+            starts = averager.learn(channel, window, stream, faults, heater, pulse).quiet_starts
+        except ChannelError:
+            channel.warn(
+                f"There are under {_FEWEST_WINDOWS} quiet windows to learn from; nothing is subtracted."
+            )
+            return Coupling(window)
+        coupling = self._fit(channel, pulse, stream, recording, sensors, starts)
+        if not coupling.sensors:
+            channel.note("No auxiliary channel lowers the filtered noise, so nothing is subtracted.")
+            return coupling
+        channel.note(
+            f"Subtracts what channels {', '.join(map(str, coupling.sensors))} predict, which leaves "
+            f"{coupling.sigma_ratio:.1%} of the filtered noise."
+        )
+        usual = _try_out(channel, coupling, stream, recording)
+        return replace(coupling, largest_prediction=self.veto_sigmas * usual)
+
+    def _sensors(self, channel: Channel, recording: Recording) -> list[int]:
+        marked = [number for number, info in recording.channels.items() if info.auxiliary]
+        named = sorted(set(marked if self.auxiliary is None else self.auxiliary))
+        sensors = [sensor for sensor in named if is_in_step(recording, sensor, channel)]
+        for sensor in sorted({*named} - {*sensors}):
+            channel.warn(f"Channel {sensor} is left out: it has no samples at {channel.rate_hz:g} Hz.")
+        return sensors
+
+    def _fit(
+        self,
+        channel: Channel,
+        pulse: PulseShape,
+        stream: Probe[Stream],
+        recording: Recording,
+        sensors: list[int],
+        starts: Array,
+    ) -> Coupling:
+        window = pulse.window
+        groups = np.split(starts, np.flatnonzero(np.diff(starts) > 8 * window) + 1)
+        bounds = [(int(group[0]), int(group[-1]) + window) for group in groups]
+
+        def cut(pieces: list[Array]) -> Array:
+            parts = zip(bounds, pieces, groups, strict=True)
+            rows = np.concatenate([Stream(at[0], piece).windows(group, window) for at, piece, group in parts])
+            with np.errstate(invalid="ignore"):
+                return np.asarray(rows - rows[:, :1].astype(float))
+
+        steps, spectra, sound = {}, {}, {}
+        for sensor in sensors:
+            pieces = [recording.read(sensor, *at) for at in bounds]
+            steps[sensor] = largest_step(pieces)
+            rows = cut([wiener.mend_glitches(piece, steps[sensor]) for piece in pieces])
+            sound[sensor] = classify(rows, starts, None, None, _SENSOR_CUT_SIGMAS) == QUIET
+            spectra[sensor] = tapered_spectra(np.where(sound[sensor][:, None], rows, 0))
+        sensors, usable = _sound_together(channel, sound)
+        if not sensors:
+            return Coupling(window)
+        own = tapered_spectra(
+            cut([stream.around(first, 0, last - first - 1).samples for first, last in bounds])
+        )
+        folds = wiener.two_folds(np.array([each[usable] for each in (*map(spectra.pop, sensors), own)]))
+        signal = pulse_spectrum(pulse.shape, window)
+        lost = np.array([1 - sound[sensor].mean() for sensor in sensors])
+        chosen = wiener.choose_sensors(folds, signal, self.min_improvement + _PRICE_OF_DEAD_TIME * lost)
+        before, after = wiener.unseen_power(folds, []), wiener.unseen_power(folds, chosen)
+        return Coupling(
+            window,
+            tuple(sensors[index] for index in chosen),
+            wiener.kernels((folds[0] + folds[1]).transfers(chosen), window),
+            tuple(steps[sensors[index]] for index in chosen),
+            before,
+            after,
+            wiener.matched_sigma(signal, after) / wiener.matched_sigma(signal, before),
+        )
+
+    @makes_stream("shared_noise")
+    def predict(self, channel: Channel, span: Span, recording: Recording, coupling: Coupling) -> Stream:
+        if coupling.applies_to(recording, channel):
+            return Stream(span.start, coupling.predict(recording, span.start, span.stop))
+        if coupling.sensors:
+            channel.warn(
+                f"'{channel.input}' lacks one of channels {', '.join(map(str, coupling.sensors))}, so "
+                "nothing is subtracted there. Its pulses keep their amplitude, but its noise triggers more."
+            )
+        return Stream(span.start, np.broadcast_to(np.float32(0), span.stop - span.start))
+
+    @makes_table("faults", reach=lambda coupling: 2 * coupling.window if coupling.sensors else 0)
+    def inspect(self, stream: Stream, shared_noise: Stream, faults: Table, coupling: Coupling) -> Table:
+        if not coupling.sensors:
+            return faults
+        sizes, first = np.abs(shared_noise.samples), shared_noise.start
+        if sizes.max() <= coupling.largest_prediction:
+            return faults
+        opens, closes = runs(np.isnan(sizes))
+        missing = intervals(first + opens, first + closes, VetoReason.SENSOR)
+        block = block_length(coupling.window)
+        starts = np.unique((first + np.flatnonzero(sizes > coupling.largest_prediction)) // block) * block
+        starts = np.array(
+            [at for at in starts if _does_harm(stream, shared_noise, at, coupling.window)], np.int64
+        )
+        disturbed = intervals(starts, starts + block, VetoReason.SENSOR)
+        return Table.concat([faults, Table.concat([missing, disturbed]).coalesced()])
+
+    @makes_stream("stream")
+    def subtract(self, stream: Stream, shared_noise: Stream, coupling: Coupling) -> Stream:
+        if not coupling.sensors:
+            return stream
+        return Stream(stream.start, np.subtract(stream.samples, shared_noise.samples, dtype=float))
+
+    @draws("Noise before and after decorrelation")
+    def draw(self, figure: Figure, channel: Channel, coupling: Coupling) -> None:
+        if len(coupling.power_before) == 0:
+            return
+        spectra, shares = figure.subplots(1, 2)
+        frequencies_hz = np.fft.rfftfreq(coupling.window, 1 / channel.rate_hz)[1:]
+        before, after = (
+            density(power, coupling.window, channel.rate_hz)[1:]
+            for power in (coupling.power_before, coupling.power_after)
+        )
+        spectra.loglog(frequencies_hz, before, color=RAW_COLOUR, label="recorded")
+        spectra.loglog(frequencies_hz, after, "--", color=FILTERED_COLOUR, label="after the subtraction")
+        spectra.set(xlabel="Frequency [Hz]", ylabel="Power density [(input units)²/Hz]")
+        spectra.legend()
+        shares.semilogx(frequencies_hz, 1 - after / before, color=RAW_COLOUR)
+        shares.set(xlabel="Frequency [Hz]", ylabel="Share of the power removed", ylim=(-0.05, 1.05))
+        shares.set_title(
+            f"{len(coupling.sensors)} sensors leave {coupling.sigma_ratio:.1%} of the filtered noise"
+        )
+
+
+def _does_harm(stream: Stream, predicted: Stream, start: int, window: int) -> bool:
+    """Whether the unusually large prediction in the block at `start` could make or spoil an event."""
+    stop, half = start + block_length(window), window // 2
+    size = np.abs(predicted.between(start, stop).samples).max()
+    around = stream.between(start - half, stop + half)
+    left = Stream(
+        around.start, around.samples - predicted.between(around.start, around.stop).samples.astype(float)
+    )
+    # A knock that shook the channel too is subtracted like any other noise.
+    is_borne_out = np.abs(left.between(start, stop).samples - np.median(left.samples)).max() < size / 2
+    # A pulse that dwarfs the prediction is its cause, and a veto would lose every such pulse.
+    is_pickup = np.ptp(around.samples.astype(float)) > _DWARFED * size
+    return not (is_borne_out or is_pickup)
+
+
+def _sound_together(channel: Channel, sound: dict[int, Array]) -> tuple[list[int], Array]:
+    """The sensors to try, and the windows in which all of them are sound."""
+    sensors, usable = [], np.ones(len(next(iter(sound.values()))), bool)
+    for sensor in sorted(sound, key=lambda sensor: -sound[sensor].sum()):
+        share = sound[sensor].mean()
+        if share < 1 - _MOST_WINDOWS_LOST or (usable & sound[sensor]).sum() < _FEWEST_WINDOWS:
+            channel.warn(
+                f"Channel {sensor} is left out: it is missing or disturbed {1 - share:.0%} of the time."
+            )
+        else:
+            sensors.append(sensor)
+            usable &= sound[sensor]
+    return sorted(sensors), usable
+
+
+def _try_out(channel: Channel, coupling: Coupling, stream: Probe[Stream], recording: Recording) -> float:
+    """The usual RMS of the prediction. Warns if it follows the channel's own pulses."""
+    window = coupling.window
+    predictions, products, energies = [], [], []
+    for span in stream.spans(
+        _WINDOWS_A_SPAN * window, min(_WINDOWS_CHECKED * window, _MOST_SAMPLES_HELD // 8)
+    ):
+        predicted = coupling.predict(recording, span.start, span.stop)
+        predictions.append(predicted[np.isfinite(predicted)])
+        both = np.array([predicted, stream.read(span).samples], float)
+        rows = both[:, : both.shape[1] // window * window].reshape(2, -1, window)
+        rows = rows[:, np.isfinite(rows).all(axis=(0, 2))]
+        rows -= rows.mean(axis=2, keepdims=True)
+        products.append((rows[0] * rows[1]).mean(axis=1))
+        energies.append((rows[1] ** 2).mean(axis=1))
+    known, product, energy = map(np.concatenate, (predictions, products, energies))
+    usual = clipped_rms(known) if len(known) else np.inf
+    loud = energy > (_DWARFED * usual) ** 2
+    if loud.sum() >= 8:
+        shares = product[loud] / energy[loud]
+        pickup = float(np.median(shares))
+        if abs(pickup) > max(_HARMLESS_PICKUP, 6 * float(mad_sigma(shares)) / np.sqrt(len(shares))):
+            channel.warn(
+                f"The auxiliary channels pick up this channel's pulses, which the subtraction changes by "
+                f"{-pickup:+.2%}. Name other sensors in NoiseDecorrelator.auxiliary."
+            )
+    return usual

@@ -1,0 +1,224 @@
+"""Learns the shape and polarity of a channel's pulses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Array,
+    Channel,
+    ChannelError,
+    Curve,
+    InputError,
+    KeV,
+    Probe,
+    Processor,
+    Result,
+    Status,
+    Stream,
+    Table,
+    makes_result,
+)
+from chainrun.plugins.dsp.curves import check_step, time_curve
+from chainrun.plugins.dsp.intervals import covered
+from chainrun.plugins.pulse.averaging import average_pulse, crossing, finish_shape
+from chainrun.plugins.pulse.candidates import GLITCH_WIDTH, Candidate, large, typical
+from chainrun.plugins.pulse.energy_scale import stated_scale
+from chainrun.plugins.pulse.search import cut_trace, search
+
+_TITLES = {1: "Average pulse", -1: "Average pulse (negative in the input)"}
+_ENOUGH_IN_RANGE = 10
+_WINDOWS_SEARCHED = (2048, 65536)
+_MOST_SAMPLES_HELD = 2**21
+
+
+@dataclass(frozen=True)
+class PulseShape(Result):
+    """The average pulse, made positive, with a maximum of 1 at `window // 2` and two windows of tail."""
+
+    shape: Array
+    polarity: int
+    window: int
+    rate_hz: float
+    count: int = 0
+
+    @property
+    def middle_of_rise(self) -> float:
+        """As an index into `shape`."""
+        return crossing(self.shape, 0.5)
+
+    @property
+    def rise_samples(self) -> float:
+        """From 10% to 90%."""
+        return crossing(self.shape, 0.9) - crossing(self.shape, 0.1)
+
+    def summary(self) -> dict[str, float]:
+        return {"polarity": self.polarity, "window": self.window, "pulses_averaged": self.count}
+
+    def objects(self) -> dict[str, Curve]:
+        values, title = self.shape[: self.window], _TITLES[self.polarity]
+        return {
+            "average_pulse": time_curve(title, "Height [peak = 1]", values, self.window // 2, self.rate_hz)
+        }
+
+
+@dataclass(frozen=True)
+class _Found:
+    candidate: Candidate
+    trace: Array
+    in_range: bool
+
+
+class AveragePulser(Processor):
+    """Averages isolated, unsaturated particle pulses, aligned to a fraction of a sample.
+
+    With no energy scale, or too few pulses in the energy range, it takes the cleanest large ones.
+    """
+
+    input: str = "calibration"
+    """The input to take pulses from: a stream or triggered records."""
+    by_energy: bool = True
+    """Prefer pulses in the energy range. If false, always take the cleanest large ones."""
+    min_energy: KeV = Field(1000.0, ge=0)
+    """The low end of the energy range."""
+    max_energy: KeV = Field(3000.0, gt=0)
+    """The high end of the energy range."""
+    pulses: int = Field(200, ge=1)
+    """How many pulses are enough."""
+    min_pulses: int = Field(3, ge=1)
+    """With fewer than this the channel fails."""
+    polarity: Literal["auto", "positive", "negative"] = "auto"
+    """The sign of the pulses in the input."""
+    file: Path | None = None
+    """Use this average pulse: an earlier output, a ROOT file with a TH1, `.npy` or text."""
+    object: str | None = None
+    """The name of the TH1 in `file`, if that holds several."""
+
+    @makes_result(
+        "pulse",
+        needs={"stream": "stream@{input}", "faults": "faults@{input}", "heater": "heater@{input}"},
+        probes=("faults", "heater"),
+    )
+    def learn(
+        self,
+        channel: Channel,
+        window: int,
+        stream: Probe[Stream],
+        faults: Probe[Table] | None = None,
+        heater: Probe[Table] | None = None,
+    ) -> PulseShape:
+        scale = stated_scale(stream.channel)
+        kev_per_unit = (
+            (scale if scale.is_known else stated_scale(channel)).linear if self.by_energy else np.nan
+        )
+        if self.file:
+            found = self._collect(window, stream, faults, heater, kev_per_unit, _WINDOWS_SEARCHED[0])
+            return self._from_file(channel, self.file, window, found)
+        found = self._collect(window, stream, faults, heater, kev_per_unit, _WINDOWS_SEARCHED[1])
+        if len(found) < self.min_pulses:
+            raise ChannelError(
+                f"found {len(found)} isolated large pulses in '{stream.channel.input}' and needs "
+                f"{self.min_pulses}. Give a calibration input with pulses, a window that holds a whole "
+                "pulse, or AveragePulser.file",
+                Status.TOO_FEW_PULSES,
+            )
+        chosen = self._choose(channel, found, bool(np.isfinite(kev_per_unit)))
+        heights = np.array([pulse.candidate.height for pulse in chosen])
+        shape, count = average_pulse(np.array([pulse.trace for pulse in chosen]) * heights[:, None], window)
+        channel.note(
+            f"Averaged {count} pulses of '{stream.channel.input}'; dropped {len(chosen) - count} as outliers."
+        )
+        _warn_of_doubts(channel, shape, window, count)
+        return PulseShape(shape, chosen[0].candidate.sign, window, channel.rate_hz, count)
+
+    def _collect(
+        self,
+        window: int,
+        stream: Probe[Stream],
+        faults: Probe[Table] | None,
+        heater: Probe[Table] | None,
+        kev_per_unit: float,
+        most_windows: int,
+    ) -> list[_Found]:
+        """Pulses of the usual sign and width. Only a bounded number of the best are ever held."""
+        wanted = max(min(self.pulses, _MOST_SAMPLES_HELD // (2 * window)), min(self.pulses, 16))
+        sign = {"auto": 0, "positive": 1, "negative": -1}[self.polarity]
+        found: list[_Found] = []
+        searched = 0.0
+        for span, part, candidates in search(stream, window, most_windows):
+            peaks = part.start + np.array([candidate.peak for candidate in candidates], int)
+            spoiled = np.zeros(len(peaks), bool)
+            if faults and candidates:
+                bad = faults.read(span.widened(window, window))
+                spoiled |= covered(peaks, bad["start"] - window, bad["stop"] + window)
+            if heater and candidates:
+                flags = heater.read(span.widened(window, window))["sample"]
+                spoiled |= covered(peaks, flags - window // 8, flags + window // 4)
+            for candidate, is_spoiled in zip(candidates, spoiled, strict=True):
+                if not is_spoiled and candidate.sign * sign >= 0:
+                    energy_kev = candidate.height * kev_per_unit
+                    in_range = self.min_energy <= energy_kev <= self.max_energy and not candidate.is_narrow
+                    found.append(_Found(candidate, cut_trace(part, candidate, window), in_range))
+            in_range_now = [pulse for pulse in found if pulse.in_range]
+            others = sorted((p for p in found if not p.in_range), key=lambda pulse: pulse.candidate.rank)
+            found = in_range_now + others[: 2 * wanted]
+            searched += (span.stop - span.start) / window
+            # The search goes on for long only while it has found little.
+            plenty = len(others) >= wanted and searched >= _WINDOWS_SEARCHED[0]
+            if len(in_range_now) >= wanted or (plenty and (np.isnan(kev_per_unit) or searched > 8192)):
+                break
+        return [found[i] for i in np.flatnonzero(typical([p.candidate for p in found]))] if found else []
+
+    def _choose(self, channel: Channel, found: list[_Found], has_scale: bool) -> list[_Found]:
+        in_range = [pulse for pulse in found if pulse.in_range]
+        if len(in_range) >= max(min(_ENOUGH_IN_RANGE, self.pulses), self.min_pulses):
+            return in_range[: self.pulses]
+        heights = np.array([pulse.candidate.height for pulse in found])
+        is_large = large(heights, max(_ENOUGH_IN_RANGE, self.min_pulses))
+        why = f"Too few pulses ({len(in_range)}) lie between {self.min_energy:g} and {self.max_energy:g} keV"
+        taken = (
+            f"the cleanest large pulses, {heights[is_large].min():.5g} to {heights[is_large].max():.5g} high"
+        )
+        if self.by_energy:
+            channel.warn(f"{why if has_scale else 'There is no energy scale'}, so it took {taken}.")
+        else:
+            channel.note(f"Took {taken}.")
+        chosen = [pulse for pulse, keep in zip(found, is_large, strict=True) if keep]
+        return [chosen[i] for i in np.unique(np.linspace(0, len(chosen) - 1, self.pulses).astype(int))]
+
+    def _from_file(self, channel: Channel, path: Path, window: int, found: list[_Found]) -> PulseShape:
+        curve = channel.load_curve(path, self.object, "average_pulse")
+        check_step(curve, path, 1 / channel.rate_hz, "s", "Give a pulse sampled at the rate of the data.")
+        # With no time axis, the length is the only sign that the rate is right.
+        if len(curve.values) < window or (len(curve.values) > window and len(curve.edges) == 0):
+            raise InputError(
+                f"{path}: the pulse has {len(curve.values)} samples, but the window has {window}. "
+                f"Set `window: {len(curve.values)}`, or give a pulse of {window} samples."
+            )
+        top = int(np.abs(curve.values - curve.values[0]).argmax())
+        values = curve.values - curve.values[: max(top // 4, 1)].mean()
+        if values[top] == 0 or not 0 < top < len(values) - 8:
+            raise InputError(f"{path}: this is not a pulse that rises from its baseline and falls again.")
+        sign = int(np.sign(values[top]))
+        polarity = {"auto": sign, "positive": 1, "negative": -1}[self.polarity]
+        if self.polarity == "auto" and curve.title == _TITLES[-1]:
+            polarity = -1
+        elif self.polarity == "auto" and len(found) >= _ENOUGH_IN_RANGE and found[0].candidate.sign != sign:
+            polarity = -sign
+            channel.warn(f"The pulses in the data have the opposite sign to {path.name}, which was inverted.")
+        channel.note(f"Took the average pulse from {path.name}.")
+        return PulseShape(finish_shape(sign * values, window), polarity, window, channel.rate_hz)
+
+
+def _warn_of_doubts(channel: Channel, shape: Array, window: int, count: int) -> None:
+    if count < _ENOUGH_IN_RANGE:
+        channel.warn(f"The average pulse rests on only {count} pulses.")
+    if np.count_nonzero(shape > 0.5) < GLITCH_WIDTH:
+        channel.warn("The average pulse is under 3 samples wide: check that it is not made of glitches.")
+    if shape[window] > 0.3:
+        channel.warn(f"The pulse is still at {shape[window]:.0%} where the window ends: try a longer window.")

@@ -1,0 +1,37 @@
+"""Collects candidate pulses from all over an input, for the steps that learn from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from chainrun.core import Array, Probe, Span, Stream
+from chainrun.plugins.pulse.averaging import trace_extent
+from chainrun.plugins.pulse.candidates import Candidate, find_candidates
+
+_WINDOWS_A_SPAN = 128
+_LONGEST_SPAN = 2**20
+
+
+def search(
+    stream: Probe[Stream], window: int, windows: int
+) -> Iterator[tuple[Span, Stream, list[Candidate]]]:
+    """For each span: the samples round it, and the candidates in it, whose peaks index those samples."""
+    before, after = trace_extent(window)
+    length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 4 * window)
+    for span in stream.spans(length, windows * window):
+        part = stream.read(span.widened(2 * before, after))
+        found = find_candidates(part.samples, window)
+        yield span, part, [c for c in found if span.start <= part.start + c.peak < span.stop]
+
+
+def cut_trace(part: Stream, candidate: Candidate, window: int) -> Array:
+    """The candidate as a positive pulse, cut by `trace_extent`, with NaN from the first missing sample on."""
+    before, after = trace_extent(window)
+    first = candidate.peak - before
+    values = part.samples[max(first, 0) : candidate.peak + after].astype(float)
+    values = values[: int(np.append(np.isfinite(values), False).argmin())]
+    trace = np.full(before + after, np.nan, np.float32)
+    trace[max(-first, 0) :][: len(values)] = candidate.sign * (values - values[0]) / candidate.height
+    return trace

@@ -1,0 +1,146 @@
+"""Marks the parts of a raw stream that cannot be trusted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Array,
+    Channel,
+    ChannelError,
+    Length,
+    Probe,
+    Processor,
+    Result,
+    Status,
+    Stream,
+    Table,
+    makes_result,
+    makes_stream,
+    makes_table,
+)
+from chainrun.plugins.dsp.intervals import covered, union
+from chainrun.plugins.dsp.robust import clipped_rms
+from chainrun.plugins.quality import faults as find
+from chainrun.plugins.quality.reasons import VetoReason, intervals
+
+_WINDOWS_A_SPAN = 32
+_WINDOWS_STUDIED = 256
+_MOST_SAMPLES_STUDIED = 2**20
+_MOST_WINDOWS_SEARCHED = 8192
+
+
+@dataclass(frozen=True)
+class Normal(Result):
+    """What this channel does when all is well."""
+
+    window: int
+    natural_run: int
+    step_sigma: float
+    resolution: float
+    smallest_jump: float
+
+
+class DataQuality(Processor):
+    """Finds NaN and wild samples, flat dropouts, baseline jumps, and clipped or wrapped pulses.
+
+    It lists them in `faults`, which the veto turns into dead time, and blanks dropouts in the stream.
+    """
+
+    flat_length: Length | None = None
+    """More equal samples in a row than this are a fault. By default, more than the noise can give."""
+    jump_sigmas: float = Field(8.0, gt=0)
+    """The smallest baseline jump, in standard deviations of the baseline's usual change."""
+
+    @makes_result("normal")
+    def learn(self, channel: Channel, stream: Probe[Stream], window: int) -> Normal:
+        length = min(window, int(np.ptp(channel.segments, axis=1).max()))
+        rows = _moving_windows(stream, length)
+        if len(rows) == 0 or length < 8:
+            raise ChannelError(
+                f"'{channel.input}' is constant or not finite: the channel is dead", Status.NO_DATA
+            )
+        level = np.array([find.levels(row, find.level_stride(window)) for row in rows])
+        changes = (level[:, 2:] - level[:, :-2]).ravel()
+        steps = np.abs(np.diff(rows)).ravel()
+        resolution = float(steps[steps > 0].min())  # noise under one count still moves by whole counts
+        return Normal(
+            window,
+            channel.samples(self.flat_length, find.longest_natural_run(rows)),
+            max(clipped_rms(steps), resolution),
+            resolution,
+            self.jump_sigmas * max(clipped_rms(changes), resolution) if len(changes) else math.inf,
+        )
+
+    @makes_table("faults", reach=lambda normal: max(4 * normal.window + 3 * normal.natural_run + 8, 320))
+    def inspect(self, channel: Channel, stream: Stream, normal: Normal) -> Table:
+        samples = stream.samples
+        limits = _adc_limits(channel, samples.dtype)
+        seen = find.survey(samples, limits, normal.natural_run, normal.step_sigma)
+        dropouts, flat_tops = find.dropouts_and_clips(
+            samples, seen, normal.natural_run, normal.step_sigma, normal.resolution, normal.window
+        )
+        dropouts = union(*np.hstack([dropouts, find.wild_samples(samples, seen, normal.step_sigma)]))
+        wraps = find.wraps(samples, seen, limits, normal.step_sigma, normal.window)
+        wraps = wraps[~covered(wraps, dropouts[0] - 1, dropouts[1])]
+        # A dropout to zero can sit at the limit of an unsigned type.
+        starts, stops = seen.at_limit
+        is_clip = ~covered(starts, *dropouts)
+        found = {
+            VetoReason.NOT_FINITE: seen.not_finite,
+            VetoReason.DROPOUT: dropouts,
+            VetoReason.CLIPPED: union(*np.hstack([flat_tops, (starts[is_clip], stops[is_clip])])),
+            VetoReason.JUMP: _jumps(stream, normal),
+            # The wrap that was seen may be the one in the tail, long after the rise.
+            VetoReason.WRAPPED: (wraps - normal.window // 2, wraps + 2),
+        }
+        return Table.concat(
+            intervals(starts + stream.start, stops + stream.start, reason)
+            for reason, (starts, stops) in found.items()
+        )
+
+    @makes_stream("stream")
+    def blank(self, stream: Stream, faults: Table) -> Stream:
+        dropouts = faults.where(faults["reason"] == VetoReason.DROPOUT)
+        if len(dropouts) == 0:
+            return stream
+        samples = stream.samples.astype(float)
+        for start, stop in zip(dropouts["start"], dropouts["stop"], strict=True):
+            samples[start - stream.start : stop - stream.start] = np.nan
+        return Stream(stream.start, samples)
+
+
+def _moving_windows(stream: Probe[Stream], length: int) -> Array:
+    """Windows from all over the run that are finite and change at both ends."""
+    found: list[Array] = [np.empty((0, length))]
+    wanted = max(min(_WINDOWS_STUDIED, _MOST_SAMPLES_STUDIED // length), 4)
+    for span in stream.spans(min(_WINDOWS_A_SPAN, wanted // 4) * length, _MOST_WINDOWS_SEARCHED * length):
+        samples = stream.read(span).samples
+        rows = samples[: len(samples) // length * length].reshape(-1, length).astype(float)
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        end = max(length // 4, 2)
+        rows = rows[(np.ptp(rows[:, :end], axis=1) > 0) & (np.ptp(rows[:, -end:], axis=1) > 0)]
+        found.append(rows - rows[:, :1])
+        if sum(map(len, found)) >= wanted:
+            break
+    return np.concatenate(found)
+
+
+def _adc_limits(channel: Channel, dtype: np.dtype) -> tuple[float, float]:
+    lowest, highest = (
+        (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-math.inf, math.inf)
+    )
+    stated = channel.metadata.get("adc_min", math.nan), channel.metadata.get("adc_max", math.nan)
+    return float(np.fmax(lowest, stated[0])), float(np.fmin(highest, stated[1]))
+
+
+def _jumps(stream: Stream, normal: Normal) -> tuple[Array, Array]:
+    stride = find.level_stride(normal.window)
+    block = stride * find.SAMPLES_A_LEVEL
+    skipped = -stream.start % block  # blocks are anchored to sample numbers
+    at = find.jumps(find.levels(stream.samples[skipped:], stride), normal.smallest_jump)
+    return skipped + (at - 1) * block, skipped + (at + 2) * block

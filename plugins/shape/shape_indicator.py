@@ -1,0 +1,143 @@
+"""The pulse shape indicator: section 6 of the paper."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Array,
+    Channel,
+    Probe,
+    Processor,
+    Result,
+    Stream,
+    Table,
+    draws,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.dsp.filter_design import noise_sigma
+from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR
+from chainrun.plugins.shape.shape_fit import SplineFit
+from chainrun.plugins.trigger.plots import describe, small_and_misshapen
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHORTEST_FIT = 5
+_MOST_POINTS = 20000
+_LOW_ENERGY_SNR = 350
+
+
+@dataclass(frozen=True)
+class ShapeModel(Result):
+    """What is fitted, over how many samples L, and the error sigma_L of each."""
+
+    response: Array
+    shift: int
+    length: int
+    sigma: float
+
+    @cached_property
+    def fitter(self) -> SplineFit:
+        return SplineFit(self.response, self.length)
+
+    @property
+    def reach(self) -> int:
+        return self.length + abs(self.shift)
+
+    def indicator(self, filtered: Stream, samples: Array) -> Array:
+        """Equation 6.1 for triggers at `samples`. NaN where the fit range is not all there."""
+        starts = samples + self.shift - self.fitter.lead
+        inside = (starts >= filtered.start) & (starts + self.length <= filtered.stop)
+        values = np.full(len(samples), np.nan)
+        values[inside] = self.fitter.fit(filtered.windows(starts[inside], self.length))[2]
+        return np.asarray(values / (self.sigma**2 * (self.length - 2)))
+
+
+class ShapeIndicator(Processor):
+    """Fits each trigger with the filtered average pulse, and adds the chi-square per degree of freedom.
+
+    It is near 1 for small true pulses, and far higher for spikes and vibrations.
+    """
+
+    fit_range: float = Field(4.0, gt=0)
+    """The length L of the fit, in FWHM of the filtered average pulse."""
+
+    @makes_result("shape_model")
+    def prepare(self, filter: Filter) -> ShapeModel:
+        length = int(np.clip(round(self.fit_range * filter.fwhm), _SHORTEST_FIT, filter.window))
+        sigma = noise_sigma(filter.noise_power, filter.window, max(filter.window // length, 1))
+        near = filter.response[max(filter.peak - length - 16, 0) : filter.peak + length + 16]
+        return ShapeModel(near, filter.shift, length, sigma)
+
+    @makes_table("events", reach=lambda shape_model: shape_model.reach)
+    def fit(self, events: Table, filtered: Stream, shape_model: ShapeModel) -> Table:
+        return events.with_columns(shape_indicator=shape_model.indicator(filtered, events["sample"]))
+
+    @draws("Shape fits")
+    def draw_fits(
+        self,
+        figure: Figure,
+        channel: Channel,
+        events: Table,
+        filtered: Probe[Stream],
+        shape_model: ShapeModel,
+    ) -> None:
+        fitter = shape_model.fitter
+        chosen = small_and_misshapen(events.where(np.isfinite(events["shape_indicator"])))
+        events = events.where(np.isfinite(events["shape_indicator"]))
+        for column, (title, row) in enumerate(chosen.items(), start=1):
+            peak = int(events["sample"][row]) + shape_model.shift
+            values = filtered.around(peak, fitter.lead, fitter.length - fitter.lead - 1).samples
+            amplitude, delay, _ = fitter.fit(values[None])
+            lags = np.arange(fitter.length) - fitter.lead
+            fine = np.linspace(lags[0], lags[-1], 400)
+            residuals = values - amplitude * fitter.spline(lags - delay)
+            axes = figure.add_subplot(1, len(chosen), column)
+            axes.plot(lags / channel.rate_hz, values, ".", color=RAW_COLOUR, label="filtered data")
+            axes.plot(
+                fine / channel.rate_hz,
+                amplitude * fitter.spline(fine - delay),
+                color=FILTERED_COLOUR,
+                label="fit",
+            )
+            axes.plot(
+                lags / channel.rate_hz, residuals, "x", markersize=3, color=MARK_COLOUR, label="residuals"
+            )
+            axes.set(xlabel="Time from the peak [s]", ylabel="Amplitude [input units]")
+            axes.set_title(f"{title}: {describe(events, row)}", fontsize="small")
+            axes.legend()
+
+    @draws("Shape indicator")
+    def draw_indicator(
+        self, figure: Figure, channel: Channel, events: Table, scale: EnergyScale | None = None
+    ) -> None:
+        events = events.where(events["shape_indicator"] > 0)
+        if len(events) == 0:
+            return
+        scatter, spread = figure.subplots(1, 2)
+        sizes, title = (scale or stated_scale(channel)).axis(events["amplitude"])
+        shown = np.arange(len(events)) % -(-len(events) // _MOST_POINTS) == 0
+        low = events["snr"] < max(_LOW_ENERGY_SNR, np.quantile(events["snr"], 0.1, method="higher") + 1)
+        logs = np.log10(events["shape_indicator"])
+        bins = np.histogram_bin_edges(logs[low], 60).tolist()
+        for rows, colour, label in (
+            (events["heater"], MARK_COLOUR, "heater"),
+            (~events["heater"], RAW_COLOUR, "other"),
+        ):
+            if rows.any():
+                points = sizes[rows & shown], events["shape_indicator"][rows & shown]
+                scatter.loglog(*points, ".", markersize=2, color=colour, label=label, rasterized=True)
+                spread.hist(logs[rows & low], bins, histtype="step", color=colour, label=label, log=True)
+        scatter.set(xlabel=title, ylabel="Shape indicator")
+        scatter.legend(markerscale=4)
+        spread.set(xlabel="log10(shape indicator)", ylabel="Events per bin")
+        spread.set_title(f"{title} up to {sizes[low].max():.3g}", fontsize="small")

@@ -1,0 +1,168 @@
+"""Wins back the dead time round large pulses, by subtracting them and triggering again."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Channel,
+    Probe,
+    Processor,
+    Result,
+    Span,
+    Stream,
+    Table,
+    draws,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.shape.shape_indicator import ShapeModel
+from chainrun.plugins.subtraction.coarse_grid import thinned, thinned_lobes
+from chainrun.plugins.subtraction.model_training import Stretch, train
+from chainrun.plugins.subtraction.plots import draw_subtraction
+from chainrun.plugins.subtraction.pulse_remover import Peeler
+from chainrun.plugins.subtraction.recovery import Recovery, unsaturated_peaks
+from chainrun.plugins.trigger.lobes import Lobes
+from chainrun.plugins.trigger.optimum_trigger import EventMaker, Trigger, trigger_reach
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WINDOWS_A_SPAN = 2048
+_LONGEST_SPAN = 2**21
+_WINDOWS_READ = 8192
+_MOST_SAMPLES_READ = 2**23
+
+
+@dataclass(frozen=True)
+class Subtraction(Result):
+    """What was learnt. With no `peeler`, the veto stands."""
+
+    peeler: Peeler | None
+    training_pulses: int
+
+    def summary(self) -> dict[str, float]:
+        return {"subtraction_pulses": self.training_pulses}
+
+
+def _reach(subtraction: Subtraction, filter: Filter, trigger: Trigger, lobes: Lobes) -> tuple[int, int]:
+    if subtraction.peeler is None:
+        return 0, 0
+    back, ahead = subtraction.peeler.reach
+    sifting = lobes.reach + trigger_reach(filter, trigger)
+    return back * filter.thinning + sifting, ahead * filter.thinning + sifting
+
+
+class PulseSubtractor(Processor):
+    """Subtracts large pulses, and recovers the pulses and the live time that their lobes had vetoed.
+
+    It learns their shape from the data, as a function of height and phase, and raises the threshold by
+    what the subtraction leaves behind. What it cannot subtract stays vetoed. It follows `ShapeIndicator`.
+    """
+
+    input: str = "calibration"
+    """The input to learn from besides `data`."""
+    min_pulses: int = Field(20, ge=8)
+    """With fewer large pulses than this to learn from, nothing is subtracted."""
+    margin: float = Field(1.25, ge=1)
+    """The threshold rises as if the measured residue were this many times larger."""
+
+    @makes_result(
+        "subtraction",
+        needs={
+            "events": "events@data",
+            "filtered": "filtered@data",
+            "more_events": "events@{input}",
+            "more_filtered": "filtered@{input}",
+        },
+        probes=("events", "more_events"),
+    )
+    def learn(
+        self,
+        channel: Channel,
+        filter: Filter,
+        lobes: Lobes,
+        events: Probe[Table],
+        filtered: Probe[Stream],
+        more_events: Probe[Table],
+        more_filtered: Probe[Stream],
+    ) -> Subtraction:
+        step, inputs = filter.thinning, [(events, filtered)]
+        if more_events.channel.input != events.channel.input:
+            inputs.append((more_events, more_filtered))
+        stretches = [stretch for probes in inputs for stretch in _stretches(*probes, filter, lobes)]
+        # The kernel meets the foot of the rise half a window ahead of it.
+        before = min(filter.window // 2 + 3 * abs(filter.shift) + math.ceil(filter.fwhm), lobes.before)
+        trained = train(
+            stretches,
+            thinned_lobes(lobes, step),
+            before // step,
+            filter.fwhm / step,
+            self.min_pulses,
+            self.margin,
+        )
+        if trained is None:
+            channel.warn(
+                f"Found fewer than {self.min_pulses} large pulses with three unbroken windows round them, "
+                "so nothing is subtracted and the veto stands."
+            )
+            return Subtraction(None, 0)
+        peeler, count = trained
+        channel.note(f"Learnt {len(peeler.model.powers)} curves from {count} large pulses.")
+        return Subtraction(peeler, count)
+
+    @makes_table("events", "vetoes", reach=_reach)
+    def subtract(
+        self,
+        channel: Channel,
+        span: Span,
+        stream: Stream,
+        filtered: Stream,
+        events: Table,
+        vetoes: Table,
+        filter: Filter,
+        trigger: Trigger,
+        lobes: Lobes,
+        shape_model: ShapeModel,
+        subtraction: Subtraction,
+        faults: Table | None = None,
+        heater: Table | None = None,
+    ) -> tuple[Table, Table]:
+        if subtraction.peeler is None:
+            return events.with_columns(recovered=np.zeros(len(events), bool)), vetoes
+        maker = EventMaker(channel, stream, filter, trigger, faults, heater)
+        recovery = Recovery(subtraction.peeler, filter, lobes, shape_model, maker)
+        return recovery.run(span, filtered, events, vetoes)
+
+    @draws("Subtraction of large pulses")
+    def draw(
+        self,
+        figure: Figure,
+        filtered: Probe[Stream],
+        events: Table,
+        vetoes: Table,
+        filter: Filter,
+        subtraction: Subtraction,
+    ) -> None:
+        if subtraction.peeler:
+            draw_subtraction(figure, filtered, events, vetoes, filter, subtraction.peeler)
+
+
+def _stretches(
+    events: Probe[Table], filtered: Probe[Stream], filter: Filter, lobes: Lobes
+) -> Iterator[Stretch]:
+    window = filter.window
+    length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 16 * window)
+    held = _MOST_SAMPLES_READ // 2 if filter.double else _MOST_SAMPLES_READ
+    for span in filtered.spans(length, min(_WINDOWS_READ * window, held)):
+        if span.segment_stop - span.segment_start > len(lobes.response):
+            wider = span.widened(2 * lobes.after, 2 * lobes.after)
+            peaks, step = unsaturated_peaks(events.read(wider), filter), filter.thinning
+            yield Stretch(thinned(filtered.read(wider), step), *peaks, span.start // step, span.stop // step)

@@ -1,0 +1,4 @@
+"""From the filtered stream to events and dead time: the triggers and the lobe veto.
+
+It uses `filters` and what that uses.
+"""

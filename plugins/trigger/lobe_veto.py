@@ -1,0 +1,184 @@
+"""The veto of side lobes: section 4 of the paper."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Array,
+    Channel,
+    Probe,
+    Processor,
+    Span,
+    Stream,
+    Table,
+    draws,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.dsp.intervals import covered, is_largest_within
+from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.quality.reasons import VetoReason, intervals
+from chainrun.plugins.trigger.dead_time import fault_reach, fault_vetoes
+from chainrun.plugins.trigger.lobes import Lobes, disturbance_envelope, envelope, main_lobe, with_whole_tail
+from chainrun.plugins.trigger.optimum_trigger import Trigger
+from chainrun.plugins.trigger.plots import draw_examples
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OCTAVES = 32
+_FEWEST_INVERTED = 5
+_FIRST_MEASURED_OCTAVE = 4
+_PULSES_AN_OCTAVE = (7, 31)
+_WINDOWS_A_SPAN = 256
+_WINDOWS_READ = 2048
+_MOST_SAMPLES_READ = 2**23
+
+
+class LobeVeto(Processor):
+    """Drops the triggers that are only lobes of a larger pulse, and lists the dead time in `vetoes`.
+
+    A pulse over threshold / alpha vetoes where its lobes pass the threshold, and where its troughs hide
+    other pulses. A real pulse that stands well above a lobe is kept, with `in_veto` set.
+    """
+
+    margin: float = Field(2.0, ge=1)
+    """In a veto, a pulse is kept if it is over the threshold by this many times the lobe under it."""
+    measure: bool = True
+    """Widen the regions where large pulses in the data have larger lobes than the average pulse has."""
+
+    @makes_result("lobes", needs={"filtered": "filtered@data"})
+    def learn(self, channel: Channel, filter: Filter, trigger: Trigger, filtered: Probe[Stream]) -> Lobes:
+        core = min(math.ceil(2 * filter.fwhm), filter.window // 2)
+        first = min(int(np.argmax(np.abs(filter.response) > 1e-9)), filter.peak - core)
+        response, before = with_whole_tail(filter.response, filter.window)[first:], filter.peak - first
+        width = 2 * math.ceil(filter.fwhm)
+        start, stop = main_lobe(response, before)
+        lobes = Lobes(
+            response=response,
+            before=before,
+            envelopes=envelope(response, width)[None],
+            row_of_octave=np.zeros(_OCTAVES, int),
+            disturbance=envelope(
+                disturbance_envelope(filter.kernel, filter.fwhm, before, len(response)), width
+            ),
+            alpha=float(np.abs(np.delete(response, slice(start, stop))).max(initial=1e-9)),
+            core=core,
+            threshold=trigger.threshold,
+            sigma=filter.sigma,
+            margin=self.margin,
+        )
+        channel.note(f"The largest side lobe or trough is alpha = {lobes.alpha:.3g} of the pulse.")
+        seen, inverted = _survey(lobes, filtered, filter.window, width)
+        if inverted >= max(_FEWEST_INVERTED, sum(map(len, seen.values()))):
+            channel.warn(
+                f"Most large pulses in '{filtered.channel.input}' have the opposite sign to the average "
+                "pulse, and do not trigger. Check that both inputs were recorded with the same polarity."
+            )
+        return _with_measured(lobes, seen) if self.measure else lobes
+
+    @makes_table(
+        "events",
+        "vetoes",
+        reach=lambda lobes, filter: max(lobes.reach + abs(filter.shift), fault_reach(filter)),
+    )
+    def veto(
+        self,
+        channel: Channel,
+        span: Span,
+        events: Table,
+        faults: Table,
+        filtered: Stream,
+        filter: Filter,
+        lobes: Lobes,
+    ) -> tuple[Table, Table]:
+        dead = fault_vetoes(channel, span, faults, filter)
+        return sift_events(events, filtered, filter, lobes, dead, span)
+
+    @draws("Raw and filtered traces", probes=("stream", "filtered"))
+    def draw(
+        self,
+        figure: Figure,
+        stream: Probe[Stream],
+        filtered: Probe[Stream],
+        events: Table,
+        vetoes: Table,
+        filter: Filter,
+        trigger: Trigger,
+    ) -> None:
+        draw_examples(figure, stream, filtered, events, vetoes, filter, trigger.threshold)
+
+
+def sift_events(
+    events: Table, filtered: Stream, filter: Filter, lobes: Lobes, dead: Table, span: Span
+) -> tuple[Table, Table]:
+    """The events that are no lobe and not in `dead`, and all vetoes, `dead` included."""
+    # Dips count as parents too: a negative glitch has positive lobes.
+    dips, depths = filtered.peaks(-lobes.threshold)
+    positions = np.append(events["sample"] + filter.shift, dips)
+    order = np.argsort(positions, kind="stable")
+    left, parents = lobes.sift(filtered, positions[order], np.append(events["amplitude"], depths)[order])
+    events = events.where(order[left][order[left] < len(events)])
+
+    parent, starts, stops, is_trough = lobes.regions(parents)
+    reasons = np.where(is_trough, VetoReason.TROUGH, VetoReason.LOBE)
+    reasons[parents.misshapen[parent]] = VetoReason.DISTURBANCE
+    regions = intervals(starts - filter.shift, stops - filter.shift, reasons)
+    vetoes = Table.concat([regions.between(span.segment_start, span.segment_stop), dead])
+
+    samples, is_clip = events["sample"], dead["reason"] == VetoReason.CLIPPED
+    # A clipped pulse is one flagged event; nothing else near a fault is believed.
+    flagged = events["saturated"] & is_largest_within(samples, events["amplitude"], filter.window // 2)
+    spoiled = covered(samples, dead["start"][~is_clip], dead["stop"][~is_clip])
+    spoiled |= covered(samples, dead["start"][is_clip], dead["stop"][is_clip]) & ~flagged
+    events = events.where(~spoiled)
+    return events.with_columns(in_veto=covered(events["sample"], vetoes["start"], vetoes["stop"])), vetoes
+
+
+def _survey(
+    lobes: Lobes, filtered: Probe[Stream], window: int, width: int
+) -> tuple[dict[int, list[Array]], int]:
+    """The lobes of isolated large pulses by octave of height, and how many such pulses are upside down."""
+    seen: dict[int, list[Array]] = {}
+    inverted = 0
+    length = max(min(_WINDOWS_A_SPAN * window, _MOST_SAMPLES_READ // 8), 8 * window)
+    level = lobes.threshold * 2**_FIRST_MEASURED_OCTAVE
+    for span in filtered.spans(length, min(_WINDOWS_READ * window, _MOST_SAMPLES_READ)):
+        part = filtered.read(span.widened(lobes.after, lobes.after))
+        positions, heights = np.hstack([part.peaks(level), part.peaks(-level)])
+        order = np.argsort(positions)
+        positions, heights = positions[order].astype(np.int64), heights[order]
+        usable = is_largest_within(positions, np.abs(heights), lobes.after)
+        usable &= positions >= max(span.start, part.start + lobes.before)
+        usable &= positions < min(span.stop, part.stop - lobes.after)
+        for position, height in zip(positions[usable].tolist(), heights[usable].tolist(), strict=True):
+            curves = seen.setdefault(int(math.log2(abs(height) / lobes.threshold)), [])
+            trace = (
+                np.sign(height) * part.between(position - lobes.before, position + lobes.after + 1).samples
+            )
+            if lobes.is_misshapen(Stream(0, trace), np.array([lobes.before]), np.array([abs(height)]))[0]:
+                continue
+            if height < 0:
+                inverted += 1
+            elif len(curves) < _PULSES_AN_OCTAVE[1]:
+                curves.append((envelope(trace, width) - 2 * lobes.sigma) / height)
+    return seen, inverted
+
+
+def _with_measured(lobes: Lobes, seen: dict[int, list[Array]]) -> Lobes:
+    """Adds, for each octave of height that the data fill, the median lobes of its pulses."""
+    fewest = _PULSES_AN_OCTAVE[0]
+    octaves = np.array(sorted(octave for octave, curves in seen.items() if len(curves) >= fewest), int)
+    if len(octaves) == 0:
+        return lobes
+    rows = [np.maximum(lobes.envelopes[0], np.median(seen[octave], axis=0)) for octave in octaves.tolist()]
+    nearest = 1 + np.abs(np.arange(_OCTAVES)[:, None] - octaves - 0.1).argmin(axis=1)
+    # Pulses well below any that were measured are taken to follow the average pulse.
+    nearest[: octaves[0] - 1] = 0
+    return replace(lobes, envelopes=np.array([lobes.envelopes[0], *rows], np.float32), row_of_octave=nearest)

@@ -1,0 +1,225 @@
+"""Which peaks of the filtered stream are only the lobes of larger ones: section 4 of the paper.
+
+A curve here is indexed by the lag from its parent's peak, from `-before` on, for a parent of unit height.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from chainrun.core import Array, Result, Stream
+from chainrun.plugins.dsp.filter_design import filtered_shape
+from chainrun.plugins.dsp.intervals import is_largest_within, largest_within, ragged_ranges, runs
+
+_PAIRS_AT_ONCE = 2**20
+_LEVELS_AN_OCTAVE = 8
+_NEGLIGIBLE = 2e-5
+_LONGEST_TAIL_WINDOWS = 4
+_DOUBT = 0.3
+_MISFIT_SHARE = 0.03
+_MISFIT_IN_NOISE = 3.0
+_PEDESTAL_MISFIT_SHARE = 0.15
+_FAR_LARGER = 8.0
+
+
+def envelope(curves: Array, width: int) -> Array:
+    """The modulus with its zero crossings filled in, up to `width` samples wide. Outer edges do not move."""
+    from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+    size = width | 1
+    return np.asarray(minimum_filter1d(maximum_filter1d(np.abs(curves), size), size))
+
+
+def with_whole_tail(response: Array, window: int) -> Array:
+    """A response that is still dying away at its end, carried on until it is negligible."""
+    sound = response[: -(window // 2)]  # the last half window rests on samples that were not measured
+    part = window // 4
+    earlier, later = sound[-2 * part : -part].mean(), sound[-part:].mean()
+    if abs(later) < _NEGLIGIBLE or not 0 < later / earlier < 1 or np.any(sound[-2 * part :] * later <= 0):
+        return response
+    decay = part / np.log(earlier / later)
+    length = int(
+        np.clip(decay * np.log(abs(later) / _NEGLIGIBLE), window // 2, _LONGEST_TAIL_WINDOWS * window)
+    )
+    return np.append(sound, later * np.exp(-(np.arange(length) + part / 2) / decay))
+
+
+def disturbance_envelope(kernel: Array, fwhm: float, before: int, length: int) -> Array:
+    """The largest lobes of a spike of any width up to the pulse's own, relative to its filtered height."""
+    window = len(kernel)
+    times = np.arange(2 * window + 1) - window
+    largest = np.zeros(length)
+    for width in np.geomspace(0.3, max(fwhm / 2, 0.5), 6):
+        response = np.abs(filtered_shape(kernel, np.exp(-0.5 * (times / width) ** 2)))
+        lags = np.arange(length) - before + int(response.argmax())
+        largest = np.maximum(largest, response.take(lags, mode="clip") / response.max())
+    return largest
+
+
+def main_lobe(response: Array, peak: int) -> tuple[int, int]:
+    """The [start, stop) over which the response falls away from its peak and stays above zero."""
+    ends = []
+    for side in (response[peak::-1], response[peak:]):
+        turned = (side[1:] <= 0) | ((side[1:] > side[:-1]) & (side[1:] < side[0] / 2))
+        ends.append(int(turned.argmax()) if turned.any() else len(side) - 1)
+    return peak - ends[0], peak + ends[1] + 1
+
+
+@dataclass(frozen=True)
+class Parents:
+    """Peaks that make lobes, in order."""
+
+    positions: Array
+    heights: Array
+    misshapen: Array
+
+
+@dataclass(frozen=True)
+class Lobes(Result):
+    """What a pulse does to the filtered stream round it."""
+
+    response: Array
+    """The filtered average pulse."""
+    before: int
+    envelopes: Array
+    """Rows of the largest lobes to expect. The first follows from `response`; the others were measured."""
+    row_of_octave: Array
+    """Which row holds for a parent of 2**i to 2**(i + 1) thresholds."""
+    disturbance: Array
+    """The largest lobes to expect of a parent that is not shaped like a pulse."""
+    alpha: float
+    """The largest side lobe or trough of `response`."""
+    core: int
+    """How far to either side of a peak its shape is judged."""
+    threshold: float
+    sigma: float
+    margin: float
+    """Where lobes are over the threshold, how many times their height a peak must add to be kept."""
+
+    @property
+    def after(self) -> int:
+        return len(self.response) - 1 - self.before
+
+    @property
+    def reach(self) -> int:
+        """How far away a peak can change what `sift` and `regions` say."""
+        return 3 * max(2 * self.before, self.after) + self.before + self.core
+
+    def sift(self, filtered: Stream, positions: Array, heights: Array) -> tuple[Array, Parents]:
+        """Which peaks, of either sign and in order, stand clear of their neighbours' lobes.
+
+        The plainly largest go first, and remove nearly all lobes. What is left is compared pair by pair.
+        """
+        sizes = np.abs(heights)
+        largest = np.flatnonzero(is_largest_within(positions, sizes, self.before))
+        misshapen = np.zeros(len(positions), bool)
+        misshapen[largest] = self.is_misshapen(filtered, positions[largest], heights[largest])
+        parents = Parents(positions[largest], sizes[largest], misshapen[largest])
+        left = np.flatnonzero(sizes > self.threshold + self._raised(parents, positions, heights))
+        others = np.setdiff1d(left, largest, assume_unique=True)
+        misshapen[others] = self.is_misshapen(filtered, positions[others], heights[others])
+        parents = Parents(positions[left], sizes[left], misshapen[left])
+        left = left[sizes[left] > self.threshold + self._raised(parents, positions[left], heights[left])]
+        parents = Parents(positions[left], sizes[left], misshapen[left])
+        return left[~self._unforeseen_lobes(filtered, parents, heights[left] > 0)], parents
+
+    def _unforeseen_lobes(self, filtered: Stream, peaks: Parents, positive: Array) -> Array:
+        """Which peaks lie near a far larger one and are not a pulse, even on a sloping pedestal.
+
+        They come from a pulse that the larger one hides, or from a tail unlike the average pulse's.
+        """
+        positions, heights = peaks.positions, peaks.heights
+        inside = (positions >= filtered.start + self.core) & (positions + self.core < filtered.stop)
+        suspects = np.flatnonzero(peaks.misshapen & positive & inside)
+        largest = largest_within(positions[suspects], positions, heights, self.after, 2 * self.before)
+        suspects = suspects[heights[largest] > _FAR_LARGER * heights[suspects]]
+        basis, model = self._pedestal_free
+        rows = filtered.windows(positions[suspects] - self.core, len(model)).astype(float)
+        rest = np.einsum("nl,nl->n", rows, rows) - (np.einsum("nl,kl->nk", rows, basis) ** 2).sum(axis=1)
+        fitted = np.einsum("nl,l->n", rows, model) / (model @ model)
+        misfit = rest - fitted**2 * (model @ model)
+        allowed = _PEDESTAL_MISFIT_SHARE * fitted**2 * (model @ model) + len(model) * self.sigma**2
+        lobes = np.zeros(len(positions), bool)
+        lobes[suspects] = (fitted < 0.6 * heights[suspects]) | (misfit > allowed)
+        return lobes
+
+    @cached_property
+    def _pedestal_free(self) -> tuple[Array, Array]:
+        """Orthonormal rows for an offset, a slope and a delay, and the core of the pulse without them."""
+        model = self.response[self.before - self.core : self.before + self.core + 1]
+        basis = np.linalg.qr(
+            np.column_stack([np.ones(len(model)), np.arange(len(model)), np.gradient(model)])
+        )[0].T
+        return np.ascontiguousarray(basis), model - basis @ model @ basis
+
+    def is_misshapen(self, filtered: Stream, positions: Array, heights: Array) -> Array:
+        """Whether each peak differs from a pulse by more than noise, phase and energy can explain."""
+        model = self.response[self.before - self.core : self.before + self.core + 1]
+        inside = (positions >= filtered.start + self.core) & (positions + self.core < filtered.stop)
+        inside &= heights > 0
+        rows = filtered.windows(positions[inside] - self.core, len(model)) - heights[inside, None] * model
+        slope = np.gradient(model)
+        misfit = np.einsum("nl,nl->n", rows, rows) - np.einsum("nl,l->n", rows, slope) ** 2 / (slope @ slope)
+        allowed = _MISFIT_SHARE * heights[inside] ** 2 * (model @ model)
+        misshapen = np.ones(len(positions), bool)
+        misshapen[inside] = misfit > allowed + _MISFIT_IN_NOISE * len(model) * self.sigma**2
+        return misshapen
+
+    def regions(self, parents: Parents) -> tuple[Array, Array, Array, Array]:
+        """Where lobes or troughs are over the threshold: (parent, start, stop, is mostly trough).
+
+        A parent's own position is left out, so a kept peak lies in a region only if that is another's.
+        """
+        levels = np.rint(_LEVELS_AN_OCTAVE * np.log2(parents.heights / self.threshold)).astype(int)
+        keys, which = np.unique(2 * levels + parents.misshapen, return_inverse=True)
+        tables = [self._regions_at(key // 2, key % 2 == 1) for key in keys.tolist()]
+        counts = np.array([len(table) for table in tables], int)
+        parent, row = ragged_ranges((np.cumsum(counts) - counts)[which], counts[which])
+        starts, stops, is_trough = np.concatenate([np.empty((0, 3), int), *tables])[row].T
+        return parent, parents.positions[parent] + starts, parents.positions[parent] + stops, is_trough == 1
+
+    @cached_property
+    def _known_regions(self) -> dict[tuple[int, bool], Array]:
+        return {}
+
+    def _regions_at(self, level: int, misshapen: bool) -> Array:
+        if (level, misshapen) not in self._known_regions:
+            height = 2 ** (level / _LEVELS_AN_OCTAVE)
+            curve = self.envelopes[self.row_of_octave.take(level // _LEVELS_AN_OCTAVE, mode="clip")]
+            over = height * (np.maximum(curve, self.disturbance) if misshapen else curve) > 1
+            over &= misshapen or height * self.alpha > 1
+            over[self.before] = False
+            starts, stops = runs(over)
+            side = self.response.copy()
+            side[slice(*main_lobe(self.response, self.before))] = 0
+            is_trough = [side[start:stop].sum() < 0 for start, stop in zip(starts, stops, strict=True)]
+            table = np.column_stack([starts - self.before, stops - self.before, np.array(is_trough, int)])
+            self._known_regions[level, misshapen] = table
+        return self._known_regions[level, misshapen]
+
+    def _raised(self, parents: Parents, positions: Array, heights: Array) -> Array:
+        """How much of each peak's size the parents larger than it can account for."""
+        raised = np.zeros(len(positions))
+        octaves = np.log2(parents.heights / self.threshold).astype(int)
+        rows = self.row_of_octave.take(octaves, mode="clip")
+        first = np.searchsorted(positions, parents.positions - self.before)
+        counts = np.searchsorted(positions, parents.positions + self.after, side="right") - first
+        # In batches, as a burst of noise has very many pairs.
+        batches = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE)) + 1
+        for some in np.split(np.arange(len(counts)), batches):
+            parent, peak = ragged_ranges(first[some], counts[some])
+            parent = some[parent]
+            height, size = parents.heights[parent], np.abs(heights[peak])
+            lag = positions[peak] - parents.positions[parent] + self.before
+            misshapen = parents.misshapen[parent]
+            bound = height * np.maximum(self.envelopes[rows[parent], lag], misshapen * self.disturbance[lag])
+            expected = np.where(misshapen, bound, height * self.response[lag] * np.sign(heights[peak]))
+            share = np.where(
+                bound > self.threshold, self.margin * bound, np.maximum(expected, 0) + _DOUBT * bound
+            )
+            is_larger = (height > size) | ((height == size) & (lag > self.before))
+            np.add.at(raised, peak, share * is_larger)
+        return raised

@@ -1,0 +1,225 @@
+"""The trigger on the filtered stream: section 4 of the paper."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from chainrun.core import (
+    Array,
+    ChainError,
+    Channel,
+    Hertz,
+    Length,
+    Probe,
+    Processor,
+    Result,
+    Stream,
+    Table,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.dsp import peaks
+from chainrun.plugins.dsp.filter_design import scaled_length
+from chainrun.plugins.dsp.intervals import covered, pairs_within
+from chainrun.plugins.dsp.robust import clipped_rms
+from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.pulse.energy_scale import stated_scale
+from chainrun.plugins.quality.reasons import VetoReason
+from chainrun.plugins.trigger.quiet_spans import quiet_spans
+
+_PAPER_SIGMAS = 4.5
+_LOWEST_SIGMAS = 3.0
+_SIGMA_AGREEMENT = 0.1
+_BASELINE_SAMPLES = 16
+_TAIL_SIGMAS = (3.0, 3.5, 4.0, 4.5, 5.0, 5.5)
+_FEWEST_WINDOWS_TO_CHECK = 20
+
+
+@dataclass(frozen=True)
+class Trigger(Result):
+    """Where the threshold stands, and what the noise does there."""
+
+    threshold: float
+    noise_rate_hz: float
+    """From Rice's formula."""
+    sigma_measured: float
+    """The RMS of the filtered stream away from pulses. NaN if there is too little of it."""
+    heater_before: int
+    heater_after: int
+
+    def summary(self) -> dict[str, float]:
+        return {
+            "threshold": self.threshold,
+            "noise_trigger_rate_hz": self.noise_rate_hz,
+            "sigma_measured": self.sigma_measured,
+        }
+
+
+def trigger_reach(filter: Filter, trigger: Trigger) -> int:
+    return filter.window + abs(filter.shift) + trigger.heater_before + trigger.heater_after
+
+
+class OptimumTrigger(Processor):
+    """Triggers on every local maximum of the filtered stream over a threshold.
+
+    The position is moved back to the middle of the rise, and the amplitude is taken between samples.
+    """
+
+    threshold: float | None = Field(None, gt=0)
+    """In units of the filtered noise, sigma_f. By default 4.5."""
+    false_rate: Hertz | None = Field(None, gt=0)
+    """Instead of `threshold`: the rate at which noise alone should trigger, such as `1 mHz`."""
+    heater_before: Length | None = None
+    """A trigger this long before a heater flag is a heater event. By default 20 for a window of 626."""
+    heater_after: Length | None = None
+    """And one this long after it. By default 30 for a window of 626."""
+
+    @model_validator(mode="after")
+    def _one_threshold(self) -> OptimumTrigger:
+        if self.threshold is not None and self.false_rate is not None:
+            raise ValueError("give `threshold` or `false_rate`, not both")
+        return self
+
+    @makes_result(
+        "trigger",
+        needs={"filtered": "filtered@data", "faults": "faults@data", "heater": "heater@data"},
+        probes=("faults", "heater"),
+    )
+    def set_threshold(
+        self,
+        channel: Channel,
+        filter: Filter,
+        filtered: Probe[Stream],
+        faults: Probe[Table] | None = None,
+        heater: Probe[Table] | None = None,
+    ) -> Trigger:
+        correlation = peaks.neighbour_correlation(filter.noise_power, filter.window)
+        spans = quiet_spans(filtered, filter, faults, heater)
+        noise = np.concatenate([np.where(quiet, values, np.nan) for _, values, quiet in spans])
+        measured = _check_noise(channel, noise, filter, correlation)
+        # A rate is steep in sigma, 20% for 1%, so it goes by the measured value. One that is far lower
+        # comes from a quieter part of the run.
+        sigma = measured if measured > (1 - _SIGMA_AGREEMENT) * filter.sigma else filter.sigma
+        if self.false_rate is None:
+            threshold = (self.threshold or _PAPER_SIGMAS) * filter.sigma
+        elif self.false_rate > peaks.crossing_chance(2, correlation) * channel.rate_hz:
+            raise ChainError(
+                f"OptimumTrigger.false_rate, {self.false_rate:g} Hz, would put the threshold of channel "
+                f"{channel.number} under 2 sigma. Give a lower rate, with its unit: `1 mHz`."
+            )
+        else:
+            threshold = sigma * peaks.level_for_chance(self.false_rate / channel.rate_hz, correlation)
+        if threshold < _LOWEST_SIGMAS * sigma:
+            channel.warn(
+                f"The threshold is only {threshold / sigma:.2g} sigma. Noise triggers then merge and veto "
+                "each other, so there are fewer than `noise_trigger_rate_hz`."
+            )
+        return Trigger(
+            threshold,
+            peaks.crossing_chance(threshold / sigma, correlation) * channel.rate_hz,
+            measured,
+            channel.samples(self.heater_before, scaled_length(20, filter.window)),
+            channel.samples(self.heater_after, scaled_length(30, filter.window)),
+        )
+
+    @makes_table("events", reach=trigger_reach)
+    def fire(
+        self,
+        channel: Channel,
+        stream: Stream,
+        filtered: Stream,
+        filter: Filter,
+        trigger: Trigger,
+        faults: Table | None = None,
+        heater: Table | None = None,
+    ) -> Table:
+        return EventMaker(channel, stream, filter, trigger, faults, heater).find(filtered)
+
+
+@dataclass(frozen=True)
+class EventMaker:
+    """Makes rows of `events` in one span."""
+
+    channel: Channel
+    stream: Stream
+    filter: Filter
+    trigger: Trigger
+    faults: Table | None
+    heater: Table | None
+
+    def find(self, filtered: Stream) -> Table:
+        """One row for each local maximum of `filtered` over the threshold."""
+        inner = filtered.between(filtered.start + peaks.HALF_WIDTH - 1, filtered.stop - peaks.HALF_WIDTH + 1)
+        positions, _ = inner.peaks(self.trigger.threshold)
+        return self.rows(positions, peaks.heights_between_samples(filtered, positions))
+
+    def rows(self, positions: Array, amplitudes: Array) -> Table:
+        """For peaks of the filtered stream, in order."""
+        samples = positions - self.filter.shift
+        is_heater, heater_kev = np.zeros(len(samples), bool), np.full(len(samples), np.nan)
+        if self.heater is not None:
+            before, after = self.trigger.heater_before, self.trigger.heater_after
+            flag, event = pairs_within(self.heater["sample"], samples, before, after)
+            is_heater[event], heater_kev[event] = True, self.heater["energy_kev"][flag]
+        return Table(
+            sample=samples,
+            time_s=samples / self.channel.rate_hz,
+            amplitude=amplitudes,
+            energy_kev=stated_scale(self.channel).to_kev(amplitudes),
+            snr=amplitudes / self.filter.sigma,
+            baseline=_baselines(self.stream, samples, self.filter),
+            heater=is_heater,
+            heater_kev=heater_kev,
+            saturated=_saturated(samples, self.faults, self.filter),
+        )
+
+
+def _check_noise(channel: Channel, noise: Array, filter: Filter, correlation: float) -> float:
+    """The RMS of `noise`, which is NaN near pulses. Warns if it is not the noise that the filter expects."""
+    known = noise[np.isfinite(noise)]
+    if len(known) < _FEWEST_WINDOWS_TO_CHECK * filter.window:
+        channel.note("There is too little quiet data to check the filtered noise against its spectrum.")
+        return math.nan
+    sigma = clipped_rms(known[:: max(int(filter.fwhm / 8), 1)], sigmas=4.5)
+    if not sigma > 0:
+        return math.nan
+    if abs(sigma / filter.sigma - 1) > _SIGMA_AGREEMENT:
+        channel.warn(
+            f"The filtered noise has an RMS of {sigma:.4g}, but sigma_filtered is {filter.sigma:.4g}. "
+            "The noise may not be steady, or not be that of the spectrum; thresholds in sigmas are off."
+        )
+    # Falling crossings, because small pulses hide among the rising ones.
+    falling = -noise
+    for level in reversed(_TAIL_SIGMAS):
+        seen = peaks.count_crossings(falling, level * sigma)
+        expected = peaks.crossing_chance(level, correlation) * len(known)
+        if seen > 1.5 * expected + 4 * math.sqrt(expected) + 4:
+            channel.warn(
+                f"The filtered noise is not Gaussian: it passes {level:g} sigma {seen} times where "
+                f"{expected:.2g} are expected. Noise will trigger more often than `noise_trigger_rate_hz`."
+            )
+            break
+    return sigma
+
+
+def _baselines(stream: Stream, samples: Array, filter: Filter) -> Array:
+    """The mean raw level over an eighth of a window that ends well before the rise."""
+    stride = max(filter.window // (8 * _BASELINE_SAMPLES), 1)
+    end = min(3 * abs(filter.shift) + 2, filter.window // 4)
+    offsets = -end - stride * np.arange(_BASELINE_SAMPLES)
+    values = stream.samples.take((samples - stream.start)[:, None] + offsets, mode="clip")
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.einsum("ij->i", values.astype(float)) / _BASELINE_SAMPLES)
+
+
+def _saturated(samples: Array, faults: Table | None, filter: Filter) -> Array:
+    """Whether the stream begins to clip on each trigger's rise or top."""
+    if faults is None:
+        return np.zeros(len(samples), bool)
+    clips = faults["start"][faults["reason"] == VetoReason.CLIPPED]
+    slack = min(math.ceil(filter.fwhm) + abs(filter.shift), filter.window // 4)
+    return covered(samples, clips - slack - abs(filter.shift), clips + slack)

@@ -1,0 +1,44 @@
+"""Stretches of a run with no pulse in them, for checking a threshold against real noise."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from chainrun.core import Array, Probe, Span, Stream, Table
+from chainrun.plugins.dsp.intervals import union
+from chainrun.plugins.filters.linear_filter import Filter
+
+_WINDOWS_A_SPAN = 256
+_LONGEST_SPAN = 2**19
+_WINDOWS_READ = 2048
+_MOST_SAMPLES_READ = 2**22
+_PULSE_SIGMAS = 6.0
+
+
+def quiet_spans(
+    filtered: Probe[Stream], filter: Filter, faults: Probe[Table] | None, heater: Probe[Table] | None
+) -> Iterator[tuple[Span, Array, Array]]:
+    """Spans from all over the run, with the filtered samples and which of them are far from any pulse."""
+    window = filter.window
+    length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 8 * window)
+    for span in filtered.spans(length, min(_WINDOWS_READ * window, _MOST_SAMPLES_READ)):
+        wider = span.widened(2 * window, window)
+        part = filtered.read(wider)
+        both_signs = (part.peaks(sign * _PULSE_SIGMAS * filter.sigma) for sign in (1, -1))
+        peaks, heights = map(np.concatenate, zip(*both_signs, strict=True))
+        tails = np.where(np.abs(heights) > 100 * filter.sigma, 2 * window, window // 2)
+        starts = [peaks - window // 2, [span.segment_start, span.segment_stop - window // 2]]
+        stops = [peaks + tails, [span.segment_start + window // 2, span.segment_stop]]
+        if faults:
+            bad = faults.read(wider)
+            starts, stops = [*starts, bad["start"] - window // 2], [*stops, bad["stop"] + window]
+        if heater:
+            flags = heater.read(wider)["sample"]
+            starts, stops = [*starts, flags - window // 4], [*stops, flags + window // 4]
+        quiet = np.ones(span.stop - span.start, bool)
+        bounds = np.column_stack(union(np.concatenate(starts), np.concatenate(stops))) - span.start
+        for start, stop in np.maximum(bounds, 0).tolist():
+            quiet[start:stop] = False
+        yield span, part.between(span.start, span.stop).samples, quiet
