@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from chainrun.core import run
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 
@@ -15,3 +17,24 @@ def test_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set CHAINRUN_TEST_DATA to the folder of test recordings")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def project():
+    return Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def short_runs():
+    """Settings that cut a shipped chain's simulated inputs down to one channel and an hour."""
+    return {
+        f"inputs.{name}.{option}": value
+        for name in ("data", "calibration")
+        for option, value in (("duration", "1 h"), ("channels", 1))
+    }
+
+
+@pytest.fixture(scope="session")
+def paper_run(tmp_path_factory, short_runs):
+    output = tmp_path_factory.mktemp("paper") / "paper.root"
+    return run("chains/cuore_lowthr.yaml", settings=short_runs, output=output, report=False)

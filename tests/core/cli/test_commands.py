@@ -17,7 +17,7 @@ from chainrun.core.running.execute import Run
 from chainrun.core.running.terminal import Terminal, lay_out
 from support.bench import COMMAND
 
-PROJECT = Path(__file__).parents[2]
+PROJECT = Path(__file__).parents[3]
 
 
 @pytest.mark.parametrize("flag", ["--help", "--version"])

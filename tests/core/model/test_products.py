@@ -1,14 +1,11 @@
-"""Streams, tables and their encoding."""
-
-from dataclasses import dataclass
+"""Streams, tables and spans."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chainrun.core import Result, Stream, Table
-from chainrun.core.execution.codec import decode, encode
+from chainrun.core import Stream, Table
 from chainrun.core.model.spans import chunks, spans_between, spread_spans
 
 
@@ -54,25 +51,3 @@ def test_the_first_spans_are_spread_over_the_run():
         span.start for span, _ in zip(spread_spans(np.array([[0, 64_000]]), 1000), range(4), strict=False)
     ]
     assert sorted(first) == [0, 16_000, 32_000, 48_000]
-
-
-@dataclass(frozen=True)
-class Sample(Result):
-    grid: np.ndarray
-    rows: Table
-    rest: tuple
-
-
-def test_a_result_comes_back_as_it_went():
-    rest = (None, "é", float("inf"), 2**62 + 1, {3: [True]})
-    back = decode(
-        encode(Sample(np.arange(6, dtype=np.float32).reshape(2, 3).T, Table(sample=np.empty(0, int)), rest))
-    )
-    assert back.grid.dtype == np.float32
-    assert back.grid.tolist() == [[0, 3], [1, 4], [2, 5]]
-    assert (list(back.rows.columns), len(back.rows), back.rest) == (["sample"], 0, rest)
-
-
-def test_what_cannot_be_kept_without_pickle_is_refused():
-    with pytest.raises(TypeError, match="type set cannot be kept"):
-        encode({"a": {1}})

@@ -223,7 +223,7 @@ def test_registering_imports_nothing_heavy(tmp_path):
 def test_the_examples_in_the_manual(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    manual = (Path(__file__).parents[2] / "docs/inputs.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs/inputs.md").read_text(encoding="utf-8")
     for code in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
         exec(code, names)
     assert open_input("noise.root").channels[7].metadata == {"adc_per_kev": 15}
