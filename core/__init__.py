@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from chainrun.core.model.stream import Array, Stream
     from chainrun.core.model.table import Table
     from chainrun.core.model.units import Hertz, KeV, Length, Seconds
-    from chainrun.core.running.execute import Run
     from chainrun.core.running.python_call import run
+    from chainrun.core.running.request import Run
 
 __all__ = [
     "Array",
@@ -64,7 +64,7 @@ _HOMES = {
     "model.probe": ("Probe",),
     "model.processor": ("Processor", "draws", "makes_result", "makes_stream", "makes_table"),
     "model.result": ("Curve", "PassFraction", "Result"),
-    "running.execute": ("Run",),
+    "running.request": ("Run",),
     "model.source": ("ChannelInfo", "Reader", "Source"),
     "model.stream": ("Array", "Stream"),
     "model.table": ("Table",),

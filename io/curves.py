@@ -9,7 +9,7 @@ import numpy as np
 from chainrun.core import Array, Curve, InputError
 from chainrun.core.model.errors import did_you_mean
 from chainrun.io.binary.bare import StoredArray
-from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.formats import format_of
 from chainrun.io.text.table import TextTable, unit_in
 
@@ -26,7 +26,7 @@ def load_curve(path: Path, name: str | None, default_name: str, channel: int) ->
     kind = format_of(path, file.head(4096))
     if kind != "root" and file.size > LARGEST_TABLE_BYTES:
         raise InputError(f"{path}: it is too large for a curve; the limit is {LARGEST_TABLE_BYTES} bytes.")
-    with blaming(path):
+    with naming_the_file(path):
         if kind == "root":
             curve = _from_root(file, name, default_name, channel)
         else:

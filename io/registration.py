@@ -34,10 +34,10 @@ def chainrun_writer(handle: BinaryIO) -> Writer:
 @hookimpl
 def chainrun_provenance(path: Path) -> Mapping[str, Any] | None:
     from chainrun.io.root.file import RootFile
-    from chainrun.io.runs.files import DataFile, blaming
+    from chainrun.io.runs.files import DataFile, naming_the_file
 
     try:
-        with blaming(path):
+        with naming_the_file(path):
             return RootFile(DataFile.at(path)).provenance()
     except InputError:
         return None

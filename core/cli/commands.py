@@ -12,18 +12,20 @@ from typing import BinaryIO
 
 from chainrun.core.config.chain_file import ChainFile, Settings, load_chain, registry_of
 from chainrun.core.config.registry import installed
-from chainrun.core.config.yaml_tree import Node, Origin, from_flag
+from chainrun.core.config.yaml_tree import Origin, YamlNode, from_flag
 from chainrun.core.execution.workers import WorkerError, one_blas_thread
 from chainrun.core.model.errors import ChainError, InputError, OutputError, did_you_mean
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
 from chainrun.core.model.table import Table
 from chainrun.core.model.units import Length
-from chainrun.core.running.execute import Request, check_destination, execute, require_hook
+from chainrun.core.running.destination import check_destination, require_hook
+from chainrun.core.running.execute import execute
 from chainrun.core.running.prepare import Prepared, check_subset, files_read, prepare, some_numbers
 from chainrun.core.running.printing import say
+from chainrun.core.running.request import Request
 from chainrun.core.running.safe_output import check_writable, exclusive, replacing
-from chainrun.core.running.stored_products import stretch
+from chainrun.core.running.stretch import stretch
 from chainrun.core.running.terminal import Terminal
 
 LONGEST_DRAWN = 2**24
@@ -58,10 +60,10 @@ def dispatch(arguments: Namespace) -> int:
 
 def _given(pairs: Sequence[tuple[str, str]]) -> Settings:
     """An input that is given several times has several files."""
-    paths: dict[str, list[Node]] = {}
+    paths: dict[str, list[YamlNode]] = {}
     for name, text in pairs:
-        paths.setdefault(name, []).append(Node(text, Origin(f"--input {name}", Path.cwd()), text))
-    return [(name, Node(nodes, nodes[0].origin)) for name, nodes in paths.items()]
+        paths.setdefault(name, []).append(YamlNode(text, Origin(f"--input {name}", Path.cwd()), text))
+    return [(name, YamlNode(nodes, nodes[0].origin)) for name, nodes in paths.items()]
 
 
 def _output(arguments: Namespace, default: str) -> Path:

@@ -14,7 +14,7 @@ from chainrun.core.config.chain_file import Settings
 from chainrun.core.config.inputs import DATA, Input, resolve_inputs
 from chainrun.core.config.registry import Registry
 from chainrun.core.config.validation import fields_of
-from chainrun.core.config.yaml_tree import Node, Origin, scalar
+from chainrun.core.config.yaml_tree import Origin, YamlNode, scalar
 from chainrun.core.model.errors import ChainrunError
 from chainrun.core.model.source import ChannelInfo, Source
 from chainrun.core.running.provenance import jsonable
@@ -33,7 +33,7 @@ def inspect_file(text: str, settings: Settings, registry: Registry) -> str:
 
     def opened(more: Settings) -> tuple[Input, Source]:
         input = resolve_inputs(
-            Node(None, origin), [(DATA, Node(text, origin, text))], [*own, *more], registry
+            YamlNode(None, origin), [(DATA, YamlNode(text, origin, text))], [*own, *more], registry
         )[DATA]
         return input, input.open()
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from importlib.resources import files
 from pathlib import Path
 
-from chainrun.core.config import yaml_tree as document
+from chainrun.core.config import yaml_tree
 from chainrun.core.config.chain import DEFAULT_CHUNK_SAMPLES, WINDOW_LIMITS, Chain, Step, Window
 from chainrun.core.config.inputs import CHANNEL_LIMITS, Input, channel_numbers, resolve_inputs
 from chainrun.core.config.registry import LocalPlugin, Offer, Registry, installed
 from chainrun.core.config.validation import build, locate, why_unreadable
-from chainrun.core.config.yaml_tree import Node, Origin
+from chainrun.core.config.yaml_tree import Origin, YamlNode
 from chainrun.core.model.errors import ChainError, did_you_mean
 from chainrun.core.model.processor import Processor
 from chainrun.core.model.units import Length
@@ -32,7 +32,7 @@ KEYS = (
 CHUNK_LIMITS = (16, 2**30)
 DETAILED_CHANNELS = 6
 
-Settings = Sequence[tuple[str, Node]]
+Settings = Sequence[tuple[str, YamlNode]]
 """Dotted keys and their values, in the order given."""
 
 
@@ -58,7 +58,7 @@ class _Entry:
     """One item of `processors:`, with its options not yet checked."""
 
     offer: Offer[Processor]
-    options: Node
+    options: YamlNode
 
 
 def load_chain(path: str | os.PathLike[str], given: Settings = (), settings: Settings = ()) -> ChainFile:
@@ -67,8 +67,8 @@ def load_chain(path: str | os.PathLike[str], given: Settings = (), settings: Set
     top, others = _set_top_level(top, settings)
     keys = top.entries("a chain", KEYS)
 
-    def key(name: str) -> Node:
-        return keys.get(name, Node(None, top.origin))
+    def key(name: str) -> YamlNode:
+        return keys.get(name, YamlNode(None, top.origin))
 
     plugins, registry = _load_plugins(key("plugins"))
     entries = _entries(key("processors"), registry)
@@ -110,10 +110,10 @@ def load_chain(path: str | os.PathLike[str], given: Settings = (), settings: Set
 def registry_of(path: str) -> Registry:
     """The installed plugins, and the local ones that a chain names."""
     _, top = _read(Path(path))
-    return _load_plugins(top.value.get("plugins", Node(None, top.origin)))[1]
+    return _load_plugins(top.value.get("plugins", YamlNode(None, top.origin)))[1]
 
 
-def _read(path: Path) -> tuple[Path, Node]:
+def _read(path: Path) -> tuple[Path, YamlNode]:
     found, folder = path, path.absolute().parent
     if not os.path.exists(path):
         shipped = {
@@ -125,7 +125,7 @@ def _read(path: Path) -> tuple[Path, Node]:
             names = f" The installed chains are: {', '.join(sorted(shipped))}." if shipped else ""
             raise ChainError(f"{why_unreadable(path)}{names}")
         found, folder = shipped[path.as_posix()], Path.cwd()
-    top = document.from_file(found, Origin(str(path), folder))
+    top = yaml_tree.from_file(found, Origin(str(path), folder))
     if not isinstance(top.value, dict):
         top.fail(
             "a chain file holds `key: value` entries such as `inputs:` and `processors:`; this has none."
@@ -137,12 +137,12 @@ def _is_of_inputs(dotted: str) -> bool:
     return dotted.partition(".")[0] == "inputs"
 
 
-def _set_top_level(top: Node, settings: Settings) -> tuple[Node, Settings]:
+def _set_top_level(top: YamlNode, settings: Settings) -> tuple[YamlNode, Settings]:
     """Apply the settings that need no knowledge of steps or inputs, and return the others."""
     others = []
     for dotted, value in settings:
         parts = dotted.split(".")
-        if not all(parts) or len(parts) > document.MAX_DEPTH:
+        if not all(parts) or len(parts) > yaml_tree.MAX_DEPTH:
             value.fail("expected a key such as window, Processor.option or inputs.NAME.option.")
         if parts[0] in KEYS and not _is_of_inputs(dotted):
             if parts[0] == "processors" and len(parts) > 1:
@@ -161,7 +161,7 @@ def _unknown_setting(name: str, entries: Mapping[str, _Entry]) -> str:
     return f"the chain has no key or step '{name}'. {hint} An input's option is set as inputs.NAME.option."
 
 
-def _load_plugins(node: Node) -> tuple[tuple[LocalPlugin, ...], Registry]:
+def _load_plugins(node: YamlNode) -> tuple[tuple[LocalPlugin, ...], Registry]:
     plugins, registry = [], installed()
     for item in node.items():
         path = locate(item.text("the name of a .py file"), item.origin)
@@ -177,7 +177,7 @@ def _load_plugins(node: Node) -> tuple[tuple[LocalPlugin, ...], Registry]:
     return tuple(plugins), registry
 
 
-def _entries(node: Node, registry: Registry) -> dict[str, _Entry]:
+def _entries(node: YamlNode, registry: Registry) -> dict[str, _Entry]:
     if not node.items():
         node.fail("the chain needs a list of `processors:`. `chainrun --list` shows those installed.")
     if isinstance(node.value, dict):
@@ -189,7 +189,7 @@ def _entries(node: Node, registry: Registry) -> dict[str, _Entry]:
             if more:
                 more[0][1].fail(f"indent '{more[0][0]}' deeper than '{written}', or start it with a dash.")
         else:
-            written, options = item.text("the name of a processor"), Node(None, item.origin)
+            written, options = item.text("the name of a processor"), YamlNode(None, item.origin)
         try:
             offer = registry.processor(written)
         except ChainError as error:
@@ -201,27 +201,27 @@ def _entries(node: Node, registry: Registry) -> dict[str, _Entry]:
             item.fail(f"there is a step '{name}' already ({first}). Give this one its own `name:`.")
         if "." in name or name in KEYS:
             item.fail(f"a step's name cannot hold a dot or be a key of the chain, as '{name}' does.")
-        entries[name] = _Entry(offer, Node(own, options.origin))
+        entries[name] = _Entry(offer, YamlNode(own, options.origin))
     return entries
 
 
-def _overrides(node: Node, entries: Mapping[str, _Entry]) -> dict[int, dict[str, Node]]:
-    overrides: dict[int, dict[str, Node]] = {}
+def _overrides(node: YamlNode, entries: Mapping[str, _Entry]) -> dict[int, dict[str, YamlNode]]:
+    overrides: dict[int, dict[str, YamlNode]] = {}
     for key, entry in node.entries("`channels:`, which overrides options by channel number,").items():
-        number = Node(key, entry.origin, key).integer(f"the channel '{key}'", *CHANNEL_LIMITS)
+        number = YamlNode(key, entry.origin, key).integer(f"the channel '{key}'", *CHANNEL_LIMITS)
         if number in overrides:
             entry.fail(f"channel {number} is written twice.")
         overrides[number] = entry.entries(f"channel {number}", ["window", *entries])
     return overrides
 
 
-def _step(name: str, entry: _Entry, overrides: Mapping[int, Mapping[str, Node]]) -> Step:
+def _step(name: str, entry: _Entry, overrides: Mapping[int, Mapping[str, YamlNode]]) -> Step:
     cls, shared = entry.offer.cls, entry.options
     processor = build(cls, shared, name, also=["name"])
     by_channel = {
         number: build(
             cls,
-            Node(shared.value | own[name].entries(f"the options of {name}"), own[name].origin),
+            YamlNode(shared.value | own[name].entries(f"the options of {name}"), own[name].origin),
             f"{name} of channel {number}",
         )
         for number, own in overrides.items()
@@ -230,7 +230,7 @@ def _step(name: str, entry: _Entry, overrides: Mapping[int, Mapping[str, Node]])
     return Step(name, processor, shared.origin.place, by_channel)
 
 
-def _window(node: Node) -> Window | None:
+def _window(node: YamlNode) -> Window | None:
     if node.value is None:
         return None
     if (node.typed or "").strip().lower() == "auto":
@@ -247,16 +247,16 @@ def _window(node: Node) -> Window | None:
     return length
 
 
-def _chunk_samples(node: Node) -> int:
+def _chunk_samples(node: YamlNode) -> int:
     return DEFAULT_CHUNK_SAMPLES if node.value is None else node.integer("chunk_samples", *CHUNK_LIMITS)
 
 
-def _tables(node: Node) -> tuple[str, ...] | None:
+def _tables(node: YamlNode) -> tuple[str, ...] | None:
     names = (item.text("the name of a table") for item in node.items())
     return None if node.value is None else tuple(dict.fromkeys(names))
 
 
-def _detail(node: Node) -> int | tuple[int, ...]:
+def _detail(node: YamlNode) -> int | tuple[int, ...]:
     channels = node.entries("`report:`", ["channels"]).get("channels")
     if channels is None:
         return DETAILED_CHANNELS

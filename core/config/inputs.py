@@ -11,7 +11,7 @@ from pathlib import Path
 
 from chainrun.core.config.registry import Offer, Registry
 from chainrun.core.config.validation import build, fields_of, locate, why_unreadable
-from chainrun.core.config.yaml_tree import Node
+from chainrun.core.config.yaml_tree import YamlNode
 from chainrun.core.model.errors import ChainError, ChainrunError, InputError, did_you_mean
 from chainrun.core.model.source import Reader, Source
 
@@ -55,10 +55,13 @@ class Input:
 
 
 def resolve_inputs(
-    written: Node, given: Sequence[tuple[str, Node]], settings: Sequence[tuple[str, Node]], registry: Registry
+    written: YamlNode,
+    given: Sequence[tuple[str, YamlNode]],
+    settings: Sequence[tuple[str, YamlNode]],
+    registry: Registry,
 ) -> dict[str, Input]:
     """The main input comes first. The keys of `settings` are `NAME.option`."""
-    nodes = written.entries("`inputs:`") or {DATA: Node(None, written.origin)}
+    nodes = written.entries("`inputs:`") or {DATA: YamlNode(None, written.origin)}
     main = DATA if DATA in nodes else next(iter(nodes))
     nodes = {name: _as_options(node) for name, node in nodes.items()}
     for key, node in [*given, *settings]:
@@ -75,13 +78,13 @@ def resolve_inputs(
         options = _as_options(node).value
         if "reader" in options or (name in stand_ins and "path" in options):
             kept = {} if _reader_name(nodes[name]) else nodes[name].value
-            nodes[name] = Node(kept | options, node.origin)
+            nodes[name] = YamlNode(kept | options, node.origin)
         else:
-            nodes[name] = Node(nodes[name].value | options, node.origin)
+            nodes[name] = YamlNode(nodes[name].value | options, node.origin)
         if options.keys() & {"reader", "path"}:
             replaced.add(name)
 
-    def settled(name: str, node: Node) -> Node:
+    def settled(name: str, node: YamlNode) -> YamlNode:
         for key, value in settings:
             owner, *inner = key.split(".")
             if owner == name and inner not in ([], ["path"]):
@@ -97,7 +100,7 @@ def resolve_inputs(
             continue
         follows = main in replaced and name in stand_ins - replaced
         if follows and not _reader_name(node):
-            node = Node(data.value | node.value, data.origin)
+            node = YamlNode(data.value | node.value, data.origin)
         elif follows and displaces_defaults:
             node = data
         else:
@@ -106,22 +109,22 @@ def resolve_inputs(
     return inputs
 
 
-def _as_options(node: Node) -> Node:
+def _as_options(node: YamlNode) -> YamlNode:
     if node.value is None or isinstance(node.value, dict):
         entries = node.entries("an input")
-        return Node({key: item for key, item in entries.items() if _counts(key, item)}, node.origin)
-    return Node({"path": node}, node.origin)
+        return YamlNode({key: item for key, item in entries.items() if _counts(key, item)}, node.origin)
+    return YamlNode({"path": node}, node.origin)
 
 
-def _counts(key: str, item: Node) -> bool:
+def _counts(key: str, item: YamlNode) -> bool:
     return key not in _OWN_KEYS or item.value is not None
 
 
-def _reader_name(node: Node) -> str | None:
+def _reader_name(node: YamlNode) -> str | None:
     return node.value["reader"].typed if "reader" in node.value else None
 
 
-def _reads_files(node: Node, registry: Registry) -> bool:
+def _reads_files(node: YamlNode, registry: Registry) -> bool:
     """False for a default that only stands in for the user's files: an empty one, or a simulation."""
     if "path" in node.value:
         return True
@@ -129,7 +132,7 @@ def _reads_files(node: Node, registry: Registry) -> bool:
     return any(offer.cls.reads_files for offer in registry.readers if name in (offer.name, offer.qualified))
 
 
-def _check(name: str, node: Node, registry: Registry, is_default: bool) -> Input:
+def _check(name: str, node: YamlNode, registry: Registry, is_default: bool) -> Input:
     options = _as_options(node).value
     path, reader, channels = (options.pop(key, None) for key in _OWN_KEYS)
     offer = None
@@ -158,14 +161,14 @@ def _check(name: str, node: Node, registry: Registry, is_default: bool) -> Input
         name=name,
         place=(channels or node).origin.place,
         offer=offer,
-        reader=build(offer.cls, Node(options, node.origin), what, also=_OWN_KEYS),
+        reader=build(offer.cls, YamlNode(options, node.origin), what, also=_OWN_KEYS),
         paths=paths,
         channels=None if channels is None else channel_numbers(channels),
         is_default=is_default,
     )
 
 
-def channel_numbers(node: Node) -> tuple[int, ...]:
+def channel_numbers(node: YamlNode) -> tuple[int, ...]:
     numbers = (
         item.integer("each channel in a list such as [1, 2]", *CHANNEL_LIMITS) for item in node.items()
     )
@@ -176,7 +179,7 @@ def _natural_order(text: str) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split("([0-9]+)", text))]
 
 
-def _files(node: Node) -> tuple[Path, ...]:
+def _files(node: YamlNode) -> tuple[Path, ...]:
     """A list keeps its order; the matches of a pattern come in natural order, run9 before run10."""
     found: dict[tuple[int, int], Path] = {}
     for item in node.items():
@@ -199,7 +202,7 @@ def _files(node: Node) -> tuple[Path, ...]:
     return tuple(found.values())
 
 
-def _recognise(name: str, path: Path, registry: Registry, options: Mapping[str, Node]) -> Offer[Reader]:
+def _recognise(name: str, path: Path, registry: Registry, options: Mapping[str, YamlNode]) -> Offer[Reader]:
     try:
         with path.open("rb") as handle:
             head = handle.read(_HEAD_BYTES)

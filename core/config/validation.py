@@ -11,7 +11,7 @@ from pydantic import BaseModel, PydanticUserError, ValidationError
 from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
-from chainrun.core.config.yaml_tree import Node, Origin
+from chainrun.core.config.yaml_tree import Origin, YamlNode
 from chainrun.core.model.errors import ChainError, did_you_mean
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -65,7 +65,7 @@ def why_unreadable(path: Path) -> str | None:
     return f"there is no file {path}." + (f" {hint}" if hint.startswith("Did") else "")
 
 
-def build(cls: type[Model], node: Node, what: str, also: Sequence[str] = ()) -> Model:
+def build(cls: type[Model], node: YamlNode, what: str, also: Sequence[str] = ()) -> Model:
     """Check the options in `node`. `what` names their owner, and `also` the other keys that it takes."""
     fields = fields_of(cls)
     entries = node.entries(f"the options of {what}")
@@ -73,7 +73,7 @@ def build(cls: type[Model], node: Node, what: str, also: Sequence[str] = ()) -> 
         if key not in fields:
             hint = did_you_mean(key, [*fields, *also])
             entry.fail(f"{what} has no option '{key}'. {_COLON if ':' in key else hint}")
-    node = Node(entries, node.origin)
+    node = YamlNode(entries, node.origin)
     # Values that stand in for a node's own, by the node's id.
     instead: dict[int, object] = {}
     for key, entry in entries.items():
@@ -94,8 +94,8 @@ def build(cls: type[Model], node: Node, what: str, also: Sequence[str] = ()) -> 
 _COLON = "Put a space after the colon."
 
 
-def _validate(cls: type[Model], node: Node, instead: dict[int, object], what: str) -> Model:
-    def plain(node: Node) -> Any:
+def _validate(cls: type[Model], node: YamlNode, instead: dict[int, object], what: str) -> Model:
+    def plain(node: YamlNode) -> Any:
         if isinstance(node.value, dict):
             return {key: plain(entry) for key, entry in node.value.items()}
         if isinstance(node.value, list):
@@ -121,7 +121,7 @@ def _validate(cls: type[Model], node: Node, instead: dict[int, object], what: st
         instead |= retyped
 
 
-def _refuse(cls: type[BaseModel], node: Node, problems: Sequence[ErrorDetails], what: str) -> NoReturn:
+def _refuse(cls: type[BaseModel], node: YamlNode, problems: Sequence[ErrorDetails], what: str) -> NoReturn:
     # A union fails once for each of its members; the member that got furthest says most.
     of_one_option = [problem for problem in problems if problem["loc"][:1] == problems[0]["loc"][:1]]
     first = max(of_one_option, key=lambda problem: len(_follow(node, problem["loc"])[1]))
@@ -152,7 +152,7 @@ def _reason(problem: ErrorDetails) -> str:
     return text.split(", unable to parse")[0].replace("a integer", "a whole number").rstrip(".")
 
 
-def _follow(node: Node, location: Location) -> tuple[Node, str]:
+def _follow(node: YamlNode, location: Location) -> tuple[YamlNode, str]:
     """The deepest node on the way to `location`, and its dotted name. Pydantic's own labels are skipped."""
     names = []
     for key in location:
@@ -165,7 +165,7 @@ def _follow(node: Node, location: Location) -> tuple[Node, str]:
     return node, "".join(names)[1:]
 
 
-def _leaves(node: Node) -> Iterator[Node]:
+def _leaves(node: YamlNode) -> Iterator[YamlNode]:
     if not isinstance(node.value, dict | list):
         yield node
         return

@@ -45,7 +45,7 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Node:
+class YamlNode:
     """A scalar, a list of nodes, or a dict of nodes. An entry of a dict has the place of its key."""
 
     value: Any
@@ -56,7 +56,7 @@ class Node:
     def fail(self, text: str) -> NoReturn:
         raise ChainError(f"{self.origin.place}: {text}")
 
-    def entries(self, what: str, allowed: Sequence[str] | None = None) -> dict[str, Node]:
+    def entries(self, what: str, allowed: Sequence[str] | None = None) -> dict[str, YamlNode]:
         """A copy of the dict. An empty value counts as an empty dict."""
         if self.value is None:
             return {}
@@ -67,7 +67,7 @@ class Node:
                 entry.fail(f"{what} has no key '{key}'. {did_you_mean(key, allowed)}")
         return dict(self.value)
 
-    def items(self) -> list[Node]:
+    def items(self) -> list[YamlNode]:
         """The list. A lone value counts as a list of one."""
         return list(self.value) if isinstance(self.value, list) else [] if self.value is None else [self]
 
@@ -82,50 +82,52 @@ class Node:
             self.fail(f"{what} must be a whole number from {least:,} to {most:,}.")
         return int(value)
 
-    def with_entry(self, keys: Sequence[str], entry: Node) -> Node:
+    def with_entry(self, keys: Sequence[str], entry: YamlNode) -> YamlNode:
         """A copy in which the nested `keys` lead to `entry`."""
         if not keys:
             return entry
         entries = self.entries(f"what holds '{keys[0]}'")
-        inner = entries.get(keys[0], Node(None, entry.origin))
+        inner = entries.get(keys[0], YamlNode(None, entry.origin))
         if len(keys) > 1 and not isinstance(inner.value, dict):
-            inner = Node(None, entry.origin)
-        return Node({**entries, keys[0]: inner.with_entry(keys[1:], entry)}, self.origin)
+            inner = YamlNode(None, entry.origin)
+        return YamlNode({**entries, keys[0]: inner.with_entry(keys[1:], entry)}, self.origin)
 
 
-def scalar(text: str, origin: Origin) -> Node:
+def scalar(text: str, origin: Origin) -> YamlNode:
     """What unquoted text means. There are no dates and no octal numbers."""
     if _INTEGER.fullmatch(text):
-        return Node(int(text), origin, text)
+        return YamlNode(int(text), origin, text)
     if _REAL.fullmatch(text):
-        return Node(float(text.lower().replace(".inf", "inf")), origin, text)
-    return Node(_WORDS.get(text.lower(), text), origin, text)
+        return YamlNode(float(text.lower().replace(".inf", "inf")), origin, text)
+    return YamlNode(_WORDS.get(text.lower(), text), origin, text)
 
 
-def from_python(value: object, origin: Origin, depth: int = 0) -> Node:
+def from_python(value: object, origin: Origin, depth: int = 0) -> YamlNode:
     if depth > MAX_DEPTH:
-        Node(None, origin).fail(f"values are nested more than {MAX_DEPTH} deep.")
-    if isinstance(value, Node):
+        YamlNode(None, origin).fail(f"values are nested more than {MAX_DEPTH} deep.")
+    if isinstance(value, YamlNode):
         return value
     if isinstance(value, Mapping):
-        return Node({str(key): from_python(item, origin, depth + 1) for key, item in value.items()}, origin)
+        return YamlNode(
+            {str(key): from_python(item, origin, depth + 1) for key, item in value.items()}, origin
+        )
     if isinstance(value, list | tuple | range):
-        return Node([from_python(item, origin, depth + 1) for item in value], origin)
+        return YamlNode([from_python(item, origin, depth + 1) for item in value], origin)
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
     elif getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
         value = value.item()
-    return Node(value, origin, str(value) if isinstance(value, str | int | float) else None)
+    return YamlNode(value, origin, str(value) if isinstance(value, str | int | float) else None)
 
 
-def from_flag(text: str, origin: Origin) -> Node:
+def from_flag(text: str, origin: Origin) -> YamlNode:
     """The VALUE of `--set`. It is YAML only if it opens with a bracket or a quote."""
     if text.lstrip().startswith(("[", "{", '"', "'")):
         return _Builder(text, origin, numbered=False).build()
     return scalar(text.strip(), origin)
 
 
-def from_file(path: Path, origin: Origin) -> Node:
+def from_file(path: Path, origin: Origin) -> YamlNode:
     try:
         with path.open("rb") as handle:
             raw = handle.read(MAX_BYTES + 1)
@@ -165,11 +167,11 @@ class _Builder:
         self._origin = origin
         self._numbered = numbered
         self._events: Iterator[Any] = YAML(typ="safe", pure=True).parse(text)
-        self._anchors: dict[str, tuple[Node, int, int]] = {}
+        self._anchors: dict[str, tuple[YamlNode, int, int]] = {}
         self._values = 0
         self._deepest = 0
 
-    def build(self) -> Node:
+    def build(self) -> YamlNode:
         documents = []
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -181,13 +183,13 @@ class _Builder:
         documents = [document for document in documents if document.value is not None]
         if len(documents) > 1:
             documents[1].fail("a second YAML document starts here; a chain file holds one.")
-        return documents[0] if documents else Node(None, self._origin)
+        return documents[0] if documents else YamlNode(None, self._origin)
 
-    def _at(self, line: int) -> Node:
+    def _at(self, line: int) -> YamlNode:
         place = f"{self._origin.place}, line {line + 1}"
-        return Node(None, replace(self._origin, place=place) if self._numbered else self._origin)
+        return YamlNode(None, replace(self._origin, place=place) if self._numbered else self._origin)
 
-    def _node(self, event: Any, depth: int) -> Node:
+    def _node(self, event: Any, depth: int) -> YamlNode:
         here = self._at(event.start_mark.line)
         values_before, deepest_before = self._values, self._deepest
         if isinstance(event, events.AliasEvent):
@@ -203,20 +205,22 @@ class _Builder:
         if isinstance(event, events.ScalarEvent):
             is_text = event.style or event.tag
             node = (
-                Node(event.value, here.origin, event.value) if is_text else scalar(event.value, here.origin)
+                YamlNode(event.value, here.origin, event.value)
+                if is_text
+                else scalar(event.value, here.origin)
             )
         else:
             children = []
             while not isinstance(inner := next(self._events), events.CollectionEndEvent):
                 children.append(self._node(inner, depth + 1))
             is_list = isinstance(event, events.SequenceStartEvent)
-            node = Node(children if is_list else _paired(children), here.origin)
+            node = YamlNode(children if is_list else _paired(children), here.origin)
         if event.anchor:
             self._anchors[event.anchor] = (node, self._values - values_before, self._deepest - depth)
         self._deepest = max(self._deepest, deepest_before)
         return node
 
-    def _count(self, here: Node, values: int, depth: int) -> None:
+    def _count(self, here: YamlNode, values: int, depth: int) -> None:
         self._values += values
         self._deepest = max(self._deepest, depth)
         if self._values > MAX_VALUES:
@@ -230,7 +234,7 @@ class _Builder:
             self._at(line).fail(f"remove the control character U+{error.character:04X}.")
         mark, opened = getattr(error, "problem_mark", None), getattr(error, "context_mark", None)
         if mark is None:
-            Node(None, self._origin).fail(f"this is not valid YAML: {error}.")
+            YamlNode(None, self._origin).fail(f"this is not valid YAML: {error}.")
         text = "".join(self._text.split("\n")[mark.line : mark.line + 1])
         problem = str(getattr(error, "problem", ""))
         if "\t" in text:
@@ -247,8 +251,8 @@ class _Builder:
         self._at(mark.line).fail(f"this is not valid YAML: {problem}. {fix}")
 
 
-def _paired(children: Sequence[Node]) -> dict[str, Node]:
-    entries: dict[str, Node] = {}
+def _paired(children: Sequence[YamlNode]) -> dict[str, YamlNode]:
+    entries: dict[str, YamlNode] = {}
     for key, value in zip(children[::2], children[1::2], strict=True):
         name = key.text("a name before the colon")
         if name in entries:

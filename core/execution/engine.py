@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from chainrun.core.execution.codec import encode
-from chainrun.core.execution.method_calls import blaming, checked_products, reach_of
+from chainrun.core.execution.method_calls import checked_products, naming_the_step, reach_of
 from chainrun.core.execution.store import Store
 from chainrun.core.execution.tasks import Done, Executor, Job, Task, Worker
 from chainrun.core.model.context import Channel, Span
@@ -120,7 +120,7 @@ class Engine:
             )
         start, stop = jobs[0].start, jobs[0].stop
         channel = Channel(infos[0], node.input, node.step.name, lambda message: None)
-        with blaming(node, f"all channels, samples {start} to {stop},"):
+        with naming_the_step(node, f"all channels, samples {start} to {stop},"):
             before, after = reach_of(node, {"self": node.step.processor, "channel": channel})
             span = Span(start, stop, start - before, stop + after)
             supplied: dict[str, object] = {"span": span, "channel": channel}

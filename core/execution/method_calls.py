@@ -17,7 +17,7 @@ from chainrun.core.planning.graph import Node
 
 
 @contextmanager
-def blaming(node: Node, place: str, processor: Processor | None = None) -> Iterator[None]:
+def naming_the_step(node: Node, place: str, processor: Processor | None = None) -> Iterator[None]:
     """Turns any exception into one message that names the step and `place`."""
     try:
         yield

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from chainrun.core.execution.method_calls import blaming, checked_products, reach_of
+from chainrun.core.execution.method_calls import checked_products, naming_the_step, reach_of
 from chainrun.core.model.context import Channel, Message, Recording, Span
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.stream import Stream
@@ -18,7 +18,7 @@ TableReader = Callable[[int, int], Table]
 
 
 @dataclass
-class Evaluator:
+class SpanEvaluator:
     """Everything that can be worked out for one channel from the results so far."""
 
     plan: Plan
@@ -88,7 +88,7 @@ class Evaluator:
                 "self": node.step.on(self.channel),
                 "channel": self.context(node.step.name, node.input),
             }
-            with blaming(node, f"channel {self.channel}"):
+            with naming_the_step(node, f"channel {self.channel}"):
                 self._reaches[node] = reach_of(node, offered | self._constants(node))
         return self._reaches[node]
 
@@ -110,7 +110,7 @@ class Evaluator:
         supplied = {"span": span, "channel": self.context(node.step.name, node.input)}
         arguments |= {name: supplied[name] for name in node.stage.supplied}
         method = getattr(node.step.on(self.channel), node.stage.method)
-        with blaming(node, f"channel {self.channel}, samples {span.start} to {span.stop},"):
+        with naming_the_step(node, f"channel {self.channel}, samples {span.start} to {span.stop},"):
             return checked_products(node, method(**arguments))
 
     def _cut(self, product: Product, span: Span) -> Any:

@@ -8,8 +8,8 @@ from functools import lru_cache
 from typing import Any, Protocol
 
 from chainrun.core.execution.codec import decode, encode
-from chainrun.core.execution.method_calls import blaming
-from chainrun.core.execution.span_evaluator import Evaluator, TableReader
+from chainrun.core.execution.method_calls import naming_the_step
+from chainrun.core.execution.span_evaluator import SpanEvaluator, TableReader
 from chainrun.core.model.context import Message
 from chainrun.core.model.errors import ChannelError, Status
 from chainrun.core.model.probe import Probe
@@ -68,7 +68,7 @@ class Worker:
         phase = self.plan.phases[job.phase]
         messages: list[Message] = []
         values = {key: _decode_shared(blob) for key, blob in job.given.items()}
-        evaluator = Evaluator(self.plan, job.channel, values, messages.append, kept or {})
+        evaluator = SpanEvaluator(self.plan, job.channel, values, messages.append, kept or {})
         made: dict[str, bytes] = {}
         receipt = replace(job, given={})
         try:
@@ -88,7 +88,7 @@ class Worker:
 _decode_shared = lru_cache(maxsize=16)(decode)
 
 
-def call_once(node: Node, evaluator: Evaluator, then: Callable[[Any], Any], **supplied: Any) -> Any:
+def call_once(node: Node, evaluator: SpanEvaluator, then: Callable[[Any], Any], **supplied: Any) -> Any:
     """Runs a method that makes a result or a plot, and `then` on what it returns."""
     arguments: dict[str, Any] = {}
     for name, product in node.needs.items():
@@ -100,18 +100,18 @@ def call_once(node: Node, evaluator: Evaluator, then: Callable[[Any], Any], **su
             arguments[name] = evaluator.constant(product)
     supplied["channel"] = evaluator.context(node.step.name, node.input)
     arguments |= {name: supplied[name] for name in node.stage.supplied}
-    with blaming(node, f"channel {evaluator.channel}"):
+    with naming_the_step(node, f"channel {evaluator.channel}"):
         return then(getattr(node.step.on(evaluator.channel), node.stage.method)(**arguments))
 
 
-def _learn(node: Node, evaluator: Evaluator) -> bytes:
+def _learn(node: Node, evaluator: SpanEvaluator) -> bytes:
     if node.provides == (WINDOW,) and (fixed := evaluator.plan.fixed_window(evaluator.channel)):
         return encode(fixed)
     blob: bytes = call_once(node, evaluator, encode)
     return blob
 
 
-def _make_tables(phase: Pass, job: Job, evaluator: Evaluator) -> dict[str, bytes]:
+def _make_tables(phase: Pass, job: Job, evaluator: SpanEvaluator) -> dict[str, bytes]:
     segments = evaluator.plan.info(phase.input, job.channel).segments
     by_span = [
         evaluator.evaluate(phase.tables, span) for span in spans_between(segments, job.start, job.stop)
@@ -121,6 +121,6 @@ def _make_tables(phase: Pass, job: Job, evaluator: Evaluator) -> dict[str, bytes
         if table.node is None:
             made[table.key] = encode(Table.concat(parts))
             continue
-        with blaming(table.node, f"channel {job.channel}, samples {job.start} to {job.stop},"):
+        with naming_the_step(table.node, f"channel {job.channel}, samples {job.start} to {job.stop},"):
             made[table.key] = encode(Table.concat(parts))
     return made

@@ -12,7 +12,7 @@ from chainrun.core.model.stream import Stream
 from chainrun.core.model.table import Table
 
 if TYPE_CHECKING:
-    from chainrun.core.execution.span_evaluator import Evaluator
+    from chainrun.core.execution.span_evaluator import SpanEvaluator
     from chainrun.core.planning.graph import Product
 
 Content = TypeVar("Content", Stream, Table)
@@ -24,7 +24,7 @@ class Probe(Generic[Content]):
     Probes share their latest read: after reading `events`, the stream under them is free.
     """
 
-    def __init__(self, evaluator: Evaluator, product: Product, step: str) -> None:
+    def __init__(self, evaluator: SpanEvaluator, product: Product, step: str) -> None:
         self._evaluator, self._product, self._step = evaluator, product, step
         self.channel = evaluator.context(step, product.input)
 

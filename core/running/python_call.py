@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from chainrun.core.config.chain_file import load_chain
-from chainrun.core.config.yaml_tree import Node, Origin, from_python
+from chainrun.core.config.yaml_tree import Origin, YamlNode, from_python
 from chainrun.core.model.errors import ChainError
 from chainrun.core.model.stream import Array
-from chainrun.core.running.execute import Request, Run, execute
+from chainrun.core.running.execute import execute
 from chainrun.core.running.prepare import prepare
+from chainrun.core.running.request import Request, Run
 from chainrun.core.running.terminal import Terminal, failure_lines, warning_lines
 
 PathLike = str | os.PathLike[str]
@@ -69,7 +70,7 @@ def run(
     return finished
 
 
-def input_node(value: object, origin: Origin) -> Node:
+def input_node(value: object, origin: Origin) -> YamlNode:
     if hasattr(value, "__array__"):
         value = {"samples": value}
     if isinstance(value, Mapping) and "samples" in value and "path" not in value:
@@ -77,5 +78,5 @@ def input_node(value: object, origin: Origin) -> Node:
         samples = value["samples"]
         if isinstance(samples, dict | list):
             samples = MappingProxyType(samples) if isinstance(samples, dict) else tuple(samples)
-        value = {"reader": "array", **value, "samples": Node(samples, origin)}
+        value = {"reader": "array", **value, "samples": YamlNode(samples, origin)}
     return from_python(value, origin)

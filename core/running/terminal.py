@@ -18,7 +18,7 @@ from chainrun.core.running.printing import printable, say
 if TYPE_CHECKING:
     from chainrun.core.execution.engine import Progress
     from chainrun.core.model.outcome import ChannelOutcome
-    from chainrun.core.running.execute import Run
+    from chainrun.core.running.request import Run
 
 MOST_ROWS = 24
 _MOST_MESSAGES = 12

@@ -13,7 +13,7 @@ from chainrun.core.config.chain import Chain, Step
 from chainrun.core.config.chain_file import load_chain
 from chainrun.core.config.inputs import resolve_inputs
 from chainrun.core.config.registry import installed
-from chainrun.core.config.yaml_tree import Node, Origin, from_python
+from chainrun.core.config.yaml_tree import Origin, YamlNode, from_python
 from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.store import Store
 from chainrun.core.execution.workers import one_blas_thread
@@ -25,7 +25,7 @@ from chainrun.core.planning.plan import Plan, make_plan
 from chainrun.core.planning.schedule import schedule
 from chainrun.core.running.prepare import installed_makers
 from chainrun.core.running.python_call import input_node
-from chainrun.core.running.stored_products import Harvest
+from chainrun.core.running.stored_products import StoredProducts
 from chainrun.core.testing.trials import check_results, check_spans, check_tables
 
 ChainPath = str | os.PathLike[str]
@@ -88,7 +88,7 @@ def check_chain(
     return [step.name for step in chosen]
 
 
-def _given(inputs: Mapping[str, Any]) -> list[tuple[str, Node]]:
+def _given(inputs: Mapping[str, Any]) -> list[tuple[str, YamlNode]]:
     """An opened source is stood in for by an input that needs no file, and put in its place later."""
     return [
         (name, input_node(_SIMULATED["data"] if isinstance(value, Source) else value, _origin(name)))
@@ -148,7 +148,7 @@ def _run(plan: Plan, chunk_samples: int, stack: ExitStack) -> Engine:
     plan = replace(plan, chain=replace(plan.chain, chunk_samples=chunk_samples))
     engine = Engine(plan, stack.enter_context(closing(Store())))
     engine.run()
-    for outcome in Harvest(engine).outcomes:
+    for outcome in StoredProducts(engine).outcomes:
         if outcome.status:
             raise InputError(f"channel {outcome.number} cannot be checked on this data: {outcome.reason}")
     return engine
@@ -157,6 +157,6 @@ def _run(plan: Plan, chunk_samples: int, stack: ExitStack) -> Engine:
 def _draw(engine: Engine, names: Collection[str]) -> None:
     from matplotlib.figure import Figure
 
-    for plot in Harvest(engine).plots(engine.plan.channels[0]):
+    for plot in StoredProducts(engine).plots(engine.plan.channels[0]):
         if plot.step in names:
             plot.draw(Figure())

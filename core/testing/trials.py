@@ -12,8 +12,8 @@ import numpy as np
 
 from chainrun.core.execution.codec import decode
 from chainrun.core.execution.engine import Engine, with_channel
-from chainrun.core.execution.method_calls import blaming, checked_products, reach_of
-from chainrun.core.execution.span_evaluator import Evaluator
+from chainrun.core.execution.method_calls import checked_products, naming_the_step, reach_of
+from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.model.context import Span
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.spans import spans_between
@@ -118,7 +118,9 @@ class _Method:
         self.compared = [name for name in node.provides if not name.startswith("_")]
         number = engine.plan.channels[0]
         given = engine.given(number, results_behind(node.reads))
-        self._evaluator = Evaluator(engine.plan, number, {key: decode(blob) for key, blob in given.items()})
+        self._evaluator = SpanEvaluator(
+            engine.plan, number, {key: decode(blob) for key, blob in given.items()}
+        )
         self._channel = self._evaluator.context(node.step.name, node.input)
         self._processor = node.step.on(number)
         self._constants = {
@@ -157,7 +159,7 @@ class _Method:
         arguments |= {name: supplied[name] for name in self.node.stage.supplied}
         size = f"{span.stop - span.start} samples from {span.start}"
         empty = [name for name in inputs if isinstance(arguments[name], Table) and not len(arguments[name])]
-        with blaming(
+        with naming_the_step(
             self.node, size + (f", with no rows in `{empty[0]}`," if empty else ""), self._processor
         ):
             values = checked_products(

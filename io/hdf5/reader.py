@@ -15,7 +15,7 @@ from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
 from chainrun.io.runs.axes import Axes, Axis, array_content, choose_axes, numbers_in
 from chainrun.io.runs.content import FileContent
-from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.reader import FileReader
 
@@ -31,7 +31,7 @@ def _opened(file: DataFile) -> Iterator[Any]:
         raise InputError(
             f"{file.path}: reading HDF5 needs h5py. Install the extra `chainrun[hdf5]`."
         ) from None
-    with blaming(file.path, "it is cut, unclosed, corrupt or not HDF5"):
+    with naming_the_file(file.path, "it is cut, unclosed, corrupt or not HDF5"):
         file.check_unchanged()
         with h5py.File(file.path, "r") as opened:
             yield opened

@@ -14,7 +14,7 @@ import awkward as ak
 from chainrun.core import InputError
 from chainrun.core.model.errors import did_you_mean
 from chainrun.io.root.file import RootFile
-from chainrun.io.runs.files import DataFile, blaming
+from chainrun.io.runs.files import DataFile, naming_the_file
 
 if TYPE_CHECKING:
     from hist import Hist
@@ -33,7 +33,7 @@ class Output:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        with blaming(self.path):
+        with naming_the_file(self.path):
             self._root = RootFile(DataFile.at(self.path))
             provenance = self._root.provenance()
         if provenance is None:
@@ -47,7 +47,7 @@ class Output:
     @property
     def trees(self) -> list[str]:
         """The names that `output[name]` takes."""
-        with blaming(self.path):
+        with naming_the_file(self.path):
             return list(self._root.trees)
 
     def __contains__(self, tree: str) -> bool:
@@ -56,7 +56,7 @@ class Output:
     def __getitem__(self, tree: str) -> ak.Array:
         if tree not in self:
             raise KeyError(f"{self.path} has no tree '{tree}'. {did_you_mean(tree, self.trees)}")
-        with blaming(self.path):
+        with naming_the_file(self.path):
             return self._root.tree(tree).arrays()
 
     @cached_property
@@ -91,7 +91,7 @@ class Output:
         if f"ch{channel}" not in self._root.classes:
             return {}
         results: dict[str, Hist[Any] | Efficiency] = {}
-        with blaming(self.path):
+        with naming_the_file(self.path):
             for name, item in self._root.directory[f"ch{channel}"].items(cycle=False):
                 if item.classname == "TEfficiency":
                     parts = (item.member(part) for part in ("fPassedHistogram", "fTotalHistogram"))

@@ -17,7 +17,7 @@ _KEY_END = struct.Struct(">iix")
 
 
 class Baskets:
-    """Use it inside `blaming`: a basket that does not match the tree's index raises `ValueError`."""
+    """Use it inside `naming_the_file`: a basket that does not match the tree's index raises `ValueError`."""
 
     def __init__(self, file: DataFile, branch: Any) -> None:
         self._file = file

@@ -13,7 +13,7 @@ import uproot
 from chainrun.core import Array, InputError
 from chainrun.io.root.baskets import KEY_START, Baskets
 from chainrun.io.root.file import Branch, RootFile, reopened
-from chainrun.io.runs.files import blaming
+from chainrun.io.runs.files import naming_the_file
 from chainrun.io.runs.heater import whole_numbers
 from chainrun.io.runs.pages import Pages
 
@@ -38,7 +38,9 @@ class BranchPages(Pages):
 
     def array(self, page: int) -> ak.Array:
         start, stop = self.entries[page : page + 2].tolist()
-        with blaming(self.file.path, f"entries {start} to {stop} of '{self.branch.name}' are corrupt"):
+        with naming_the_file(
+            self.file.path, f"entries {start} to {stop} of '{self.branch.name}' are corrupt"
+        ):
             return reopened(self.file).array(self.tree, self.branch.name, start, stop)
 
     def decode(self, page: int) -> Array:
@@ -102,7 +104,7 @@ class BasketPages(BranchPages):
         self._expected = None if self.fixed_size() is None else super().page_sizes()
 
     def decode(self, page: int) -> Array:
-        with blaming(self.file.path, f"basket {page} of '{self.branch.name}' is corrupt"):
+        with naming_the_file(self.file.path, f"basket {page} of '{self.branch.name}' is corrupt"):
             data, edges = self._baskets.read(page)
             if self._header_bytes:
                 parts = [data[start + self._header_bytes : stop] for start, stop in pairwise(edges.tolist())]

@@ -18,7 +18,7 @@ import uproot
 from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
 from chainrun.io.root.baskets import Baskets
-from chainrun.io.runs.files import DataFile, blaming
+from chainrun.io.runs.files import DataFile, naming_the_file
 
 FORMAT_VERSION = 1
 SIMULATED_MARKER = "simulated"
@@ -29,7 +29,7 @@ _LARGE_FILE_VERSION = 1_000_000
 _SLACK_BYTES = 60
 
 
-class _Cursor(io.RawIOBase):
+class _FileCursor(io.RawIOBase):
     """What uproot reads from. Given a path, it would take `::` or `://` in a file's name for syntax."""
 
     def __init__(self, file: DataFile) -> None:
@@ -68,7 +68,7 @@ class Branch:
 
 
 class RootFile:
-    """Reads through uproot. Use it inside `blaming`, since a damaged file can raise anything."""
+    """Reads through uproot. Use it inside `naming_the_file`, since a damaged file can raise anything."""
 
     def __init__(self, file: DataFile) -> None:
         self.file = file
@@ -76,8 +76,8 @@ class RootFile:
         _check_whole(file)
         self.lock = threading.Lock()
         self._trees: dict[str, Any] = {}
-        with blaming(self.path):
-            self.directory = uproot.open(_Cursor(file), array_cache=None, use_threads=False)
+        with naming_the_file(self.path):
+            self.directory = uproot.open(_FileCursor(file), array_cache=None, use_threads=False)
 
     @cached_property
     def classes(self) -> dict[str, str]:

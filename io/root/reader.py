@@ -11,7 +11,7 @@ from pydantic import Field
 from chainrun.core import Seconds, Source
 from chainrun.io.runs.axes import Axes
 from chainrun.io.runs.content import FileContent
-from chainrun.io.runs.files import DataFile, blaming
+from chainrun.io.runs.files import DataFile, naming_the_file
 from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.reader import FileReader
 
@@ -48,7 +48,7 @@ class RootReader(FileReader):
         from chainrun.io.root.file import reopened
 
         if paths:
-            with blaming(paths[0]):
+            with naming_the_file(paths[0]):
                 is_table = self.table is not None or reopened(DataFile.at(paths[0])).provenance() is not None
             if is_table:
                 from chainrun.io.root.tables import open_tables

@@ -14,7 +14,7 @@ import xxhash
 from chainrun.core import Array
 from chainrun.io.root.branch_pages import BranchPages
 from chainrun.io.root.file import Branch, RootFile, reopened
-from chainrun.io.runs.files import blaming
+from chainrun.io.runs.files import naming_the_file
 from chainrun.io.runs.pages import PagedSamples, Pages
 
 _CHECKSUM_BYTES = 8
@@ -44,7 +44,7 @@ class _StoredPages(Pages):
 
     def decode(self, page: int) -> Array:
         cluster, index, count, offset, size, has_checksum = self._index[page].tolist()
-        with blaming(self._file.path, f"page {page} of '{self._name}' is corrupt"):
+        with naming_the_file(self._file.path, f"page {page} of '{self._name}' is corrupt"):
             if has_checksum:
                 stored = self._file.read(offset, size + _CHECKSUM_BYTES)
                 if xxhash.xxh3_64_intdigest(stored[:size]) != int.from_bytes(stored[size:], "little"):

@@ -13,7 +13,7 @@ import numpy as np
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
 from chainrun.io.root.file import SIMULATED_MARKER, RootFile, reopened
 from chainrun.io.root.layout import branch_for
-from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.heater import rows_by_channel, whole_numbers
 from chainrun.io.runs.pages import Pages
 from chainrun.io.runs.reader import SCALE_OPTIONS, agreed_rate_hz, all_simulated, few, given_scale
@@ -46,7 +46,7 @@ class _TreeRows(Pages):
         """For each channel, one row for each page that has it: page, offset, count, start and stop."""
 
     def decode(self, page: int) -> Array:
-        with blaming(self._file.path, f"its tree '{self._tree}' is corrupt"):
+        with naming_the_file(self._file.path, f"its tree '{self._tree}' is corrupt"):
             channels, positions = (
                 self._column(self._channel_branch, page),
                 self._column(self._limits[0], page),
@@ -192,7 +192,7 @@ def open_tables(paths: Sequence[Path], given: RootReader) -> TableSource:
         )
     files = []
     for path in paths:
-        with blaming(path):
+        with naming_the_file(path):
             root = reopened(DataFile.at(path))
             files.append(_output(root, given) if root.provenance() else _flat_tree(root, given))
     return TableSource(files, given)

@@ -19,7 +19,7 @@ _LONGEST_CAUSE = 200
 
 
 @contextmanager
-def blaming(path: Path | str, fault: str = "it is corrupt") -> Iterator[None]:
+def naming_the_file(path: Path | str, fault: str = "it is corrupt") -> Iterator[None]:
     """Turn whatever a library raises over a damaged file into one line that names the file."""
     try:
         yield
@@ -49,7 +49,7 @@ class DataFile:
 
     @classmethod
     def at(cls, path: Path) -> DataFile:
-        with blaming(path):
+        with naming_the_file(path):
             status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"{path}: it is a folder or a device, not a file.")
@@ -68,7 +68,7 @@ class DataFile:
     def read_many(self, pieces: Iterable[tuple[int, int]]) -> list[bytes]:
         """The bytes of each (offset, count)."""
         found = []
-        with blaming(self.path), self.path.open("rb") as handle:
+        with naming_the_file(self.path), self.path.open("rb") as handle:
             self.check_unchanged(os.fstat(handle.fileno()))
             for offset, count in pieces:
                 if offset < 0 or count < 0 or offset + count > self.size:

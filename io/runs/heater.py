@@ -11,7 +11,7 @@ import numpy as np
 
 from chainrun.core import Array, InputError, Table
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.formats import format_of
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ CHANNEL_NAME = re.compile(r"(ch|chan|channel)[_ ]?(id|no|num|number|name)?", re.
 def load_columns(path: Path, tree: str | None) -> dict[str, Array]:
     """Every column of a small table."""
     file = DataFile.at(path)
-    with blaming(path):
+    with naming_the_file(path):
         if format_of(path, file.head(4096)) == "root":
             from chainrun.io.root.file import RootFile
 

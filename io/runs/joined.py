@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
-from chainrun.io.runs.files import blaming
+from chainrun.io.runs.files import naming_the_file
 from chainrun.io.runs.numbering import Placed
 
 _MOST_COMPARED = 2**20
@@ -64,7 +64,7 @@ class JoinedChannel:
         return np.concatenate([np.empty(0, self._dtype), *pieces], dtype=self._dtype)
 
     def _stored(self, file: int, place: int, count: int) -> Array:
-        with blaming(self._files[file]):
+        with naming_the_file(self._files[file]):
             samples = np.asarray(self._stores[file][place : place + count])
         if samples.shape != (count,):
             raise InputError(f"{self._files[file]}: {count} samples were asked of it, not {samples.shape}.")

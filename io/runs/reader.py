@@ -14,7 +14,7 @@ from pydantic import Field, PositiveFloat
 
 from chainrun.core import ChannelInfo, Hertz, InputError, Reader, Source, Table
 from chainrun.io.runs.content import FileContent, Track
-from chainrun.io.runs.files import DataFile, blaming, listed
+from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.heater import HeaterColumn, flags_by_channel, load_columns
 from chainrun.io.runs.joined import REPAIRS, JoinedChannel, JoinedSource
 from chainrun.io.runs.numbering import Files, Join, Placed, number_blocks
@@ -167,7 +167,9 @@ class FileReader(SampleReader):
         files = []
         for path in paths:
             DataFile.at(path)
-            with blaming(path, f"the reader '{self.name}' cannot read it; it is cut, corrupt or foreign"):
+            with naming_the_file(
+                path, f"the reader '{self.name}' cannot read it; it is cut, corrupt or foreign"
+            ):
                 files.append((str(path), self.open_file(path)))
         return self._join(files)
 

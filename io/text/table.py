@@ -14,7 +14,7 @@ from typing import TextIO
 import numpy as np
 
 from chainrun.core import Array, InputError
-from chainrun.io.runs.files import DataFile, blaming
+from chainrun.io.runs.files import DataFile, naming_the_file
 from chainrun.io.runs.pages import Pages
 from chainrun.io.text.dialect import SIGNS, Decimal, Delimiter, encoding_of, find_dialect, is_blank
 
@@ -88,7 +88,10 @@ class TextTable(Pages):
 
     @contextmanager
     def _opened(self, position: int) -> Iterator[TextIO]:
-        with blaming(self.file.path), self.file.path.open(encoding=self._encoding, errors="replace") as text:
+        with (
+            naming_the_file(self.file.path),
+            self.file.path.open(encoding=self._encoding, errors="replace") as text,
+        ):
             self.file.check_unchanged()
             text.seek(position)
             yield text

@@ -25,7 +25,8 @@ from chainrun.core import (
 from chainrun.plugins.dsp.curves import check_step, density, spectrum_curve
 from chainrun.plugins.dsp.filter_design import noise_sigma, template
 from chainrun.plugins.dsp.intervals import covered, union
-from chainrun.plugins.dsp.spectrum import CUTS, QUIET, classify, roughness, tapered_spectra
+from chainrun.plugins.dsp.spectrum import tapered_spectra
+from chainrun.plugins.noise.window_cuts import CUTS, QUIET, classify, roughness
 from chainrun.plugins.pulse.average_pulser import PulseShape
 
 _WINDOWS_A_SPAN = 32

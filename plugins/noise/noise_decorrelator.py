@@ -28,10 +28,11 @@ from chainrun.plugins.dsp.curves import density
 from chainrun.plugins.dsp.filter_design import pulse_spectrum
 from chainrun.plugins.dsp.intervals import runs
 from chainrun.plugins.dsp.robust import clipped_rms, mad_sigma
-from chainrun.plugins.dsp.spectrum import QUIET, classify, tapered_spectra
+from chainrun.plugins.dsp.spectrum import tapered_spectra
 from chainrun.plugins.noise import decorrelation as wiener
 from chainrun.plugins.noise.noise_averager import NoiseAverager
 from chainrun.plugins.noise.sensors import Coupling, block_length, is_in_step, largest_step
+from chainrun.plugins.noise.window_cuts import QUIET, classify
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.quality.reasons import VetoReason, intervals
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainrun.core import Array
+from chainrun.plugins.dsp.differences import CACHED_SAMPLES, differences, exceeds
 from chainrun.plugins.dsp.intervals import pairs_within, runs, union
-from chainrun.plugins.trigger.slope import differences, exceeds
 
 SHORTEST_FLAT = 3
 SAMPLES_A_LEVEL = 8
@@ -21,7 +21,6 @@ _CHANCE_OF_A_NATURAL_RUN = 1e-14
 _GLITCH_SIGMAS = 1000
 _IMPOSSIBLE_SIGMAS = 1e7
 _FEWEST_ADC_BITS = 10
-_CACHED_SAMPLES = 2**16
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,8 @@ def survey(samples: Array, limits: tuple[float, float], natural_run: int, step_s
     leap = min(smallest_wrap(limits, step_sigma), _GLITCH_SIGMAS * step_sigma)
     leaps, entered, still = ([np.empty(0, int)] for _ in range(3))
     not_finite, at_limit = [np.empty((2, 0), int)], [np.empty((2, 0), int)]
-    for first in range(0, max(len(samples) - 1, 1), _CACHED_SAMPLES):
-        values = samples[first : first + _CACHED_SAMPLES + 1]
+    for first in range(0, max(len(samples) - 1, 1), CACHED_SAMPLES):
+        values = samples[first : first + CACHED_SAMPLES + 1]
         lowest, highest = float(values.min()), float(values.max())
         if not limits[0] < lowest <= highest < limits[1]:
             finite = np.isfinite(values)

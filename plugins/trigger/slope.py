@@ -2,33 +2,17 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from chainrun.core import Array
-
-_CACHED_SAMPLES = 2**16
-
-
-def differences(samples: Array, lag: int, spread: float = math.inf) -> Array:
-    """Element i is the change from sample i to sample i + `lag`. `spread` bounds it, if that is known."""
-    narrow = samples.itemsize < 4 or (samples.dtype == np.int32 and spread < 2**31)
-    exact = samples.dtype if samples.dtype.kind == "f" else np.int32 if narrow else np.int64
-    with np.errstate(invalid="ignore"):
-        return np.asarray(np.subtract(samples[lag:], samples[:-lag], dtype=exact, casting="unsafe"))
-
-
-def exceeds(values: Array, limit: float) -> Array:
-    # A whole-number limit keeps the comparison of integers in integers, which is faster.
-    return values > (limit if values.dtype.kind == "f" else math.floor(limit))
+from chainrun.plugins.dsp.differences import CACHED_SAMPLES, differences, exceeds
 
 
 def firings(samples: Array, polarity: int, average: int, threshold: float, hold: int) -> Array:
     """The samples at which the change over `average` passes the threshold, to stay over it for `hold`."""
     found = [np.empty(0, int)]
-    for first in range(0, len(samples) - average, _CACHED_SAMPLES):
-        values = samples[first : first + _CACHED_SAMPLES + average]
+    for first in range(0, len(samples) - average, CACHED_SAMPLES):
+        values = samples[first : first + CACHED_SAMPLES + average]
         rise = differences(values, average, float(values.max()) - float(values.min()))
         found.append(exceeds(rise if polarity > 0 else -rise, threshold).nonzero()[0] + first)
     over = np.concatenate(found)

@@ -13,7 +13,7 @@ from chainrun.core.cli.reference import manual
 from chainrun.core.config.registry import installed
 from chainrun.core.model.context import Message
 from chainrun.core.model.outcome import ChannelOutcome
-from chainrun.core.running.execute import Run
+from chainrun.core.running.request import Run
 from chainrun.core.running.terminal import Terminal, lay_out
 from support.bench import COMMAND
 

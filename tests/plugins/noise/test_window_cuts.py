@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from chainrun.plugins.dsp import spectrum as noise
+from chainrun.plugins.noise import window_cuts as noise
 from support import toy
 
 

@@ -12,7 +12,7 @@ from chainrun.core.config.chain import Chain, Step
 from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.store import Store
 from chainrun.core.planning.plan import make_plan
-from chainrun.core.running.stored_products import Harvest
+from chainrun.core.running.stored_products import StoredProducts
 from chainrun.plugins.report.canvas import picture, styled_figure
 from chainrun.plugins.spectra.histogram import Histogram
 from chainrun.plugins.spectra.select import Select
@@ -41,7 +41,7 @@ def run(columns, *processors, chunk=32, draw=False, **metadata):
     engine = Engine(make_plan(Chain(steps, chunk_samples=chunk), {"data": Events(columns, metadata)}), store)
     try:
         engine.run()
-        harvest = Harvest(engine)
+        harvest = StoredProducts(engine)
         harvest.write(
             SimpleNamespace(
                 append=lambda t, rows: trees.setdefault(t, []).append(rows), put=objects.__setitem__

@@ -1,0 +1,123 @@
+"""Tells windows of noise from those with a pulse, a tail, a glitch or a jump in them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from chainrun.core import Array
+from chainrun.plugins.dsp.robust import clipped_rms, mad_sigma, quiet_limit
+from chainrun.plugins.dsp.spectrum import hann, tapered_spectra
+
+CUTS = ("bad samples", "jump", "glitch", "pulse", "tail", "excess power")
+QUIET = -1
+_CREST_LIMIT = 8.0
+_TAIL_WINDOWS = 3
+
+
+def roughness(windows: Array) -> Array:
+    """A noise level for each window that pulses hardly move: the mean curvature of its calmest quarter."""
+    with np.errstate(invalid="ignore"):
+        curvature = np.abs(np.diff(windows, 2))
+    quarters = curvature[:, : curvature.shape[1] // 4 * 4].reshape(len(windows), 4, curvature.shape[1] // 4)
+    return np.asarray(quarters.mean(axis=2).min(axis=1))
+
+
+def classify(
+    windows: Array, starts: Array, template: Array | None, tail: Array | None, sigmas: float
+) -> Array:
+    """For each window, the index in `CUTS` of the first cut that it fails, or `QUIET`.
+
+    `starts` is in order. `template` is the pulse as the filter sees it, and `tail` its decay from the peak.
+    """
+    cut = np.full(len(windows), QUIET)
+    usable = np.isfinite(windows).all(axis=1) & (windows != windows[:, :1]).any(axis=1)
+    cut[~usable] = CUTS.index("bad samples")
+    if usable.any():
+        rows = windows[usable]
+        rows -= rows.mean(axis=1, keepdims=True)
+        cut[usable] = _classify_usable(rows, starts[usable], template, tail, sigmas)
+    return cut
+
+
+def _classify_usable(
+    rows: Array, starts: Array, template: Array | None, tail: Array | None, sigmas: float
+) -> Array:
+    cut = np.full(len(rows), QUIET)
+
+    def reject(name: str, failed: Array) -> None:
+        cut[(cut == QUIET) & failed] = CUTS.index(name)
+
+    def stands_out(feature: Array) -> Array:
+        logs = np.log(np.maximum(feature, np.finfo(feature.dtype).tiny))
+        return np.asarray(logs > quiet_limit(logs[cut == QUIET] if QUIET in cut else logs, sigmas, 0.1))
+
+    quarters = rows[:, : rows.shape[1] // 4 * 4].reshape(len(rows), 4, -1)
+    means, spreads = quarters.mean(axis=2), quarters.std(axis=2)
+    drift = means[:, 3] - means[:, 0]
+    height = np.ptp(rows, axis=1)
+    # The absolute limit holds even if every window has a pulse, as in triggered records.
+    calm = np.maximum(spreads.min(axis=1), np.quantile(spreads, 0.1))
+    tall = stands_out(height) | (height > 3 * _CREST_LIMIT * calm)
+    steps = np.abs(np.diff(rows, axis=1))
+    sharp = stands_out(steps.max(axis=1) + steps.mean(axis=1))
+    broad = np.abs(means).max(axis=1) > 0.1 * height
+    reject(
+        "jump", tall & (np.abs(drift) > 0.6 * height) & (np.abs(np.diff(means)).min(axis=1) < 0.02 * height)
+    )
+    reject("glitch", sharp & ~(tall & broad) & ~stands_out(np.abs(means).max(axis=1)))
+    reject("pulse", tall)
+    reject("glitch", sharp)
+    if QUIET not in cut:
+        return cut
+    if tail is not None:
+        floor = 0.25 * float(np.median(rows[cut == QUIET].std(axis=1)))
+        reject("tail", _tails(starts, np.where(tall, height, 0), tail, rows.shape[1]) > floor)
+    if (cut == QUIET).sum() >= 8:
+        usual = drift[cut == QUIET]
+        reject("tail", np.abs(drift - np.median(usual)) > sigmas * mad_sigma(usual))
+    spectra = tapered_spectra(rows)
+    power = np.abs(spectra) ** 2
+    for _ in range(2):
+        if QUIET not in cut:
+            break
+        mean_power = np.maximum(power[cut == QUIET].mean(axis=0), np.finfo(power.dtype).tiny)
+        if template is not None:
+            reject("pulse", _matched_peaks(spectra, mean_power, template, cut == QUIET) > sigmas + 0.5)
+        for band in _octaves(power / mean_power):
+            # The cube root makes a mean of chi-squares nearly Gaussian.
+            root = np.cbrt(band)
+            reject("excess power", root > quiet_limit(root[cut == QUIET] if QUIET in cut else root, sigmas))
+    return cut
+
+
+def _tails(starts: Array, heights: Array, tail: Array, window: int) -> Array:
+    """The most that pulses in the windows before can leave in each window."""
+    envelope = np.maximum.accumulate(np.abs(tail[::-1]))[::-1]
+    left = np.zeros(len(starts))
+    for back in range(1, 2 * _TAIL_WINDOWS + 1):
+        # The pulse is taken at the earlier window's middle; the next window over it covers the rest.
+        since = np.maximum(starts[back:] - starts[:-back] - window // 2, 0)
+        remains = np.where(since < len(envelope), envelope.take(since, mode="clip"), 0)
+        left[back:] = np.maximum(left[back:], heights[:-back] * remains)
+    return left
+
+
+def _matched_peaks(spectra: Array, mean_power: Array, template: Array, quiet: Array) -> Array:
+    """Each window's highest matched-filter output in sigmas, which shows pulses that the noise hides."""
+    from scipy.fft import irfft, rfft
+
+    window = len(template)
+    transfer = np.conj(rfft(np.roll(template, -(window // 2)))) / mean_power.astype(float)
+    transfer[0] = 0
+    transfer *= np.sqrt(mean_power.max()) / np.abs(transfer).max() / mean_power.max()
+    core = slice(window // 6, window - window // 6)  # where the taper is over a quarter
+    filtered = irfft(spectra * transfer.astype(spectra.dtype), window)[:, core]
+    filtered /= hann(window)[core].astype(filtered.dtype)
+    sigma = clipped_rms(filtered[quiet][:, :: max(window // 128, 1)].ravel())
+    return np.asarray(np.abs(filtered).max(axis=1) / max(sigma, np.finfo(float).tiny))
+
+
+def _octaves(whitened: Array) -> list[Array]:
+    edges = [1, *(2**octave for octave in range(3, 32) if 1.5 * 2**octave < whitened.shape[1])]
+    sums = np.add.reduceat(whitened, edges, axis=1)
+    return list(sums.T / np.diff([*edges, whitened.shape[1]])[:, None])
