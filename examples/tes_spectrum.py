@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from chainrun.core import run
 from chainrun.io import open_output
-from chainrun.plugins.dsp.spectral_peaks import find_peaks
+from chainrun.plugins.dsp import find_spectral_peaks
 
 # Records hold no quiet windows, so the noise comes from a third input. A window shorter than a record
 # leaves the filter room round the pulse.
@@ -45,7 +45,7 @@ with tempfile.TemporaryDirectory() as folder:
     )
     events, sigma = output.events, float(output.summary.sigma_filtered[0])
 amplitudes = np.asarray(events.amplitude[events.snr > 20])
-peaks = find_peaks(amplitudes, sigma)
+peaks = find_spectral_peaks(amplitudes, sigma)
 
 print(f"{len(amplitudes)} pulses; the filtered noise has a FWHM of {2.355 * sigma:.1f}")
 figure = Figure(figsize=(8, 3.2), layout="constrained")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from chainrun.core import Curve, InputError, Reader, Source, hookimpl
+from chainrun.core import Array, Curve, InputError, Reader, Source, hookimpl
 
 if TYPE_CHECKING:
     from chainrun.core.model.outcome import Writer
@@ -53,6 +53,13 @@ def chainrun_export(source: Source, handle: BinaryIO) -> bool:
 
 @hookimpl
 def chainrun_load_curve(path: Path, name: str | None, default_name: str, channel: int) -> Curve:
-    from chainrun.io.curves import load_curve
+    from chainrun.io.side_files import load_curve
 
     return load_curve(path, name, default_name, channel)
+
+
+@hookimpl
+def chainrun_heater_columns(path: Path, tree: str | None) -> Mapping[str, Array]:
+    from chainrun.io.side_files import load_heater_columns
+
+    return load_heater_columns(path, tree)

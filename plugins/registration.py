@@ -13,8 +13,7 @@ from chainrun.plugins.noise.noise_averager import NoiseAverager
 from chainrun.plugins.noise.noise_decorrelator import NoiseDecorrelator
 from chainrun.plugins.pulse.average_pulser import AveragePulser
 from chainrun.plugins.quality.data_quality import DataQuality
-from chainrun.plugins.report.hooks import chainrun_draw as chainrun_draw
-from chainrun.plugins.report.hooks import chainrun_report as chainrun_report
+from chainrun.plugins.report.hooks import chainrun_draw as chainrun_draw, chainrun_report as chainrun_report
 from chainrun.plugins.shape.shape_cut import ShapeCut
 from chainrun.plugins.shape.shape_indicator import ShapeIndicator
 from chainrun.plugins.simulator import Simulator

@@ -28,6 +28,7 @@ from chainrun.core.running.safe_output import check_writable, exclusive, replaci
 from chainrun.core.running.stretch import stretch
 from chainrun.core.running.terminal import Terminal
 
+# A drawn stretch is held whole, raw and filtered: about 200 MB.
 LONGEST_DRAWN = 2**24
 _PICTURES = (".png", ".pdf", ".svg")
 

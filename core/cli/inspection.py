@@ -21,6 +21,7 @@ from chainrun.core.running.provenance import jsonable
 from chainrun.core.running.terminal import MOST_ROWS, lay_out, width
 
 _RATE = "sample_rate"
+# As many as fit on one line.
 _GAPS_SHOWN = 3
 
 

@@ -26,6 +26,7 @@ from chainrun.core.model.units import Dimension, Length
 from chainrun.core.running.printing import say
 from chainrun.core.running.provenance import jsonable
 
+# Fits any terminal.
 _WIDTH = 80
 _TYPE_NAMES = {"bool": "true or false", "int": "whole number", "float": "number", "str": "text"}
 _TYPE_NAMES |= {"Path": "file", "Length": "samples or time", "ndarray": "numpy array", "Any": "anything"}

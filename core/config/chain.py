@@ -11,7 +11,9 @@ from chainrun.core.model.units import Length
 
 Window = Length | Literal["auto"]
 
+# Long against any reach, so that little is read twice, yet only 16 MB as float32.
 DEFAULT_CHUNK_SAMPLES = 2**22
+# A shorter window has no spectrum to speak of; the FFT blocks of a longer one outgrow a chunk.
 WINDOW_LIMITS = (16, 2**20)
 
 

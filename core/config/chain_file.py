@@ -29,7 +29,9 @@ KEYS = (
     "write",
     "report",
 )
+# From the shortest window to 4 GB of float32.
 CHUNK_LIMITS = (16, 2**30)
+# Each takes a second or two to draw.
 DETAILED_CHANNELS = 6
 
 Settings = Sequence[tuple[str, YamlNode]]

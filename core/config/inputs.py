@@ -16,8 +16,10 @@ from chainrun.core.model.errors import ChainError, ChainrunError, InputError, di
 from chainrun.core.model.source import Reader, Source
 
 DATA = "data"
+# The branch `channel` is int32.
 CHANNEL_LIMITS = (-(2**31), 2**31 - 1)
 _OWN_KEYS = ("path", "reader", "channels")
+# What `Reader.recognises` is promised.
 _HEAD_BYTES = 4096
 
 

@@ -18,6 +18,7 @@ Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[int | str, ...]
 
 _WANTS_TEXT = ("string_type", "path_type", "is_instance_of", "literal_error", "enum")
+# A longer value would bury the message that quotes it.
 _LONGEST_SHOWN = 60
 
 

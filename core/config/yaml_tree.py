@@ -17,9 +17,11 @@ from ruamel.yaml.reader import ReaderError
 
 from chainrun.core.model.errors import ChainError, did_you_mean
 
+# Room for overrides of thousands of channels. A larger file is data given in a chain's place.
 MAX_BYTES = 2**20
 MAX_VALUES = 100_000
 """With every alias expanded."""
+# Far deeper than any chain, and far from Python's limit on recursion.
 MAX_DEPTH = 32
 
 _BYTE_ORDER_MARKS = (

@@ -13,6 +13,7 @@ import numpy as np
 from chainrun.core.model.result import Curve, PassFraction, Result
 from chainrun.core.model.table import Table
 
+# The widest item, complex128, so that arrays are used in place.
 _ALIGNMENT = 16
 
 

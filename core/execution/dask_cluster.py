@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from itertools import islice
 from typing import Any
@@ -21,8 +21,11 @@ from chainrun.core.execution.tasks import Done, Task
 from chainrun.core.execution.workers import Parcel, WorkerError, attempt, one_blas_thread, unwrap
 from chainrun.core.model.errors import ChainrunError
 
+# Enough that no worker waits for the scheduler; more would pile answers up in memory.
 _TASKS_A_THREAD = 3
-_CENSUS_EVERY_S = 2.0
+# Counting is a call to the scheduler, too slow to make for each task.
+_RECOUNT_WORKERS_S = 2.0
+# The workers of a cluster mostly share one fault.
 _WORKERS_NAMED = 5
 
 _this_thread = threading.local()
@@ -34,6 +37,7 @@ class Requirements:
 
     versions: Mapping[str, str]
     file_sizes: Mapping[str, int]
+    libraries: Mapping[str, str] = field(default_factory=dict)
 
     def unmet(self) -> str | None:
         here = installed()
@@ -42,6 +46,9 @@ class Requirements:
                 return " ".join([f"lacks the plugin package {package} {wanted}.", *here.broken])
             if here.versions[package] != wanted:
                 return f"has {package} {here.versions[package]}, not {wanted}."
+        for library, wanted in self.libraries.items():
+            if version(library) != wanted:
+                return f"has {library} {version(library)}, not {wanted}."
         for path, size in self.file_sizes.items():
             if not os.path.isfile(path) or os.path.getsize(path) < size:
                 return f"cannot see {path}, or sees a shorter file there."
@@ -73,7 +80,7 @@ class Cluster:
     def __init__(self, client: Any, parcel: Parcel, needs: Requirements, note: Callable[[str], None]) -> None:
         self._client = client
         self._run = f"chainrun-{uuid.uuid4().hex}"
-        self._census = (-_CENSUS_EVERY_S, 0)
+        self._last_count = (-_RECOUNT_WORKERS_S, 0)
         with _lost_cluster_explained():
             self._check_workers(needs)
             if not self._threads():
@@ -114,10 +121,10 @@ class Cluster:
             flying.clear()
 
     def _threads(self) -> int:
-        counted_at, count = self._census
-        if time.monotonic() - counted_at > _CENSUS_EVERY_S:
+        counted_at, count = self._last_count
+        if time.monotonic() - counted_at > _RECOUNT_WORKERS_S:
             count = sum(self._client.nthreads().values())
-            self._census = (time.monotonic(), count)
+            self._last_count = (time.monotonic(), count)
         return count
 
     def _check_workers(self, needs: Requirements) -> None:
@@ -136,10 +143,12 @@ class Cluster:
                 address: str(text) for address, text in answers if text and not isinstance(text, OSError)
             }
         if problems:
-            raise _unfit([f"The worker {address} {text}" for address, text in sorted(problems.items())])
+            raise _worker_error(
+                [f"The worker {address} {text}" for address, text in sorted(problems.items())]
+            )
 
 
-def _unfit(problems: Sequence[str]) -> ChainrunError:
+def _worker_error(problems: Sequence[str]) -> ChainrunError:
     more = len(problems) - _WORKERS_NAMED
     lines = ["every worker needs the same packages, and the same files at the same paths, as this process."]
     return ChainrunError(
@@ -171,7 +180,7 @@ def _work(run: str, parcel: bytes, task: bytes) -> bytes:
         if problem := needs.unmet():  # This worker joined after the check.
             from distributed import get_worker
 
-            return pickle.dumps(_unfit([f"The worker {get_worker().address} {problem}"]))
+            return pickle.dumps(_worker_error([f"The worker {get_worker().address} {problem}"]))
         one_blas_thread()  # Not undone: other threads may be in the middle of a task.
         _this_thread.worker, _this_thread.run = packed.unpack(), run
     return pickle.dumps(attempt(_this_thread.worker, pickle.loads(task)))

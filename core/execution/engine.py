@@ -10,9 +10,10 @@ import numpy as np
 
 from chainrun.core.execution.codec import encode
 from chainrun.core.execution.method_calls import checked_products, naming_the_step, reach_of
+from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.execution.store import Store
 from chainrun.core.execution.tasks import Done, Executor, Job, Task, Worker
-from chainrun.core.model.context import Channel, Span
+from chainrun.core.model.context import Span
 from chainrun.core.model.errors import ChannelError, InputError, Status
 from chainrun.core.model.spans import chunks
 from chainrun.core.model.table import Table
@@ -23,7 +24,9 @@ from chainrun.core.planning.schedule import Across, Learn, Pass, Phase
 Progress = Callable[[str, int, int], None]
 """Takes what is being done, and how many of how many jobs are finished."""
 
+# Bundles save messages between processes, but a killed run loses a whole one.
 _MOST_JOBS_A_TASK = 16
+# With fewer, workers would stand idle at the end of a phase.
 _TASKS_A_WORKER = 16
 
 
@@ -119,7 +122,7 @@ class Engine:
                 f"{rates[0]:g} Hz and {rates[-1]:g} Hz. Pick channels of one rate with `channels:`."
             )
         start, stop = jobs[0].start, jobs[0].stop
-        channel = Channel(infos[0], node.input, node.step.name, lambda message: None)
+        channel = SpanEvaluator(self.plan, jobs[0].channel, {}).context(node.step.name, node.input)
         with naming_the_step(node, f"all channels, samples {start} to {stop},"):
             before, after = reach_of(node, {"self": node.step.processor, "channel": channel})
             span = Span(start, stop, start - before, stop + after)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from chainrun.core.config.registry import installed
 from chainrun.core.execution.method_calls import checked_products, naming_the_step, reach_of
 from chainrun.core.model.context import Channel, Message, Recording, Span
 from chainrun.core.model.processor import Kind
@@ -34,7 +35,10 @@ class SpanEvaluator:
     _latest: dict[Product, tuple[Span, Any]] = field(default_factory=dict, init=False)
 
     def context(self, step: str, input: str) -> Channel:
-        return Channel(self.plan.info(input, self.channel), input, step, self.tell)
+        return Channel(self.plan.info(input, self.channel), input, step, self.tell, _load_curve)
+
+    def edited(self, edit: Callable[[Stream], Stream]) -> SpanEvaluator:
+        return replace(self, edit=edit, tell=lambda message: None)
 
     def constant(self, product: Product) -> Any:
         """A need that is the same for every span."""
@@ -126,6 +130,10 @@ class SpanEvaluator:
         info = self.plan.info(product.input, self.channel)
         following = info.segment_at(span.segment_start) + 1
         return int(info.segments[following, 0]) if following < len(info.segments) else span.stop
+
+
+def _load_curve(**arguments: Any) -> Any:
+    return installed().hook.chainrun_load_curve(**arguments)
 
 
 def _hull(spans: Sequence[Span]) -> Span:

@@ -46,11 +46,6 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    def clear(self) -> None:
-        with self._db:
-            for table in ("labels", "jobs", "made", "messages"):
-                self._db.execute(f"DELETE FROM {table}")
-
     def label(self, name: str) -> str | None:
         row = self._db.execute("SELECT text FROM labels WHERE name = ?", (name,)).fetchone()
         return row[0] if row else None

@@ -26,7 +26,14 @@ class Message:
 class Channel:
     """The channel that a processor is working on, in one input."""
 
-    def __init__(self, info: ChannelInfo, input: str, step: str, tell: Callable[[Message], None]) -> None:
+    def __init__(
+        self,
+        info: ChannelInfo,
+        input: str,
+        step: str,
+        tell: Callable[[Message], None],
+        curves: Callable[..., Curve] | None = None,
+    ) -> None:
         self.number = info.number
         self.rate_hz = info.rate_hz
         self.segments = info.segments
@@ -35,10 +42,16 @@ class Channel:
         self._info = info
         self._step = step
         self._tell = tell
+        self._curves = curves
 
     @property
     def recorded_samples(self) -> int:
         return self._info.recorded_samples
+
+    @property
+    def longest_segment(self) -> int:
+        """In samples."""
+        return int(np.ptp(self.segments, axis=1).max())
 
     def samples(self, length: Length | None, default: float = 0) -> int:
         """An option of type `Length` in samples, or `default` if it was left out."""
@@ -57,12 +70,9 @@ class Channel:
 
         `name` is the object that the user chose, if any; `default_name` is its name in an earlier output.
         """
-        from chainrun.core.config.registry import installed
-
-        curve: Curve = installed().hook.chainrun_load_curve(
-            path=path, name=name, default_name=default_name, channel=self.number
-        )
-        return curve
+        if self._curves is None:
+            raise TypeError("only a channel that the engine supplies can load curves")
+        return self._curves(path=path, name=name, default_name=default_name, channel=self.number)
 
 
 @dataclass(frozen=True)

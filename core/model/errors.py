@@ -62,3 +62,11 @@ def did_you_mean(name: str, choices: Iterable[str]) -> str:
     if not by_lower_case:
         return "There is none to choose from."
     return f"Choose from: {', '.join(sorted(by_lower_case.values()))}."
+
+
+def printable(text: object) -> str:
+    """With control characters and bytes that are not UTF-8 spelt out, so a name cannot steer a terminal."""
+    text = str(text)
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in "\n\xa0" else ascii(c)[1:-1] for c in text)

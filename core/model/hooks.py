@@ -1,5 +1,7 @@
 """The pluggy hooks. A package registers a module of `@hookimpl` functions in the group `chainrun`."""
 
+# mypy: disable-error-code="empty-body"
+
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
@@ -13,7 +15,7 @@ if TYPE_CHECKING:
     from chainrun.core.model.processor import Processor
     from chainrun.core.model.result import Curve
     from chainrun.core.model.source import Reader, Source
-    from chainrun.core.model.stream import Stream
+    from chainrun.core.model.stream import Array, Stream
     from chainrun.core.model.table import Table
 
 hookspec = pluggy.HookspecMarker("chainrun")
@@ -23,13 +25,11 @@ hookimpl = pluggy.HookimplMarker("chainrun")
 @hookspec
 def chainrun_processors() -> Iterable[type[Processor]]:
     """The processors of this plugin."""
-    raise NotImplementedError
 
 
 @hookspec
 def chainrun_readers() -> Iterable[type[Reader]]:
     """The readers of this plugin."""
-    raise NotImplementedError
 
 
 # The hooks below let the core stay free of file formats and plotting. They are not public.
@@ -38,34 +38,33 @@ def chainrun_readers() -> Iterable[type[Reader]]:
 @hookspec(firstresult=True)
 def chainrun_writer(handle: BinaryIO) -> Writer:
     """A writer of outputs, on a new file opened `w+b`."""
-    raise NotImplementedError
 
 
 @hookspec(firstresult=True)
 def chainrun_provenance(path: Path) -> Mapping[str, Any] | None:
     """The provenance of an earlier output, or None if the file is anything else."""
-    raise NotImplementedError
 
 
 @hookspec(firstresult=True)
 def chainrun_export(source: Source, handle: BinaryIO) -> bool:
     """Write a whole input in the native layout, on a new file opened `w+b`, and return True."""
-    raise NotImplementedError
 
 
 @hookspec(firstresult=True)
 def chainrun_load_curve(path: Path, name: str | None, default_name: str, channel: int) -> Curve:
     """See `Channel.load_curve`."""
-    raise NotImplementedError
+
+
+@hookspec(firstresult=True)
+def chainrun_heater_columns(path: Path, tree: str | None) -> Mapping[str, Array]:
+    """The columns of the file that a reader's option `heater` names."""
 
 
 @hookspec(firstresult=True)
 def chainrun_report(content: ReportContent) -> str:
     """The report, as one HTML page."""
-    raise NotImplementedError
 
 
 @hookspec(firstresult=True)
 def chainrun_draw(title: str, rate_hz: float, products: Mapping[str, Stream | Table], suffix: str) -> bytes:
     """A picture of one stretch of one channel, in the format that `suffix` (such as `.png`) names."""
-    raise NotImplementedError

@@ -14,6 +14,9 @@ from chainrun.core.model.table import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Of output files. It rises only if an older release would misread them.
+FORMAT_VERSION = 1
+
 
 @dataclass(frozen=True)
 class ChannelOutcome:

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import TYPE_CHECKING, Generic, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, Protocol, TypeVar
 
-from chainrun.core.model.context import Span
+from chainrun.core.model.context import Channel, Span
 from chainrun.core.model.spans import spans_between, spread_spans
 from chainrun.core.model.stream import Stream
 from chainrun.core.model.table import Table
 
-if TYPE_CHECKING:
-    from chainrun.core.execution.span_evaluator import SpanEvaluator
-    from chainrun.core.planning.graph import Product
-
 Content = TypeVar("Content", Stream, Table)
+
+
+class ProductSource(Protocol):
+    """What a probe needs of the engine."""
+
+    def context(self, step: str, input: str) -> Channel: ...
+
+    def evaluate(self, products: Sequence[Any], span: Span) -> list[Any]: ...
+
+    def edited(self, edit: Callable[[Stream], Stream]) -> ProductSource: ...
 
 
 class Probe(Generic[Content]):
@@ -24,7 +29,7 @@ class Probe(Generic[Content]):
     Probes share their latest read: after reading `events`, the stream under them is free.
     """
 
-    def __init__(self, evaluator: SpanEvaluator, product: Product, step: str) -> None:
+    def __init__(self, evaluator: ProductSource, product: Any, step: str) -> None:
         self._evaluator, self._product, self._step = evaluator, product, step
         self.channel = evaluator.context(step, product.input)
 
@@ -52,6 +57,4 @@ class Probe(Generic[Content]):
 
     def edited(self, edit: Callable[[Stream], Stream]) -> Probe[Content]:
         """The same product, as it would be if the input's raw samples had first gone through `edit`."""
-        return Probe(
-            replace(self._evaluator, edit=edit, tell=lambda message: None), self._product, self._step
-        )
+        return Probe(self._evaluator.edited(edit), self._product, self._step)

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from chainrun.core.model.stream import Array
 from chainrun.core.model.table import Table
 
+# The confidence level of every efficiency's interval: that of one sigma of a Gaussian.
+ONE_SIGMA = 0.682689492137086
+
 
 @dataclass(frozen=True)
 class Curve:

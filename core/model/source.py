@@ -14,6 +14,9 @@ from chainrun.core.model.options import Options
 from chainrun.core.model.stream import Array
 from chainrun.core.model.table import Table
 
+# Wide enough for 208333 Hz to stand for 1 / 4.8 us.
+RATE_TOLERANCE = 1e-5
+
 
 @dataclass(frozen=True, eq=False)
 class ChannelInfo:

@@ -9,6 +9,7 @@ import numpy as np
 from chainrun.core.model.context import Span
 from chainrun.core.model.stream import Array
 
+# Each segment has a fixed cost, so a chunk of short records would otherwise take minutes.
 _MOST_SEGMENTS_A_CHUNK = 500
 
 

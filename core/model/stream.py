@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# One flag for each sample of a group fills a uint64.
 _GROUP = 64
 
 

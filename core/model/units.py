@@ -16,6 +16,7 @@ _SECONDS |= {"min": 60.0, "h": 3600.0, "d": 86400.0}
 _HERTZ = {"uHz": 1e-6, "µHz": 1e-6, "μHz": 1e-6, "mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 _KEV = {"meV": 1e-6, "eV": 1e-3, "keV": 1.0, "MeV": 1e3, "GeV": 1e6}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d]*)")
+# Keeps the pattern quick on text that is no quantity at all.
 _LONGEST_QUANTITY = 100
 
 

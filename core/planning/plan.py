@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from chainrun.core.config.chain import WINDOW_LIMITS, Chain, Step
 from chainrun.core.model.errors import ChainError, ChannelError, InputError, Status, did_you_mean
 from chainrun.core.model.processor import Kind, Need, Processor, Stage
-from chainrun.core.model.source import ChannelInfo, Source
+from chainrun.core.model.source import RATE_TOLERANCE, ChannelInfo, Source
 from chainrun.core.model.units import Length
 from chainrun.core.planning.graph import Node, Product
 from chainrun.core.planning.schedule import Phase, schedule
@@ -18,7 +18,6 @@ Providers = Callable[[str], Sequence[type[Processor]]]
 
 WINDOW = "window"
 _DEFAULT_TABLES = ("events", "vetoes")
-_RATE_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -260,7 +259,7 @@ def _check_agreement(plan: Plan, input: str) -> None:
         )
     for number, info in partners.items():
         rate_hz = main.channels[number].rate_hz
-        if abs(info.rate_hz - rate_hz) > _RATE_TOLERANCE * rate_hz:
+        if abs(info.rate_hz - rate_hz) > RATE_TOLERANCE * rate_hz:
             raise InputError(
                 f"channel {number} is sampled at {rate_hz:.9g} Hz in the input '{plan.main}' but at "
                 f"{info.rate_hz:.9g} Hz in '{input}'. Both must be recorded at one rate."

@@ -81,7 +81,7 @@ class _Scheduler:
     def _passes(self) -> Iterator[Pass]:
         # Outputs come last here: they ride along with a pass that something else is waiting for.
         wanted = [table for node in self.waiting for table in node.gathers] + self.outputs
-        ready = [t for t in dict.fromkeys(wanted + self._halfway(wanted)) if self._is_ready(t)]
+        ready = [t for t in dict.fromkeys(wanted + self._refined_later(wanted)) if self._is_ready(t)]
         ready = [table for table in ready if table not in self.kept]
         input = ready[0].input
         tables = [table for table in ready if table.input == input]
@@ -97,7 +97,7 @@ class _Scheduler:
         if from_kept:
             yield Pass(input, from_kept, kept)
 
-    def _halfway(self, wanted: list[Product]) -> list[Product]:
+    def _refined_later(self, wanted: list[Product]) -> list[Product]:
         """Tables worth keeping because a later step refines them without the stream."""
         later = {p.node for p in upstream(wanted) if p.node and p.node.maps_spans and not self._is_ready(p)}
         return [

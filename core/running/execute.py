@@ -69,6 +69,7 @@ def _executor(prepared: Prepared, request: Request, terminal: Terminal) -> Itera
             used = prepared.provenance["versions"]
             needs = Requirements(
                 versions={name: number for name, number in installed().versions.items() if name in used},
+                libraries={name: used[name] for name in ("numpy", "scipy")},
                 file_sizes={str(path): path.stat().st_size for path in data_files(prepared.file)},
             )
             yield Cluster(request.client, Parcel.pack(worker, prepared.file.plugins), needs, terminal.note)

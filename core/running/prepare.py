@@ -14,6 +14,7 @@ from chainrun.core.model.source import Source
 from chainrun.core.planning.plan import Plan, make_plan
 from chainrun.core.running import provenance
 
+# Keeps a message about a whole array on one line.
 _NUMBERS_SHOWN = 8
 
 

@@ -19,13 +19,13 @@ from chainrun.core.config.chain_file import ChainFile
 from chainrun.core.config.inputs import Input
 from chainrun.core.config.registry import installed
 from chainrun.core.config.validation import paths_in, values_of
-from chainrun.core.model.outcome import ChannelOutcome
+from chainrun.core.model.outcome import FORMAT_VERSION, ChannelOutcome
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
 from chainrun.core.model.units import Length
 
-FORMAT_VERSION = 1
 _LIBRARIES = ("awkward", "numpy", "scipy", "uproot")
+# These two keep the message to a few lines.
 _DIFFERENCES_SHOWN = 3
 _LONGEST_VALUE_SHOWN = 80
 

@@ -11,6 +11,7 @@ from chainrun.core.config.registry import installed
 from chainrun.core.model.outcome import ChannelOutcome
 from chainrun.core.running.safe_output import beside
 
+# The exit status; 1 and 2 are those of errors.
 SOME_CHANNELS_FAILED = 3
 
 

@@ -12,16 +12,20 @@ from contextlib import contextmanager
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
+from chainrun.core.model.errors import printable
 from chainrun.core.running.prepare import Prepared, some_numbers
-from chainrun.core.running.printing import printable, say
+from chainrun.core.running.printing import say
 
 if TYPE_CHECKING:
     from chainrun.core.execution.engine import Progress
     from chainrun.core.model.outcome import ChannelOutcome
     from chainrun.core.running.request import Run
 
+# One screen. More channels are summed up as lowest, median and highest.
 MOST_ROWS = 24
+# Half a screen. The provenance has the rest.
 _MOST_MESSAGES = 12
+# Titles up to that of "sigma filtered" stay on one line.
 _UNWRAPPED_TITLE = 14
 _GUTTER = "  "
 _NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:[eE][-+]?\d+)?")

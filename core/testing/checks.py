@@ -35,6 +35,7 @@ _SIMULATED = {
     for name, run in (("data", "heater_scan"), ("calibration", "calibration"))
 }
 _SIMULATED_WINDOW = "5.008 s"
+# A prime, so that the cuts fall on no block's edge.
 _CHUNKS = 7
 
 

@@ -23,9 +23,13 @@ from chainrun.core.planning.graph import Node, results_behind
 
 Products = Mapping[str, Stream | Table]
 
-_STRETCH = 2**18
+# Holds a hundred simulated pulses, and is quick to work out many times.
+_STRETCH_SAMPLES = 2**18
+# The segment with the middle row, and one to each side.
 _MOST_SEGMENTS = 3
+# Each cut costs a call of the method; this many keep a check to seconds.
 _CUTS_A_KIND = 12
+# Shorter than any window.
 _SHORT_RECORD = 8
 
 
@@ -34,7 +38,7 @@ def check_spans(node: Node, engine: Engine) -> None:
     method = _Method(node, engine)
     rows = 0
     for span in method.stretches():
-        wide = span.widened(*(max(4 * side, _STRETCH // 4) for side in method.reach))
+        wide = span.widened(*(max(4 * side, _STRETCH_SAMPLES // 4) for side in method.reach))
         inputs = method.inputs(wide)
         before = _contents(inputs, copy=True)
         whole = method.call(inputs, span)
@@ -139,7 +143,7 @@ class _Method:
         tables = [self._stored(p.key) for p in self.node.products if p.kind is Kind.TABLE]
         places = next((_places(table) for table in tables if len(table)), segments[:, 0])
         middle = int(places[len(places) // 2])
-        spans = spans_between(segments, middle - _STRETCH // 2, middle + _STRETCH // 2)
+        spans = spans_between(segments, middle - _STRETCH_SAMPLES // 2, middle + _STRETCH_SAMPLES // 2)
         return islice(
             sorted(spans, key=lambda span: max(span.start - middle, middle - span.stop)), _MOST_SEGMENTS
         )
@@ -203,7 +207,7 @@ def _diagnose(
 ) -> NoReturn:
     method.check_stateless(inputs, whole, span)
     where = f"for samples {piece.start} to {piece.stop}, {problem} when they are a span of their own"
-    reach, longest = max(*method.reach, 1), max(4 * max(method.reach), _STRETCH // 4)
+    reach, longest = max(*method.reach, 1), max(4 * max(method.reach), _STRETCH_SAMPLES // 4)
     best = _contents(_cut(method.call(inputs, span, (longest, longest)), piece))
     while reach < longest:
         if not difference(best, _contents(method.call(inputs, piece, (reach, reach)))):

@@ -15,8 +15,11 @@ from chainrun.io.runs.files import DataFile, RawSamples
 from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.reader import FileReader
 
+# Real headers have about 1 kB.
 _LONGEST_HEADER = 2**16
+# A header that states more is corrupt, and must not size memory.
 _LONGEST_RECORD = 2**24
+# The fine clock of LJH 2.1.
 _TICK_S = 4e-6
 _PREFIXES = {
     "2.1": np.dtype([("ticks", "u1"), ("spare", "u1"), ("ms", "<u4")]),

@@ -21,7 +21,9 @@ from chainrun.io.outputs.writer import WIDENED, RootWriter
 from chainrun.io.root.file import SIMULATED_MARKER
 from chainrun.io.runs.arrays import ArrayReader
 
+# 1 MB of int32: large enough to compress and read fast, small enough for a short read.
 _BASKET_SAMPLES = 2**18
+# Every sample number, with room to add to it in int64.
 _ALL_SAMPLES = (-(2**62), 2**62)
 
 

@@ -10,10 +10,10 @@ from uproot.writing import identify
 
 from chainrun.core import Array, Curve, PassFraction, Table
 from chainrun.core.model.errors import OutputError
+from chainrun.core.model.result import ONE_SIGMA
 
 # Small baskets make a file tens of times slower to write and to read.
 _BASKET_ROWS = 2**15
-_ONE_SIGMA = 0.682689492137
 # RDataFrame takes one-byte integers for characters, and ROOT has no half-precision float.
 WIDENED = {"int8": "int16", "uint8": "int16", "float16": "float32"}
 
@@ -164,5 +164,5 @@ def _efficiency(name: str, fraction: PassFraction) -> Any:
         for part, counts in (("passed", fraction.passed), ("total", fraction.total))
     )
     return identify.to_TEfficiency(
-        name, fraction.title, passed, total, fStatisticOption="kFCP", fConfLevel=_ONE_SIGMA, use_weights=False
+        name, fraction.title, passed, total, fStatisticOption="kFCP", fConfLevel=ONE_SIGMA, use_weights=False
     )

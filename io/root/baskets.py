@@ -1,8 +1,10 @@
-"""The baskets of a TTree's branch, read as they are stored. That is ten times quicker than as objects."""
+"""The baskets of a TTree's branch, read as they are stored. That is 3 to 4 times quicker than arrays."""
 
 from __future__ import annotations
 
 import struct
+import zlib
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,6 +16,29 @@ from chainrun.io.runs.files import DataFile
 
 KEY_START = struct.Struct(">ihiIh")
 _KEY_END = struct.Struct(">iix")
+
+
+def _decompressed(content: Array, size: int) -> Array:
+    chunk = uproot.source.chunk.Chunk.wrap(SimpleNamespace(file_path="a basket"), content)
+    cursor = uproot.source.cursor.Cursor(0)
+    return np.asarray(uproot.compression.decompress(chunk, cursor, {}, len(content), size).raw_data)
+
+
+@cache
+def _can_decompress() -> bool:
+    """Tries uproot's internals on a block of our own, so that a change in them is not blamed on a file."""
+    packed = zlib.compress(b"test")
+    block = b"ZL\x08" + len(packed).to_bytes(3, "little") + b"\4\0\0" + packed
+    try:
+        return _decompressed(np.frombuffer(block, np.uint8), 4).tobytes() == b"test"
+    except Exception:
+        return False
+
+
+def has_raw_baskets(tree: Any, branch: str) -> bool:
+    """Whether `Baskets` can read this branch. If not, uproot's public call does."""
+    is_stored = isinstance(tree, uproot.TTree) and branch in tree
+    return is_stored and not getattr(tree[branch], "embedded_baskets", True) and _can_decompress()
 
 
 class Baskets:
@@ -59,7 +84,5 @@ class Baskets:
         key, unpacked, data_bytes = self._sizes(basket, stored)
         content = np.frombuffer(stored, np.uint8)[key:]
         if len(content) != unpacked:
-            chunk = uproot.source.chunk.Chunk.wrap(SimpleNamespace(file_path=self._file.path), content)
-            cursor = uproot.source.cursor.Cursor(0)
-            content = uproot.compression.decompress(chunk, cursor, {}, len(content), unpacked).raw_data
+            content = _decompressed(content, unpacked)
         return content[:data_bytes], content[data_bytes:], key

@@ -11,12 +11,13 @@ import numpy as np
 import uproot
 
 from chainrun.core import Array, InputError
-from chainrun.io.root.baskets import KEY_START, Baskets
+from chainrun.io.root.baskets import KEY_START, Baskets, has_raw_baskets
 from chainrun.io.root.file import Branch, RootFile, reopened
 from chainrun.io.runs.files import naming_the_file
 from chainrun.io.runs.heater import whole_numbers
 from chainrun.io.runs.pages import Pages
 
+# For a member of an object, which has no baskets of its own to go by.
 _ENTRIES_AT_ONCE = 2**18
 
 
@@ -163,7 +164,7 @@ class SortedPages(Pages):
 def open_branch(root: RootFile, tree: str, branch: Branch) -> BranchPages:
     """The quickest way to read this branch of a TTree."""
     source = root.tree(tree)
-    if branch.name in source and not source[branch.name].embedded_baskets:
+    if has_raw_baskets(source, branch.name):
         how, header = source[branch.name].interpretation, 0
         if type(how) is uproot.AsJagged and branch.shape == (None,):
             how, header = how.content, how.header_bytes

@@ -17,13 +17,15 @@ import uproot
 
 from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.root.baskets import Baskets
+from chainrun.core.model.outcome import FORMAT_VERSION
+from chainrun.io.root.baskets import Baskets, has_raw_baskets
 from chainrun.io.runs.files import DataFile, naming_the_file
+from chainrun.io.runs.heater import check_channel_is_read
 
-FORMAT_VERSION = 1
 SIMULATED_MARKER = "simulated"
 
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+# ROOT adds this to the version of a file whose offsets have 64 bits.
 _LARGE_FILE_VERSION = 1_000_000
 # uproot can leave a few bytes past the end of a sound file. No basket is this small.
 _SLACK_BYTES = 60
@@ -146,6 +148,10 @@ class RootFile:
         flat = [name for name, branch in self.branches(tree).items() if not branch.shape]
         return {name: self.column(tree, name) for name in flat}
 
+    def heater_columns(self, tree: str) -> dict[str, Array]:
+        check_channel_is_read(self.path, self.unread_branches(tree))
+        return self.flat_columns(tree)
+
     def provenance(self) -> dict[str, Any] | None:
         """What chainrun says of how it made this file, if it did."""
         if "provenance" not in self.directory.keys(recursive=False, cycle=False):
@@ -197,7 +203,7 @@ def _check_whole(file: DataFile) -> None:
 
 
 def _is_plain_column(source: Any, branch: str) -> bool:
-    if not isinstance(source, uproot.TTree) or branch not in source or source[branch].embedded_baskets:
+    if not has_raw_baskets(source, branch):
         return False
     how = source[branch].interpretation
     return type(how) is uproot.AsDtype and how.from_dtype.kind in "biuf"

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,13 +12,11 @@ from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
 from chainrun.io.root.branch_pages import BranchPages, open_branch
 from chainrun.io.root.file import Branch, RootFile
+from chainrun.io.root.options import RootOptions
 from chainrun.io.root.rntuple_pages import open_field
 from chainrun.io.runs.axes import TIME_UNITS_S, Axis, numbers_in
 from chainrun.io.runs.files import listed
 from chainrun.io.runs.heater import CHANNEL_NAME, rows_by_channel
-
-if TYPE_CHECKING:
-    from chainrun.io.root.reader import RootReader
 
 _USUAL_NAMES = {
     "channel_branch": CHANNEL_NAME,
@@ -29,6 +26,7 @@ _USUAL_NAMES = {
 _CUORE_BRANCHES = {"Waveform", "Channel", "Time"}
 # A shorter array could as well be one sample of each of many channels.
 _SHORTEST_WAVEFORM = 64
+# Twenty rounds of a thousand channels.
 _ENTRIES_TO_JUDGE = 20_000
 
 
@@ -65,7 +63,7 @@ class Layout:
         return {key: value for key, value in options.items() if value is not None}
 
 
-def find_layout(root: RootFile, given: RootReader, rates_hz: Mapping[int, float]) -> Layout:
+def find_layout(root: RootFile, given: RootOptions, rates_hz: Mapping[int, float]) -> Layout:
     """The layout that the options state, completed from the file. `rates_hz` are those that it states."""
     tree = given.tree or _only_tree(root, given)
     branches = root.branches(tree)
@@ -108,7 +106,7 @@ def find_layout(root: RootFile, given: RootReader, rates_hz: Mapping[int, float]
     return layout
 
 
-def _only_tree(root: RootFile, given: RootReader) -> str:
+def _only_tree(root: RootFile, given: RootOptions) -> str:
     if "stream" in root.trees:
         return "stream"
     trees = [name for name in root.trees if name not in ("channels", "heater", given.heater_tree)]
@@ -151,7 +149,7 @@ def branch_for(
 
 
 def _sample_branches(
-    where: str, tree: str, branches: Mapping[str, Branch], given: RootReader, taken: set[str | None]
+    where: str, tree: str, branches: Mapping[str, Branch], given: RootOptions, taken: set[str | None]
 ) -> tuple[dict[int, str], bool]:
     """The branches of samples by channel number, and whether those numbers are the file's or the user's."""
     if isinstance(given.branch, dict):
@@ -231,7 +229,7 @@ def _check_channels_are_not_mixed(
 
 
 def _find_clock(
-    where: str, root: RootFile, layout: Layout, given: RootReader, rates_hz: Mapping[int, float], cuore: bool
+    where: str, root: RootFile, layout: Layout, given: RootOptions, rates_hz: Mapping[int, float], cuore: bool
 ) -> None:
     """Trust a time branch if its unit is given, or if in one unit its steps are the entries' lengths."""
     name, layout.time_unit_s = str(layout.time_branch), given.time_unit

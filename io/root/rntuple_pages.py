@@ -1,10 +1,12 @@
 """A field of an RNTuple, read a stored page at a time.
 
-uproot reads a whole cluster, which can be a gigabyte, and does not check the checksums of its pages.
+uproot's public call reads a whole cluster, which takes 850 MB for one that ROOT wrote with its defaults, and
+does not check the checksums of pages. That call is used where the internals below are missing.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import awkward as ak
@@ -17,6 +19,7 @@ from chainrun.io.root.file import Branch, RootFile, reopened
 from chainrun.io.runs.files import naming_the_file
 from chainrun.io.runs.pages import PagedSamples, Pages
 
+# An XXH3 of 64 bits follows each page.
 _CHECKSUM_BYTES = 8
 
 
@@ -43,19 +46,22 @@ class _StoredPages(Pages):
         self.has_checksums = bool(self._index[:, 5].all())
 
     def decode(self, page: int) -> Array:
-        cluster, index, count, offset, size, has_checksum = self._index[page].tolist()
+        offset, size, has_checksum = self._index[page, 3:].tolist()
         with naming_the_file(self._file.path, f"page {page} of '{self._name}' is corrupt"):
             if has_checksum:
                 stored = self._file.read(offset, size + _CHECKSUM_BYTES)
                 if xxhash.xxh3_64_intdigest(stored[:size]) != int.from_bytes(stored[size:], "little"):
                     raise ValueError("its checksum is wrong")
-            root = reopened(self._file)
-            with root.lock:
-                ntuple = root.tree(self._tree)
-                encoding = ntuple.get_field_metadata(self._column)
-                values = np.empty(count, encoding.dtype)
-                ntuple.read_page(values, cluster, self._column, index, encoding)
-                ntuple.post_process(values, encoding)
+            return self.unpack(page)
+
+    def unpack(self, page: int) -> Array:
+        root, (cluster, index, count) = reopened(self._file), self._index[page, :3].tolist()
+        with root.lock:
+            ntuple = root.tree(self._tree)
+            encoding = ntuple.get_field_metadata(self._column)
+            values = np.empty(count, encoding.dtype)
+            ntuple.read_page(values, cluster, self._column, index, encoding)
+            ntuple.post_process(values, encoding)
         return values.astype(self.dtype, copy=False)
 
 
@@ -65,16 +71,16 @@ class ClusterPages(BranchPages):
     def __init__(self, root: RootFile, tree: str, branch: Branch, columns: list[int]) -> None:
         super().__init__(root, tree, branch)
         self._offset_columns = columns[:-1]
-        self._stored = _StoredPages(root, tree, branch, columns[-1])
-        self.has_checksums = self._stored.has_checksums
-        counts = self._stored.counts
-        self._values = PagedSamples(self._stored, np.arange(len(counts)), np.zeros_like(counts), counts)
+        self.stored = _StoredPages(root, tree, branch, columns[-1])
+        self.has_checksums = self.stored.has_checksums
+        counts = self.stored.counts
+        self._values = PagedSamples(self.stored, np.arange(len(counts)), np.zeros_like(counts), counts)
         self._firsts = np.append(0, np.cumsum(counts))[
-            np.searchsorted(self._stored.clusters, range(len(self.entries)))
+            np.searchsorted(self.stored.clusters, range(len(self.entries)))
         ]
 
     def values(self, page: int, start: int, stop: int, step: int = 1) -> Array:
-        self._stored.shared = bool(self.shared if isinstance(self.shared, bool) else self.shared[page])
+        self.stored.shared = bool(self.shared if isinstance(self.shared, bool) else self.shared[page])
         first = int(self._firsts[page])
         return self._values[first + start : first + stop][::step]
 
@@ -123,5 +129,12 @@ def _plain_columns(ntuple: Any, name: str) -> list[int] | None:
 
 
 def open_field(root: RootFile, tree: str, branch: Branch) -> BranchPages:
-    columns = _plain_columns(root.tree(tree), branch.name)
-    return BranchPages(root, tree, branch) if columns is None else ClusterPages(root, tree, branch, columns)
+    # These are what a change in uproot's internals raises, and damage to a file does not.
+    with suppress(AttributeError, TypeError):
+        if (columns := _plain_columns(root.tree(tree), branch.name)) is not None:
+            pages = ClusterPages(root, tree, branch, columns)
+            pages.array(0)
+            for page in np.flatnonzero(pages.stored.counts)[:1]:
+                pages.stored.unpack(page)
+            return pages
+    return BranchPages(root, tree, branch)

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,18 +13,16 @@ from chainrun.core import Array, InputError, Table
 from chainrun.io.root.branch_pages import BranchPages, SortedPages, lacks_checksums
 from chainrun.io.root.file import SIMULATED_MARKER, RootFile
 from chainrun.io.root.layout import Layout, find_layout
+from chainrun.io.root.options import RootOptions
 from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.files import listed
-from chainrun.io.runs.heater import flags_by_channel, rows_by_channel, tree_columns, whole_numbers
+from chainrun.io.runs.heater import flags_by_channel, rows_by_channel, whole_numbers
 from chainrun.io.runs.pages import PagedSamples, Pages
-
-if TYPE_CHECKING:
-    from chainrun.io.root.reader import RootReader
 
 _Stated = Mapping[int, Mapping[str, float]]
 
 
-def stream_content(root: RootFile, given: RootReader) -> FileContent:
+def stream_content(root: RootFile, given: RootOptions) -> FileContent:
     """The channels of a file, with what its trees `channels` and `heater` say of them."""
     stated = _stated_channels(root)
     rates_hz = {number: row["sample_rate_hz"] for number, row in stated.items() if "sample_rate_hz" in row}
@@ -54,7 +51,7 @@ def stream_content(root: RootFile, given: RootReader) -> FileContent:
         tree = given.heater_tree or "heater"
         rates = {number: rates_hz.get(number, given.sample_rate) for number in tracks}
         flags = flags_by_channel(
-            f"{root.path}, tree '{tree}'", tree_columns(root, tree), given.heater_columns, rates
+            f"{root.path}, tree '{tree}'", root.heater_columns(tree), given.heater_columns, rates
         )
         if strangers := sorted(flags.keys() - tracks.keys()):
             notes.append(f"{root.path}: it has heater flags but no samples for channel {listed(strangers)}.")

@@ -6,21 +6,19 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
 from chainrun.io.root.file import SIMULATED_MARKER, RootFile, reopened
 from chainrun.io.root.layout import branch_for
+from chainrun.io.root.options import RootOptions
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.heater import rows_by_channel, whole_numbers
 from chainrun.io.runs.pages import Pages
-from chainrun.io.runs.reader import SCALE_OPTIONS, agreed_rate_hz, all_simulated, few, given_scale
+from chainrun.io.runs.reader import SCALE_OPTIONS, agreed_rate_hz, all_simulated, given_scale, limited_notes
 
-if TYPE_CHECKING:
-    from chainrun.io.root.reader import RootReader
-
+# A few MB of events.
 PAGE_ROWS = 2**16
 
 _FOR_TABLES = {"table", "channel_branch", "channel", "sample_rate", *SCALE_OPTIONS}
@@ -117,7 +115,7 @@ class TableSource(Source):
 
     has_stream = False
 
-    def __init__(self, files: Sequence[_TableFile], given: RootReader) -> None:
+    def __init__(self, files: Sequence[_TableFile], given: RootOptions) -> None:
         self._files = files
         notes = [note for file in files for note in file.notes]
         extents: dict[int, tuple[int, int]] = {}
@@ -149,7 +147,7 @@ class TableSource(Source):
                     )
         self.simulated = all_simulated({file.name: file.simulated for file in files})
         self.numbered = files[0].numbered or given.channel is not None
-        self.notes = tuple(few(notes))
+        self.notes = tuple(limited_notes(notes))
 
     def read(self, channel: int, start: int, stop: int) -> Array:
         raise InputError(f"{self._files[0].name}: it has tables of events, and no samples.")
@@ -163,7 +161,7 @@ class TableSource(Source):
                 parts.append(rows.with_columns(**{key: rows[key] + file.shift for key in moved}))
         return Table.concat(parts).between(start, stop)
 
-    def _describe(self, number: int, stored: int, extent: tuple[int, int], given: RootReader) -> ChannelInfo:
+    def _describe(self, number: int, stored: int, extent: tuple[int, int], given: RootOptions) -> ChannelInfo:
         summaries = {file.name: file.summaries[stored] for file in self._files if stored in file.summaries}
         rates_hz = [(name, row.get("sample_rate_hz", math.nan)) for name, row in summaries.items()]
         rate_hz = agreed_rate_hz(given, number, [pair for pair in rates_hz if not math.isnan(pair[1])])
@@ -183,7 +181,7 @@ def _combined(summaries: Sequence[Mapping[str, float]]) -> dict[str, float]:
     return combined
 
 
-def open_tables(paths: Sequence[Path], given: RootReader) -> TableSource:
+def open_tables(paths: Sequence[Path], given: RootOptions) -> TableSource:
     defaults = type(given)()
     unused = [key for key, value in given if key not in _FOR_TABLES and value != getattr(defaults, key)]
     if unused:
@@ -198,7 +196,7 @@ def open_tables(paths: Sequence[Path], given: RootReader) -> TableSource:
     return TableSource(files, given)
 
 
-def _flat_tree(root: RootFile, given: RootReader) -> _TableFile:
+def _flat_tree(root: RootFile, given: RootOptions) -> _TableFile:
     if given.table is None:
         raise InputError(f"{root.path}: it is not an output of chainrun, as the first file is.")
     branches = root.branches(given.table)
@@ -219,7 +217,7 @@ def _flat_tree(root: RootFile, given: RootReader) -> _TableFile:
     return file
 
 
-def _output(root: RootFile, given: RootReader) -> _TableFile:
+def _output(root: RootFile, given: RootOptions) -> _TableFile:
     provenance = root.provenance() or {}
     root.check_version(provenance)
     tables = {}

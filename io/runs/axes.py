@@ -17,10 +17,12 @@ Axis = Literal["record", "channel", "sample"]
 
 TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
 """The units that are tried for times whose unit is not stated."""
+# More than any array of detectors has: the axes are the wrong way round.
 MOST_CHANNELS = 100_000
 _NUMBERED = re.compile(r"(.*?)(\d{1,9})(\D*)")
 # Up to this many long rows are taken for channels. More could as well be records.
 _FEW_CHANNELS = 16
+# A row is long if it has this many samples for each row that there is.
 _LONG_ROW = 64
 
 

@@ -14,7 +14,9 @@ import numpy as np
 
 from chainrun.core import Array, ChainrunError, InputError
 
+# Bounds the memory that reading one of many interleaved channels takes.
 _MOST_BYTES_AT_ONCE = 2**22
+# A library's message may quote a whole block of the file.
 _LONGEST_CAUSE = 200
 
 

@@ -1,50 +1,24 @@
-"""Heater flags, from a ROOT tree, a text table or arrays."""
+"""Heater flags, from the columns of a table."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
 from chainrun.core import Array, InputError, Table
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.runs.files import DataFile, listed, naming_the_file
-from chainrun.io.runs.formats import format_of
-
-if TYPE_CHECKING:
-    from chainrun.io.root.file import RootFile
+from chainrun.io.runs.files import listed
 
 HeaterColumn = Literal["channel", "sample", "time_s", "energy_kev"]
 
 CHANNEL_NAME = re.compile(r"(ch|chan|channel)[_ ]?(id|no|num|number|name)?", re.IGNORECASE)
 
 
-def load_columns(path: Path, tree: str | None) -> dict[str, Array]:
-    """Every column of a small table."""
-    file = DataFile.at(path)
-    with naming_the_file(path):
-        if format_of(path, file.head(4096)) == "root":
-            from chainrun.io.root.file import RootFile
-
-            root = RootFile(file)
-            only = root.trees[0] if len(root.trees) == 1 else "heater"
-            return tree_columns(root, tree or only)
-        from chainrun.io.text.table import TextTable
-
-        table = TextTable(file)
-        _check_channel_is_read(path, table.unread)
-        return table.columns()
-
-
-def tree_columns(root: RootFile, tree: str) -> dict[str, Array]:
-    _check_channel_is_read(root.path, root.unread_branches(tree))
-    return root.flat_columns(tree)
-
-
-def _check_channel_is_read(path: Path, unread: Sequence[str]) -> None:
+def check_channel_is_read(path: Path, unread: Sequence[str]) -> None:
     """Or else the flags of each channel would be given to all."""
     for title in filter(CHANNEL_NAME.fullmatch, unread):
         raise InputError(f"{path}: the column '{title}' of the heater flags must hold channel numbers.")

@@ -11,6 +11,7 @@ from chainrun.core import Array, ChannelInfo, InputError, Source, Table
 from chainrun.io.runs.files import naming_the_file
 from chainrun.io.runs.numbering import Placed
 
+# Blocks that agree for this many samples are copies.
 _MOST_COMPARED = 2**20
 _NO_FLAGS = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0))
 

@@ -16,6 +16,7 @@ Join = Literal["auto", "contiguous", "apart"]
 Files = Sequence[tuple[str, FileContent]]
 """The files of a run in order, each with its name."""
 
+# Two of them can be added in int64.
 _LARGEST_SAMPLE = 2**62
 
 

@@ -16,10 +16,15 @@ import numpy as np
 
 from chainrun.core import Array
 
+# Holds the pages of one chunk of float64, and its margins.
 CACHE_BYTES = 48 * 2**20
+# Bounds the temporary file on a disk that others share.
 SPILL_BYTES = 16 * 2**30
+# Left free, so that the output can still be written.
 _FREE_DISK_BYTES = 2**30
+# The next chunk reaches back by less than this.
 _SPENT_PAGES = 2
+# Smaller pages gain nothing by leaving the cache early.
 _SMALL_PAGE_BYTES = 2**18
 
 _Key = tuple[str, int]

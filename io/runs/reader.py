@@ -13,15 +13,16 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from chainrun.core import ChannelInfo, Hertz, InputError, Reader, Source, Table
+from chainrun.core.config.registry import installed
+from chainrun.core.model.source import RATE_TOLERANCE
 from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
-from chainrun.io.runs.heater import HeaterColumn, flags_by_channel, load_columns
+from chainrun.io.runs.heater import HeaterColumn, flags_by_channel
 from chainrun.io.runs.joined import REPAIRS, JoinedChannel, JoinedSource
 from chainrun.io.runs.numbering import Files, Join, Placed, number_blocks
 
-# Wide enough for 208333 Hz to stand for 1 / 4.8 us.
-RATE_TOLERANCE = 1e-5
 SCALE_OPTIONS = ("adc_per_kev", "adc_min", "adc_max")
+# A run of a thousand files can have a note for each.
 _MOST_NOTES = 20
 
 _Tracks = Sequence[tuple[str, Track]]
@@ -63,7 +64,7 @@ class SampleReader(Reader):
         if not any(len(track.samples) for group in tracks.values() for _, track in group):
             raise InputError(f"{run}: it holds no samples.")
         self._check_channel_numbers(run, tracks)
-        notes = few([note for _, content in files for note in content.notes])
+        notes = limited_notes([note for _, content in files for note in content.notes])
         rates_hz = {number: self._rate_hz(number, tracks[number]) for number in sorted(tracks)}
         placed = number_blocks(files, rates_hz, self.records, self.join, notes)
         repairs: Counter[str] = Counter()
@@ -134,7 +135,7 @@ class SampleReader(Reader):
         if self.heater is None:
             return None
         name = str(self.heater)
-        columns = load_columns(self.heater, self.heater_tree)
+        columns = installed().hook.chainrun_heater_columns(path=self.heater, tree=self.heater_tree)
         return name, flags_by_channel(name, columns, self.heater_columns, rates_hz)
 
     def _heater_flags(
@@ -196,7 +197,7 @@ def given_scale(given: SampleReader, number: int) -> dict[str, float]:
     return {key: float(value) for key, value in values.items() if value is not None}
 
 
-def few(notes: Sequence[str]) -> list[str]:
+def limited_notes(notes: Sequence[str]) -> list[str]:
     """Each note once, and no more of them than anyone reads."""
     distinct = list(dict.fromkeys(notes))
     rest = len(distinct) - _MOST_NOTES

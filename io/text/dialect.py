@@ -31,6 +31,7 @@ _GROUPED = {
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^()\[\]]{0,20}[)\]])?')
 # A spreadsheet's #N/A or #DIV/0! stands for a sample, so it is no comment.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
+# Longer than any float64 written out in full.
 _LONGEST_NUMBER = 400
 
 

@@ -13,13 +13,14 @@ from pydantic import Field
 
 from chainrun.core import Array, InputError, Seconds
 from chainrun.core.model.errors import did_you_mean
+from chainrun.core.model.source import RATE_TOLERANCE
 from chainrun.core.model.units import TIME
 from chainrun.io.runs.axes import TIME_UNITS_S, numbers_in
 from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.files import DataFile, listed
 from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.pages import PagedSamples
-from chainrun.io.runs.reader import RATE_TOLERANCE, FileReader
+from chainrun.io.runs.reader import FileReader
 from chainrun.io.text.dialect import Decimal, Delimiter
 from chainrun.io.text.table import TextTable, unit_in
 

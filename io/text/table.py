@@ -18,10 +18,15 @@ from chainrun.io.runs.files import DataFile, naming_the_file
 from chainrun.io.runs.pages import Pages
 from chainrun.io.text.dialect import SIGNS, Decimal, Delimiter, encoding_of, find_dialect, is_blank
 
+# Long enough for numpy's parser to run at full speed.
 PAGE_CHARACTERS = 2**19
+# Reaches well below the longest header of an oscilloscope.
 _HEAD_CHARACTERS = 2**17
+# A file with no line ends must not be read whole.
 _LONGEST_LINE = 2**17 - 1
+# More columns than this are samples, not channels.
 _MOST_COLUMNS = 4096
+# Enough that a few damaged rows are outvoted.
 _ROWS_TO_JUDGE = 50
 _UNIT = re.compile(r"[(\[].*[)\]]|[munpµμk]?(s|v|a|hz|ev)|sec|seconds?|volts?|adc|counts?|-?", re.IGNORECASE)
 _DAMAGED_NUMBER = re.compile(r"[-+]?\.?\d[^-/:\s]*|#.*|n/?a", re.IGNORECASE)

@@ -7,11 +7,16 @@ import numpy as np
 from chainrun.core import Array, Stream
 from chainrun.plugins.dsp.intervals import covered, largest_within
 
+# After this long, even a large pulse no longer moves the baseline.
 TAIL_WINDOWS = 2
+# The search, the tail of a pulse just beyond it, and a window to spare.
 SLOW_REACH_WINDOWS = 13
 
+# Finds quiet stretches in a calibration run, and is still short against thermal drift.
 _SEARCH_WINDOWS = 10
+# Blocks fit between pulses. Each side takes the median of three windows' worth, or at least of half of one.
 _BLOCKS_A_WINDOW, _BLOCKS_A_SIDE, _FEWEST_BLOCKS = 8, 24, 4
+# The tail of a smaller pulse is lost in the noise within half a window.
 _LONG_TAIL_SNR = 100.0
 
 

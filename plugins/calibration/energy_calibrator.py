@@ -33,10 +33,15 @@ from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Every pair of lines is tried on every pair of peaks.
 _MOST_LINES = 50
+# A line is a few bins wide in the output; a figure has room for fewer.
 _BINS, _BINS_DRAWN = 8000, 1000
+# Relative errors of the scale. Over the first it warns, and over the second it refuses.
 _GOOD_ERROR, _WORST_ERROR = 1e-3, 5e-3
-_STATED_TOLERANCE = 0.03
+# A stated scale is linear and often nominal, so it may be a few percent off.
+_STATED_SCALE_TOLERANCE = 0.03
+# Pulses within this share of each of the sharpest lines are watched for a gain that moves.
 _WANDER_RANGE, _LINES_WATCHED = 0.05, 3
 
 
@@ -129,7 +134,7 @@ class EnergyCalibrator(Processor):
                 Status.NO_CALIBRATION,
             ) from None
         stated = stated_scale(channel).linear
-        if abs(scale.linear / stated - 1) > _STATED_TOLERANCE:
+        if abs(scale.linear / stated - 1) > _STATED_SCALE_TOLERANCE:
             channel.warn(
                 f"The input states {1 / stated:.5g} units per keV, but the lines give "
                 f"{1 / scale.linear:.5g}, which is used."

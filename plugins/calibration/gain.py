@@ -10,11 +10,17 @@ from numpy.polynomial.polynomial import polyval, polyvander
 from chainrun.core import Array
 from chainrun.plugins.dsp.robust import MAD_TO_SIGMA, mad_sigma
 
+# Tukey's constant, for 95% efficiency on Gaussian scatter.
 _BISQUARE_SIGMAS = 4.685
-_SIGNIFICANT = 3.0
+# A term that is fitted to chance would add scatter to every event.
+_SIGNIFICANT_SIGMAS = 3.0
+# With up to half of the pulses outliers, this many pairs surely hold a good one.
 _PAIRS_TRIED = 200
+# Bounds the time of the scan; more would not sharpen it.
 _MOST_EVENTS = 20000
+# RMS drifts of up to 6%, in steps of half a bin.
 _DRIFTS_TRIED = np.linspace(-0.06, 0.06, 481)
+# Relative to the amplitude: about the sigma of the narrowest line.
 _SHARPNESS_BIN = 5e-4
 
 
@@ -24,12 +30,14 @@ def fit_gain(x: Array, amplitudes: Array) -> tuple[Array, Array]:
     `x` is in time order and of order 1. Up to half of the pulses may be outliers.
     """
     start = _least_median_line(x, amplitudes)
-    # Noise moves a pulse's baseline and its amplitude together, which feigns a slope of up to this much.
+    # Noise moves a pulse's baseline and its amplitude together, which makes a false slope of up to this much.
     jitter = float(mad_sigma(np.diff(x))) / math.sqrt(2) / max(float(mad_sigma(x)) ** 2, 1e-12)
     for degree in (2, 1, 0):
         terms, errors, sigma, inliers = _bisquare(x, amplitudes, polyval(x, start), degree)
-        feigned = sigma * jitter if degree == 1 else 0
-        if abs(terms[-1]) > _SIGNIFICANT * (degree / 2 + 0.5) * math.hypot(errors[-1], feigned):
+        slope_from_noise = sigma * jitter if degree == 1 else 0
+        if abs(terms[-1]) > _SIGNIFICANT_SIGMAS * (degree / 2 + 0.5) * math.hypot(
+            errors[-1], slope_from_noise
+        ):
             break
     return terms, inliers
 

@@ -41,15 +41,22 @@ from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COL
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LOWEST_SIGMAS = 20.0
-_WIDEST_REFERENCE = 0.06
-_LINE_SEARCH = 0.05
-_PRECISE = 3e-4
-_SUSPECT_LINK = 0.05
-_HARMLESS = 1e-3
-_MOST_POINTS = 5000
+# A smaller pulse scatters by over 5%, more than the gain drifts.
+_SMALLEST_REFERENCE_SNR = 20.0
+# Pulses that scatter by a larger share of their height are not one peak.
+_MAX_REFERENCE_SCATTER = 0.06
+# A rough scale puts a line within this share of its amplitude.
+_LINE_SEARCH_SHARE = 0.05
+# Well under the width of a line, so no better reference is looked for.
+_NEGLIGIBLE_GAIN_ERROR = 3e-4
+# Drift moves the gain between two runs by less. More suggests other settings, and is warned of.
+_MAX_GAIN_CHANGE = 0.05
+# About the width of a line. A larger error shows in the spectrum, and is warned of.
+_MAX_GAIN_ERROR = 1e-3
+# They are kept only to be drawn, and travel with every task.
+_MOST_PULSES_KEPT = 5000
 # A small reference cannot show the noise of the quick thermometer, which large pulses would then suffer.
-_HANDICAPS = {"baseline": 1.0, "quick": 1.3}
+_ERROR_WEIGHTS = {"baseline": 1.0, "quick": 1.3}
 
 
 @dataclass(frozen=True)
@@ -127,7 +134,7 @@ class GainStabilizer(Processor):
         flat = Gain(BaselineRange.of(events["baseline"]))
         references = self._heater_pulses(events, filter)
         fits = _fits(flat, references)
-        if not any(fit.error < _PRECISE for fit in fits):
+        if not any(fit.error < _NEGLIGIBLE_GAIN_ERROR for fit in fits):
             line_pulses = self._line_pulses(channel, events, filter, line_amplitude)
             references, fits = references | line_pulses, fits + _fits(flat, line_pulses)
         if not fits:
@@ -136,7 +143,7 @@ class GainStabilizer(Processor):
                 f"'{channel.input}' has no reference heater pulse and {line}, so its gain is not stabilised."
             )
             return flat
-        gain = min(fits, key=lambda fit: fit.error * _HANDICAPS[fit.thermometer])
+        gain = min(fits, key=lambda fit: fit.error * _ERROR_WEIGHTS[fit.thermometer])
         # References that have no name cannot be recognised in another run.
         named = {fit.reference for fit in fits if "keV" in fit.reference}
         levels = {name: _level(gain, references[name]) for name in sorted(named)}
@@ -144,7 +151,9 @@ class GainStabilizer(Processor):
         return replace(gain, levels=levels)
 
     def _heater_pulses(self, events: Table, filter: Filter) -> dict[str, Table]:
-        fired = events.where(events["heater"] & (events["amplitude"] > _LOWEST_SIGMAS * filter.sigma))
+        fired = events.where(
+            events["heater"] & (events["amplitude"] > _SMALLEST_REFERENCE_SNR * filter.sigma)
+        )
         nominal = np.where(fired["heater_kev"] > 0, fired["heater_kev"], 0)
         energies, counts = np.unique(nominal, return_counts=True)
         return {
@@ -161,7 +170,7 @@ class GainStabilizer(Processor):
         spectrum = LineSpectrum.of(events, filter)
         peaks, name = spectrum.peaks.where(spectrum.peaks["counts"] >= self.min_pulses), "the strongest line"
         if expected is not None:
-            peaks = peaks.where(np.abs(peaks["amplitude"] / expected - 1) < _LINE_SEARCH)
+            peaks = peaks.where(np.abs(peaks["amplitude"] / expected - 1) < _LINE_SEARCH_SHARE)
             name = f"the {self.line:g} keV line" if len(peaks) == 1 else name
         elif len(peaks):
             channel.warn(
@@ -186,7 +195,11 @@ class GainStabilizer(Processor):
         if errors:
             name = min(errors, key=errors.__getitem__)
             measured = data.levels[name][0] / own_gain.levels[name][0]
-            if errors[name] < _PRECISE or abs(measured - ratio) > 3 * errors[name] or not is_near:
+            if (
+                errors[name] < _NEGLIGIBLE_GAIN_ERROR
+                or abs(measured - ratio) > 3 * errors[name]
+                or not is_near
+            ):
                 ratio, how = measured, name
         if not how:
             channel.warn(
@@ -194,7 +207,7 @@ class GainStabilizer(Processor):
                 "Their gains are taken to be equal."
             )
         else:
-            tell = channel.warn if abs(ratio - 1) > _SUSPECT_LINK else channel.note
+            tell = channel.warn if abs(ratio - 1) > _MAX_GAIN_CHANGE else channel.note
             tell(f"By {how}, the gain of 'data' is {ratio:.4f} times that of '{channel.input}'.")
         return replace(own_gain, terms=own_gain.terms / ratio)
 
@@ -237,16 +250,16 @@ class GainStabilizer(Processor):
 def _fits(flat: Gain, references: dict[str, Table]) -> list[Gain]:
     """The gain as each reference and thermometer show it, for those that make one peak."""
     fits = []
-    for (name, pulses), thermometer in product(references.items(), _HANDICAPS):
+    for (name, pulses), thermometer in product(references.items(), _ERROR_WEIGHTS):
         x = flat.baselines.scaled(pulses[thermometer])
         terms, inliers = fit_gain(x, pulses["amplitude"])
         low, high = float(x[inliers].min()), float(x[inliers].max())
         limits = (low - (high - low) / 2, high + (high - low) / 2)
-        shown = Table({column: pulses[column] for column in (*_HANDICAPS, "amplitude")}).where(inliers)
-        shown = shown.where(slice(None, None, len(shown) // _MOST_POINTS + 1))
+        shown = Table({column: pulses[column] for column in (*_ERROR_WEIGHTS, "amplitude")}).where(inliers)
+        shown = shown.where(slice(None, None, len(shown) // _MOST_PULSES_KEPT + 1))
         gain = Gain(flat.baselines, terms / terms[0], limits, name, thermometer, shown)
         is_sane = np.all(np.abs(polyval(np.linspace(*limits), gain.terms) - 1) < 0.5)
-        if is_sane and _scatter(gain, pulses) < _WIDEST_REFERENCE:
+        if is_sane and _scatter(gain, pulses) < _MAX_REFERENCE_SCATTER:
             fits.append(replace(gain, levels={name: _level(gain, pulses)}))
     return fits
 
@@ -258,9 +271,9 @@ def _describe(channel: Channel, gain: Gain, pulses: Table) -> None:
         f"{after:.3%} once corrected."
     )
     stable = gain.stabilised(pulses)
-    if gain.error > _HARMLESS:
+    if gain.error > _MAX_GAIN_ERROR:
         channel.warn(f"In '{channel.input}', {gain.reference} shows the gain to only {gain.error:.2%}.")
-    elif np.ptp(np.quantile(stable, [0.1, 0.9])) > _HARMLESS * np.median(stable) and wanders(stable):
+    elif np.ptp(np.quantile(stable, [0.1, 0.9])) > _MAX_GAIN_ERROR * np.median(stable) and wanders(stable):
         channel.warn(f"The gain of '{channel.input}' also moves in a way that the baseline does not show.")
 
 

@@ -11,19 +11,28 @@ from chainrun.core import Array, Table
 
 TH_232_KEV = (238.63, 338.32, 510.77, 583.19, 727.33, 794.95, 860.56, 911.2, 968.97, 1588.2, 2103.51, 2614.51)
 """The strong gamma rays of the chain, and the single-escape peak of the highest."""
+# A quadratic through zero puts any two peaks on any two lines.
 FEWEST_LINES = 3
 TOLERANCE = 0.003
 """How far a peak may lie from its line, as a fraction of the energy, beyond its own error."""
 MOST_BEND = 0.15
 """The largest share of the quadratic term at the highest listed line."""
 
+# Allows about one accidental match in an array of a thousand channels.
 _MOST_CHANCE = 1e-3
+# A second match that is this unlikely to be an accident makes the first doubtful, however good.
 _SURE_CHANCE = 1e-5
+# The best match must be this many times less likely an accident than any other.
 _RIVAL_ODDS = 1e3
-_DISTINCT = 0.005
-_SATELLITE = 0.3
-_CLOSEST = 1e-4
+# Peaks closer than this share of their amplitude give the same scale.
+_DISTINCT_PEAK_SHARE = 0.005
+# A neighbour with less than this share of a peak's counts is a side peak, and no rival.
+_RIVAL_PEAK_COUNTS = 0.3
+# A peak is not known better than this, so a closer hit is luck and earns nothing.
+_LEAST_MISS = 1e-4
+# Real scales bend by this much, so a straighter one earns nothing.
 _USUAL_BEND = 0.003
+# How well a quadratic follows a real scale, as a share of the highest line.
 _MODEL_ERROR = 1e-4
 
 
@@ -73,7 +82,9 @@ def _rivals(peaks: Table, nearest: Array, is_near: Array, chosen: int) -> tuple[
     """Trials that mostly pair other peaks and lines, and those that move a line to another strong peak."""
     both = is_near & is_near[chosen]
     amplitudes, counts = peaks["amplitude"][nearest], peaks["counts"][nearest]
-    moved = (np.abs(amplitudes / amplitudes[chosen] - 1) > _DISTINCT) & (counts > _SATELLITE * counts[chosen])
+    moved = (np.abs(amplitudes / amplitudes[chosen] - 1) > _DISTINCT_PEAK_SHARE) & (
+        counts > _RIVAL_PEAK_COUNTS * counts[chosen]
+    )
     same = both & (nearest == nearest[chosen])
     return 2 * same.sum(axis=1) < is_near.sum(axis=1), (both & moved).any(axis=1)
 
@@ -110,7 +121,7 @@ def _chances(peaks: Table, nearest: Array, misses: Array, bends: Array) -> Array
     # The density of the K strongest in log amplitude, where they crowd.
     densities = np.array([k / max(3.5 * logs[:k].std(), 1) for k in range(1, len(logs) + 1)])
     order = np.argsort(misses, axis=1, kind="stable")
-    worst = np.maximum(np.take_along_axis(misses, order, axis=1), _CLOSEST)
+    worst = np.maximum(np.take_along_axis(misses, order, axis=1), _LEAST_MISS)
     ranks = np.argsort(by_strength)[np.take_along_axis(nearest, order, axis=1)]
     weakest = np.maximum.accumulate(ranks, axis=1)
     matched = np.arange(1, lines + 1)

@@ -13,8 +13,11 @@ from chainrun.plugins.calibration.gain import sharpest_slope
 from chainrun.plugins.dsp.spectral_peaks import find_peaks
 from chainrun.plugins.filters.linear_filter import Filter
 
-_LOWEST_SIGMAS = 10.0
+# Keeps noise triggers and the turn-on, which look like a peak, out of the spectrum.
+_LOWEST_SNR = 10.0
+# Enough to show the strongest lines of a source.
 _ENOUGH_EVENTS = 300
+# Drift between two runs can be several times the drift within either.
 _SAME_SETTING_SPREADS = 8.0
 
 
@@ -72,7 +75,7 @@ class LineSpectrum:
     def of(cls, events: Table, filter: Filter) -> LineSpectrum:
         """`events` come from `measurable`."""
         baselines = BaselineRange.of(events["baseline"])
-        events = events.where(~events["heater"] & (events["amplitude"] > _LOWEST_SIGMAS * filter.sigma))
+        events = events.where(~events["heater"] & (events["amplitude"] > _LOWEST_SNR * filter.sigma))
         x = baselines.scaled(events["baseline"])
         drift = sharpest_slope(x, events["amplitude"])
         amplitudes = events["amplitude"] / (1 + drift * x.clip(-8, 8))

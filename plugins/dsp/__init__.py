@@ -2,3 +2,7 @@
 
 It uses only the core.
 """
+
+from chainrun.plugins.dsp.spectral_peaks import find_peaks as find_spectral_peaks
+
+__all__ = ["find_spectral_peaks"]

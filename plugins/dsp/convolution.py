@@ -11,7 +11,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from chainrun.core import Array, Stream
 from chainrun.plugins.dsp.circular import CircularKernel
 
+# 1 MB of float32, which stays in the processor's cache.
 _BATCH_SAMPLES = 2**18
+# scipy transforms this many rows side by side.
 _SIMD_ROWS = 4
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from chainrun.core import Array, Curve, Hertz, InputError, Seconds
 from chainrun.plugins.dsp.spectrum import bin_weights
 
+# Allows for an axis that was saved with few digits.
 _STEP_TOLERANCE = 1e-3
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from chainrun.core import Array
 
+# This many samples and their differences stay in the processor's cache.
 CACHED_SAMPLES = 2**16
 
 

@@ -14,11 +14,14 @@ from chainrun.core import Array, Stream
 from chainrun.plugins.dsp.convolution import BlockConvolver
 from chainrun.plugins.dsp.spectrum import bin_weights
 
+# M and L of the paper, in samples.
 PAPER_WINDOW = 626
 PAPER_SMOOTHING_PERIOD = 120
 
+# With fewer, the measured spread is less sure than the spectrum's.
 _FEWEST_HALF_WINDOWS = 20
-_MOST_POWER = 5.0
+# A half window with more power than this holds a pulse that the cuts missed.
+_MAX_POWER_IN_MEDIANS = 5.0
 
 
 def scaled_length(paper_samples: int, window: int) -> int:
@@ -95,7 +98,7 @@ def filtered_spread(kernel: Array, stretches: Sequence[Array]) -> tuple[float, f
         powers += list(np.square(values[: len(values) // half * half]).reshape(-1, half).mean(axis=1))
     if len(powers) < _FEWEST_HALF_WINDOWS:
         return math.nan, math.nan
-    limit = _MOST_POWER * np.median(powers)
+    limit = _MAX_POWER_IN_MEDIANS * np.median(powers)
     powers = [power for power in powers if power <= limit]
     return math.sqrt(np.mean(powers)), float(np.std(powers) / np.mean(powers)) / math.sqrt(4 * len(powers))
 

@@ -1,6 +1,6 @@
 """Filtering at a fraction of the sample rate, for a kernel that passes nothing at high frequencies.
 
-The stream is thinned through a B-spline, filtered, and left as the coefficients of a B-spline. The kernel
+The stream is decimated through a B-spline, filtered, and left as the coefficients of a B-spline. The kernel
 at the low rate undoes both splines' droop. Full-rate samples are worked out only where they are asked for.
 """
 
@@ -16,14 +16,23 @@ from chainrun.plugins.dsp.convolution import BlockConvolver, batches, block_leng
 from chainrun.plugins.dsp.filter_design import filtered_shape
 from chainrun.plugins.dsp.spectrum import bin_weights
 
+# Of the B-spline. A lower one lets through aliases of strong lines.
 ORDER = 8
+# The decimations to try, best first. Under 4, the splines cost more than the FFTs save.
 _FACTORS = (32, 24, 16, 12, 10, 8, 6, 5, 4)
+# Where and how gently the pass band ends, as shares of the low rate's Nyquist frequency.
 _BAND_EDGE, _EDGE_WIDTH = 0.86, 0.045
-_RINGING = 48
+# How far that edge spreads the kernel to each side.
+_RINGING_CELLS = 48
+# Blocks to transform in one call, within the processor's cache.
 _ROWS = 8
+# Keeps the restored samples within the processor's cache.
 _CELLS_AT_ONCE = 2**13
-_SCREEN_SHARE = 0.8
+# The cells next to a peak reach at least this share of its height.
+CELL_PEAK_SHARE = 0.8
+# The RMS error allowed on noise, so that its largest stays under 0.01 sigma.
 _NOISE_ERROR_SIGMAS = 0.0015
+# The error allowed on a pulse, as a share of its height: about that of float32.
 _PULSE_ERROR = 2e-7
 
 
@@ -70,7 +79,7 @@ class SplineStream(Stream):
         """A spline peaks only where its coefficients do, so samples are worked out only round those."""
         first = self.start // self.factor - ORDER
         held = self._coefficients[first - self._first_cell : self._stop // self.factor + 3 - self._first_cell]
-        cells = Stream(first, held).peaks(_SCREEN_SHARE * threshold)[0]
+        cells = Stream(first, held).peaks(CELL_PEAK_SHARE * threshold)[0]
         length = ORDER * self.factor
         # Laid end to end; a peak at a join is not one.
         found, heights = Stream(0, self._cells(cells, ORDER).ravel()).peaks(threshold)
@@ -109,7 +118,7 @@ class MultirateConvolver:
         from scipy.special import erfc
 
         self.factor = factor
-        self._half = -(-len(kernel) // (2 * factor)) + _RINGING
+        self._half = -(-len(kernel) // (2 * factor)) + _RINGING_CELLS
         self._length = block_length(2 * self._half + 1)
         self._step = self._length - 2 * self._half
         fine, bins = self._length * factor, self._length // 2 + 1
@@ -126,24 +135,24 @@ class MultirateConvolver:
         factor, step = self.factor, self._step
         first, last = (start // factor - ORDER - 1) // step, (stop // factor + 3) // step + 1
         out = np.empty((last - first, step), np.float32)
-        thinned = np.empty((_ROWS, self._length), np.float32)
+        decimated = np.empty((_ROWS, self._length), np.float32)
         starts = range(
             (first * step - self._half) * factor, (last * step - self._half) * factor, step * factor
         )
-        for index, block in batches(stream, starts, (self._length + ORDER - 1) * factor, 1, thinned.dtype):
+        for index, block in batches(stream, starts, (self._length + ORDER - 1) * factor, 1, decimated.dtype):
             # One product of one shape for each block, so BLAS always adds in the same order.
             terms = self._weights @ block.reshape(-1, factor).T
-            row = thinned[index % _ROWS]
+            row = decimated[index % _ROWS]
             np.add(terms[0, : self._length], terms[1, 1:][: self._length], out=row)
             for k in range(2, ORDER):
                 row += terms[k, k:][: self._length]
             filled = index % _ROWS + 1
             if filled == _ROWS or index == len(starts) - 1:
-                out[index + 1 - filled : index + 1] = self._kernel.convolve(thinned[:filled])[:, -step:]
+                out[index + 1 - filled : index + 1] = self._kernel.convolve(decimated[:filled])[:, -step:]
         return SplineStream(start, stop, factor, first * step, out.ravel())
 
 
-def safe_factor(kernel: Array, shape: Array, noise: Array, filtered_noise: Array) -> int:
+def safe_decimation(kernel: Array, shape: Array, noise: Array, filtered_noise: Array) -> int:
     """The most that the rate can be cut while noise and pulses come out as at the full rate, or 1.
 
     Each factor that the spectrum allows is tried on the average pulse and on noise of that spectrum.
@@ -157,7 +166,7 @@ def safe_factor(kernel: Array, shape: Array, noise: Array, filtered_noise: Array
     pulse = Stream(0, np.concatenate([np.zeros(window), shape, np.full(window, shape[-1])]))
     for factor in _FACTORS:
         if (
-            window < 8 * _RINGING * factor
+            window < 8 * _RINGING_CELLS * factor
             or beyond[int(_BAND_EDGE * window / (2 * factor))] > _NOISE_ERROR_SIGMAS
         ):
             continue

@@ -7,6 +7,7 @@ import numpy as np
 from chainrun.core import Array, Stream
 from chainrun.plugins.dsp.spectrum import bin_weights
 
+# Seven samples give the height of a peak 4 samples wide to 1e-5; a parabola through three does not.
 HALF_WIDTH = 3
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(np.arange(-HALF_WIDTH, HALF_WIDTH + 1.0), increasing=True))
 

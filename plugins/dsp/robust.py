@@ -6,6 +6,7 @@ import numpy as np
 
 from chainrun.core import Array
 
+# For a Gaussian.
 MAD_TO_SIGMA = 1.4826
 
 

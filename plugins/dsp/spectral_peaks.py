@@ -13,10 +13,15 @@ _HALF_WIDTHS = 2e-4 * 1.5 ** np.arange(13)
 """As fractions of the amplitude: up to 2.6%."""
 _SIDEBANDS = ((1.5, 7.5), (1.2, 2.7))
 """In half widths. The short one sees a peak that has a stronger neighbour."""
+# In sigmas. Thousands of windows are tried, so a lower limit would find peaks in a continuum.
 _SIGNIFICANCE = 4.5
+# Fewer do not give a width.
 _FEWEST_COUNTS = 5
+# Bounds the time that matching them to lines takes.
 _MOST_PEAKS = 40
+# Half of the range that is fitted: the peak, and enough background to measure.
 _FIT_SIGMAS = 5.0
+# A wider window owes its significance to other peaks too.
 _OWN_SIGMAS = 4.0
 
 

@@ -30,8 +30,11 @@ from chainrun.plugins.trigger.optimum_trigger import Trigger
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ONE_SETTING = 0.01
+# Flags may state a measured energy, which scatters a little round the pulser's setting.
+_SAME_SETTING_SHARE = 0.01
+# In time windows: how far to look for pulses whose flags are misplaced.
 _WIDER_SEARCH = 8
+# Fewer pulses may all be lost to dead time by chance.
 _FEWEST_TO_TIME = 5
 
 
@@ -117,7 +120,9 @@ class HeaterEfficiency(Processor):
         heater_hits, standard_heater_hits = (
             _by_setting(hits) for hits in (heater_hits, standard_heater_hits)
         )
-        if np.any(np.abs(heater_hits["stated_kev"] / heater_hits["energy_kev"] - 1) > 3 * _ONE_SETTING):
+        if np.any(
+            np.abs(heater_hits["stated_kev"] / heater_hits["energy_kev"] - 1) > 3 * _SAME_SETTING_SHARE
+        ):
             channel.warn(
                 "The heater's energies are not a scan of separate values, so no efficiency is measured."
             )
@@ -156,7 +161,7 @@ def _by_setting(hits: Table) -> Table:
     """The flags that have an energy, with energies that differ by under 1% made one."""
     hits = hits.where(hits["energy_kev"] > 0).sorted_by("energy_kev")
     stated = hits["energy_kev"]
-    opens = np.flatnonzero(np.diff(np.log(stated), prepend=-np.inf) > _ONE_SETTING)
+    opens = np.flatnonzero(np.diff(np.log(stated), prepend=-np.inf) > _SAME_SETTING_SHARE)
     counts = np.diff(opens, append=len(stated))
     return hits.with_columns(stated_kev=stated, energy_kev=np.repeat(stated[opens + counts // 2], counts))
 

@@ -11,22 +11,33 @@ import numpy as np
 
 from chainrun.core import Array, Channel, Probe, Span, Stream, Table
 from chainrun.plugins.dsp.intervals import covered, largest_within, total_length, union
+from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.quality.reasons import VetoReason
 
 MOST_SAMPLES = 2**26
 """The default limit on the samples that are filtered again, for one channel."""
 
+# Longer than a pulse, its tail and the kernel, so that injected pulses do not touch.
 _SPACING_WINDOWS = 3
+# Keeps them out of step with a heater or a line.
 _JITTER_WINDOWS = 0.5
-_WINDOWS_A_SPAN = 384
-_LONGEST_SPAN = 2**20
+# Over a hundred pulses in each span, so that little is filtered only for its margins.
+_SAMPLING = Sampling(span=(384, 2**20), least_span_windows=2 * _SPACING_WINDOWS)
 # What a span costs besides its samples, so that short records cannot make the work endless.
 _SAMPLES_A_READ = 2**16
+# What a span costs that has no place for a pulse.
 _SAMPLES_A_SKIP = 2**8
+# With less of the run clear of the heater, too few pulses would be left to count.
 _LEAST_CLEAR_SHARE = 0.1
 # No event is kept in these. Adding a pulse could even hide their cause, such as a flat dropout.
-_HOPELESS = (VetoReason.EDGE, VetoReason.NOT_FINITE, VetoReason.DROPOUT, VetoReason.JUMP, VetoReason.WRAPPED)
+_BLIND_REASONS = (
+    VetoReason.EDGE,
+    VetoReason.NOT_FINITE,
+    VetoReason.DROPOUT,
+    VetoReason.JUMP,
+    VetoReason.WRAPPED,
+)
 
 
 class PulseAdder:
@@ -80,7 +91,7 @@ class Injector:
         tried: they come on top of `amplitudes`, and cost no work.
         """
         adder = PulseAdder(self.pulse, self.events.channel)
-        starts, stops = self._hopeless()
+        starts, stops = self._blind_intervals()
         none = self.events.read(next(self.events.spans(1))).where(slice(0))
         found = [none.with_columns(pulse=np.empty(0, np.int64))]
         tried = [np.empty(0, np.int64)]
@@ -89,8 +100,8 @@ class Injector:
             if done == len(amplitudes) or spent >= self.most_samples:
                 break
             samples = np.rint(positions).astype(np.int64)
-            hopeless = np.searchsorted(starts, samples, "right") > np.searchsorted(stops, samples, "right")
-            chosen = np.flatnonzero(~hopeless)[: len(amplitudes) - done]
+            is_blind = np.searchsorted(starts, samples, "right") > np.searchsorted(stops, samples, "right")
+            chosen = np.flatnonzero(~is_blind)[: len(amplitudes) - done]
             spent += span.stop - span.start + _SAMPLES_A_READ if len(chosen) else _SAMPLES_A_SKIP
             if len(chosen):
                 edit = partial(adder.add, positions[chosen], amplitudes[done : done + len(chosen)])
@@ -101,18 +112,18 @@ class Injector:
                 found.append(rows.where(hits[hits >= 0]).with_columns(pulse=done + np.flatnonzero(hits >= 0)))
                 tried.append(samples[chosen])
                 done += len(chosen)
-        every = np.concatenate([*tried, self._lost(starts, stops, done)])
+        every = np.concatenate([*tried, self._blind_times(starts, stops, done)])
         sizes = np.append(amplitudes[:done], np.resize(amplitudes, len(every) - done))
         return Table(sample=every, amplitude=sizes, tried=np.arange(len(every)) < done), Table.concat(found)
 
-    def _hopeless(self) -> tuple[Array, Array]:
+    def _blind_intervals(self) -> tuple[Array, Array]:
         if self.vetoes is None:
             return np.empty(0, np.int64), np.empty(0, np.int64)
-        rows = self.vetoes.where(np.isin(self.vetoes["reason"], _HOPELESS))
+        rows = self.vetoes.where(np.isin(self.vetoes["reason"], _BLIND_REASONS))
         return union(rows["start"], rows["stop"])
 
-    def _lost(self, starts: Array, stops: Array, tried: int) -> Array:
-        """Times in the hopeless intervals, in their share of the whole run, which a few spans would miss."""
+    def _blind_times(self, starts: Array, stops: Array, tried: int) -> Array:
+        """Times in the blind intervals, in their share of the whole run, which a few spans would miss."""
         ends = np.cumsum(stops - starts)
         dead = int(ends[-1]) if len(ends) else 0
         count = round(tried * dead / max(self.events.channel.recorded_samples - dead, 1))
@@ -127,9 +138,8 @@ class Injector:
         """
         window = self.pulse.window
         spacing = _SPACING_WINDOWS * window
-        length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 2 * spacing)
         while True:
-            for span in self.events.spans(length):
+            for span in _SAMPLING.spans(self.events, window):
                 size = span.stop - span.start
                 slots = np.arange(-2, size // spacing + 1) + self.random.random()
                 offsets = spacing * slots + _JITTER_WINDOWS * window * self.random.random(len(slots))

@@ -41,6 +41,7 @@ from chainrun.plugins.trigger.optimum_trigger import Trigger
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The default amplitudes: these cover the turn-on, and the next the plateau.
 _SIGMAS_FROM_THRESHOLD = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.5, 3.5)
 _TIMES_THRESHOLD = (2.5, 4.0, 8.0, 20.0)
 

@@ -8,12 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainrun.core import Array
+from chainrun.core.model.result import ONE_SIGMA
 
 FWHM_IN_SIGMAS = 2 * math.sqrt(2 * math.log(2))
-ONE_SIGMA = 0.682689492137086
 
+# A point this close to the level above it counts as on the plateau.
 _PLATEAU_SHARE = 0.98
+# Beyond this factor in size, a peak is wider than the amplitude window.
 _PLATEAU_SPAN = 100.0
+# A flat curve under this is accidental triggers.
 _LOWEST_PLATEAU = 0.1
 
 

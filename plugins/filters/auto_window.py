@@ -10,11 +10,17 @@ from chainrun.plugins.pulse.averaging import average_pulse
 from chainrun.plugins.pulse.candidates import large, typical
 from chainrun.plugins.pulse.search import cut_trace, search
 
+# The search sees pulses over a range of 4 in length.
 _TRIAL_WINDOWS = (128, 512, 2048, 8192, 32768, 131072)
+# A quick look, and a longer one if that finds nothing.
 _SAMPLES_SEARCHED = (2**21, 2**24)
+# Only the length of the pulse is needed, and that roughly.
 _ENOUGH_PULSES = 40
+# One or two may be freaks.
 _FEWEST_PULSES = 3
-_SHORTEST = 256
+# A shorter one has too few bins to tell lines from the noise round them.
+_SHORTEST_WINDOW = 256
+# However noisy the average, the pulse is followed down to this share of its height.
 _MOST_RIPPLE = 0.2
 
 
@@ -34,7 +40,7 @@ class AutoWindow(Processor):
     @makes_result("window", needs={"stream": "stream@{input}"})
     def choose(self, channel: Channel, stream: Probe[Stream]) -> int:
         duration, lead = self._measure(stream)
-        window = max(round(self.durations * duration), _SHORTEST)
+        window = max(round(self.durations * duration), _SHORTEST_WINDOW)
         reason = f"a pulse lasts {duration} samples"
         record = _usual_segment(stream.channel)
         if window > record:
@@ -50,7 +56,7 @@ class AutoWindow(Processor):
 
     def _measure(self, stream: Probe[Stream]) -> tuple[int, int]:
         """How long a pulse lasts, and how many samples its segment usually has before it."""
-        longest = int(np.ptp(stream.channel.segments, axis=1).max())
+        longest = stream.channel.longest_segment
         trials = [window for window in _TRIAL_WINDOWS if window < longest / 2] + [min(longest, 2**19)]
         for samples in _SAMPLES_SEARCHED:
             scores = {window: _signal_found(stream, window, samples) for window in trials}

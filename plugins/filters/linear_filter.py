@@ -26,7 +26,7 @@ from chainrun.core import (
 from chainrun.plugins.dsp import filter_design as design
 from chainrun.plugins.dsp.convolution import BlockConvolver, Convolver
 from chainrun.plugins.dsp.curves import density, spectrum_curve, time_curve
-from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_factor
+from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_decimation
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
@@ -34,7 +34,9 @@ from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The paper's period stands unless another passes clearly less noise.
 _WORTH_MORE_SMOOTHING = 0.95
+# The spectrum gives sigma to about this share; a larger difference is a leak.
 _SIGMA_TOLERANCE = 0.03
 
 
@@ -54,7 +56,12 @@ class Filter(Result):
     rate_hz: float
     double: bool = False
     thinning: int = 1
-    """By how much the rate is cut for filtering."""
+    """The released name of `decimation`."""
+
+    @property
+    def decimation(self) -> int:
+        """By how much the sample rate is cut for filtering."""
+        return self.thinning
 
     @property
     def window(self) -> int:
@@ -76,8 +83,8 @@ class Filter(Result):
 
     @cached_property
     def convolver(self) -> Convolver:
-        if self.thinning > 1:
-            return MultirateConvolver(self.polarity * self.kernel, self.thinning)
+        if self.decimation > 1:
+            return MultirateConvolver(self.polarity * self.kernel, self.decimation)
         return BlockConvolver(self.polarity * self.kernel, self.double)
 
     def summary(self) -> dict[str, float]:
@@ -131,8 +138,8 @@ class LinearFilter(Processor):
         response = design.filtered_shape(kernel, pulse.shape)
         shift = round(int(response.argmax()) - window // 2 - pulse.middle_of_rise)
         double = self.precision == "double"
-        thinning = 1 if double else safe_factor(kernel, pulse.shape, noise.power, power)
-        return Filter(kernel, pulse.polarity, response, shift, power, channel.rate_hz, double, thinning)
+        decimation = 1 if double else safe_decimation(kernel, pulse.shape, noise.power, power)
+        return Filter(kernel, pulse.polarity, response, shift, power, channel.rate_hz, double, decimation)
 
     @makes_stream("filtered", reach=lambda filter: filter.convolver.reach)
     def apply(self, span: Span, stream: Stream, filter: Filter) -> Stream:

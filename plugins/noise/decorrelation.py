@@ -10,10 +10,15 @@ from chainrun.core import Array
 from chainrun.plugins.dsp.filter_design import smoothing_taper
 from chainrun.plugins.dsp.spectrum import hann
 
+# Samples to each side on which mending a glitch depends.
 GLITCH_REACH = 4
+# Noise does not stray this many times the spread of its neighbours.
 _GLITCH_SPREADS = 6.0
+# Only one overlap in this many is shared between the folds.
 _WINDOWS_A_FOLD = 8
+# Just over the rounding of float32.
 _RIDGE = 1e-7
+# What chance explains scatters from bin to bin, so more than its mean is taken off.
 _CHANCE_MARGIN = 1.5
 
 

@@ -29,14 +29,23 @@ from chainrun.plugins.dsp.spectrum import tapered_spectra
 from chainrun.plugins.noise.window_cuts import CUTS, QUIET, classify, roughness
 from chainrun.plugins.pulse.average_pulser import PulseShape
 
-_WINDOWS_A_SPAN = 32
+# So that the spectrum comes from many parts of the run.
+_MOST_WINDOWS_IN_ONE_PLACE = 32
+# Bounds the memory that the cuts take.
 _SAMPLES_A_BATCH = 2**21
+# Bounds the time that long windows take.
 _MOST_SAMPLES = 2**22
+# It gives up on a run in which fewer than one window in this many is quiet.
 _MOST_WINDOWS_TRIED_FOR_ONE = 16
+# With fewer, each bin is over 10% off, and the filter fits that error.
 _FEW_WINDOWS = 100
+# Shows a change of noise that lasts a tenth of the run.
 _PLACES_COMPARED = 48
+# A line's own swings move the noise level by less than this factor.
 _STEADY_WITHIN = 2.0
+# Fewer places than this may stand out by their pulses.
 _UNSTEADY_SHARE = 0.08
+# Each costs a read.
 _MOST_STRETCHES = 100
 
 
@@ -109,7 +118,7 @@ class NoiseAverager(Processor):
     ) -> NoiseSpectrum:
         if self.file:
             return self._from_file(channel, self.file, window)
-        if (longest := int(np.ptp(stream.channel.segments, axis=1).max())) < window:
+        if (longest := stream.channel.longest_segment) < window:
             raise ChannelError(
                 f"the longest segment of '{stream.channel.input}' has {longest} samples, and the window "
                 f"{window}. Set a shorter `window`",
@@ -219,7 +228,7 @@ class _Batches:
         self._stream, self._faults, self._heater = stream, faults, heater
         self._window, self._counts = window, counts
         self._size = max(min(wanted * 2 // 3, _SAMPLES_A_BATCH // window), 32)
-        span_windows = int(np.clip(self._size // 8, 4, _WINDOWS_A_SPAN))
+        span_windows = int(np.clip(self._size // 8, 4, _MOST_WINDOWS_IN_ONE_PLACE))
         self._spans = stream.spans(span_windows * window, _MOST_WINDOWS_TRIED_FOR_ONE * wanted * window // 2)
 
     def next(self) -> tuple[Array, Array, float] | None:

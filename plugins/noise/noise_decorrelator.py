@@ -28,6 +28,7 @@ from chainrun.plugins.dsp.curves import density
 from chainrun.plugins.dsp.filter_design import pulse_spectrum
 from chainrun.plugins.dsp.intervals import runs
 from chainrun.plugins.dsp.robust import clipped_rms, mad_sigma
+from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.dsp.spectrum import tapered_spectra
 from chainrun.plugins.noise import decorrelation as wiener
 from chainrun.plugins.noise.noise_averager import NoiseAverager
@@ -40,14 +41,22 @@ from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Two runs of windows for each fold.
 _FEWEST_WINDOWS = 32
+# Of all sensors together: 130 MB.
 _MOST_SAMPLES_HELD = 2**24
+# Looser than for a detector, since a sensor's noise is what is wanted.
 _SENSOR_CUT_SIGMAS = 6.0
+# A sensor that is unsound for more of the time would veto more than it could win.
 _MOST_WINDOWS_LOST = 0.4
+# For 4% of dead time, a sensor must lower sigma by 1% more.
 _PRICE_OF_DEAD_TIME = 0.25
-_DWARFED = 10.0
-_WINDOWS_A_SPAN, _WINDOWS_CHECKED = 64, 512
-_HARMLESS_PICKUP = 1e-3
+# A pulse this many times larger than the prediction is its cause, picked up by the sensors.
+_PICKUP_PULSE_RATIO = 10.0
+# Enough of a run to hold the eight large pulses that show pickup.
+_TRIAL = Sampling(span=(64, 2**62), total=(512, 2**21))
+# A larger change of the pulses is more than the width of a line, and is warned of.
+_MAX_PICKUP_SHARE = 1e-3
 
 
 class NoiseDecorrelator(Processor):
@@ -108,7 +117,7 @@ class NoiseDecorrelator(Processor):
             f"Subtracts what channels {', '.join(map(str, coupling.sensors))} predict, which leaves "
             f"{coupling.sigma_ratio:.1%} of the filtered noise."
         )
-        usual = _try_out(channel, coupling, stream, recording)
+        usual = _usual_prediction(channel, coupling, stream, recording)
         return replace(coupling, largest_prediction=self.veto_sigmas * usual)
 
     def _sensors(self, channel: Channel, recording: Recording) -> list[int]:
@@ -230,10 +239,12 @@ def _does_harm(stream: Stream, predicted: Stream, start: int, window: int) -> bo
         around.start, around.samples - predicted.between(around.start, around.stop).samples.astype(float)
     )
     # A knock that shook the channel too is subtracted like any other noise.
-    is_borne_out = np.abs(left.between(start, stop).samples - np.median(left.samples)).max() < size / 2
+    is_in_the_channel_too = (
+        np.abs(left.between(start, stop).samples - np.median(left.samples)).max() < size / 2
+    )
     # A pulse that dwarfs the prediction is its cause, and a veto would lose every such pulse.
-    is_pickup = np.ptp(around.samples.astype(float)) > _DWARFED * size
-    return not (is_borne_out or is_pickup)
+    is_pickup = np.ptp(around.samples.astype(float)) > _PICKUP_PULSE_RATIO * size
+    return not (is_in_the_channel_too or is_pickup)
 
 
 def _sound_together(channel: Channel, sound: dict[int, Array]) -> tuple[list[int], Array]:
@@ -251,13 +262,13 @@ def _sound_together(channel: Channel, sound: dict[int, Array]) -> tuple[list[int
     return sorted(sensors), usable
 
 
-def _try_out(channel: Channel, coupling: Coupling, stream: Probe[Stream], recording: Recording) -> float:
+def _usual_prediction(
+    channel: Channel, coupling: Coupling, stream: Probe[Stream], recording: Recording
+) -> float:
     """The usual RMS of the prediction. Warns if it follows the channel's own pulses."""
     window = coupling.window
     predictions, products, energies = [], [], []
-    for span in stream.spans(
-        _WINDOWS_A_SPAN * window, min(_WINDOWS_CHECKED * window, _MOST_SAMPLES_HELD // 8)
-    ):
+    for span in _TRIAL.spans(stream, window):
         predicted = coupling.predict(recording, span.start, span.stop)
         predictions.append(predicted[np.isfinite(predicted)])
         both = np.array([predicted, stream.read(span).samples], float)
@@ -268,11 +279,11 @@ def _try_out(channel: Channel, coupling: Coupling, stream: Probe[Stream], record
         energies.append((rows[1] ** 2).mean(axis=1))
     known, product, energy = map(np.concatenate, (predictions, products, energies))
     usual = clipped_rms(known) if len(known) else np.inf
-    loud = energy > (_DWARFED * usual) ** 2
+    loud = energy > (_PICKUP_PULSE_RATIO * usual) ** 2
     if loud.sum() >= 8:
         shares = product[loud] / energy[loud]
         pickup = float(np.median(shares))
-        if abs(pickup) > max(_HARMLESS_PICKUP, 6 * float(mad_sigma(shares)) / np.sqrt(len(shares))):
+        if abs(pickup) > max(_MAX_PICKUP_SHARE, 6 * float(mad_sigma(shares)) / np.sqrt(len(shares))):
             channel.warn(
                 f"The auxiliary channels pick up this channel's pulses, which the subtraction changes by "
                 f"{-pickup:+.2%}. Name other sensors in NoiseDecorrelator.auxiliary."

@@ -12,8 +12,10 @@ from chainrun.plugins.dsp.convolution import BlockConvolver
 from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.noise.decorrelation import GLITCH_REACH, mend_glitches
 
+# Gaussian noise never steps this far.
 _GLITCH_SIGMAS = 8.0
-_RATE_TOLERANCE = 1e-9
+# Sensors are subtracted sample by sample, so only rounding may part the rates.
+_IN_STEP_TOLERANCE = 1e-9
 
 
 def block_length(window: int) -> int:
@@ -26,7 +28,7 @@ def is_in_step(recording: Recording, sensor: int, channel: Channel) -> bool:
     info = recording.channels.get(sensor)
     if info is None or info.recorded_samples == 0:
         return False
-    return abs(info.rate_hz / channel.rate_hz - 1) < _RATE_TOLERANCE
+    return abs(info.rate_hz / channel.rate_hz - 1) < _IN_STEP_TOLERANCE
 
 
 def largest_step(pieces: list[Array]) -> float:

@@ -10,7 +10,9 @@ from chainrun.plugins.dsp.spectrum import hann, tapered_spectra
 
 CUTS = ("bad samples", "jump", "glitch", "pulse", "tail", "excess power")
 QUIET = -1
+# The range of a window of Gaussian noise, in its RMS.
 _CREST_LIMIT = 8.0
+# How far back a pulse can lie and still leave a tail: further than the shape is known.
 _TAIL_WINDOWS = 3
 
 

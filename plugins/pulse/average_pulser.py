@@ -32,8 +32,11 @@ from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.pulse.search import cut_trace, search
 
 _TITLES = {1: "Average pulse", -1: "Average pulse (negative in the input)"}
-_ENOUGH_IN_RANGE = 10
+# Among fewer, an outlier does not stand out.
+_ENOUGH_PULSES = 10
+# At least the first, to see the whole run; the second bounds the search for rare pulses.
 _WINDOWS_SEARCHED = (2048, 65536)
+# Bounds the memory that long windows take.
 _MOST_SAMPLES_HELD = 2**21
 
 
@@ -176,10 +179,10 @@ class AveragePulser(Processor):
 
     def _choose(self, channel: Channel, found: list[_Found], has_scale: bool) -> list[_Found]:
         in_range = [pulse for pulse in found if pulse.in_range]
-        if len(in_range) >= max(min(_ENOUGH_IN_RANGE, self.pulses), self.min_pulses):
+        if len(in_range) >= max(min(_ENOUGH_PULSES, self.pulses), self.min_pulses):
             return in_range[: self.pulses]
         heights = np.array([pulse.candidate.height for pulse in found])
-        is_large = large(heights, max(_ENOUGH_IN_RANGE, self.min_pulses))
+        is_large = large(heights, max(_ENOUGH_PULSES, self.min_pulses))
         why = f"Too few pulses ({len(in_range)}) lie between {self.min_energy:g} and {self.max_energy:g} keV"
         taken = (
             f"the cleanest large pulses, {heights[is_large].min():.5g} to {heights[is_large].max():.5g} high"
@@ -208,7 +211,7 @@ class AveragePulser(Processor):
         polarity = {"auto": sign, "positive": 1, "negative": -1}[self.polarity]
         if self.polarity == "auto" and curve.title == _TITLES[-1]:
             polarity = -1
-        elif self.polarity == "auto" and len(found) >= _ENOUGH_IN_RANGE and found[0].candidate.sign != sign:
+        elif self.polarity == "auto" and len(found) >= _ENOUGH_PULSES and found[0].candidate.sign != sign:
             polarity = -sign
             channel.warn(f"The pulses in the data have the opposite sign to {path.name}, which was inverted.")
         channel.note(f"Took the average pulse from {path.name}.")
@@ -216,7 +219,7 @@ class AveragePulser(Processor):
 
 
 def _warn_of_doubts(channel: Channel, shape: Array, window: int, count: int) -> None:
-    if count < _ENOUGH_IN_RANGE:
+    if count < _ENOUGH_PULSES:
         channel.warn(f"The average pulse rests on only {count} pulses.")
     if np.count_nonzero(shape > 0.5) < GLITCH_WIDTH:
         channel.warn("The average pulse is under 3 samples wide: check that it is not made of glitches.")

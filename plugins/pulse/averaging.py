@@ -9,9 +9,13 @@ import numpy as np
 from chainrun.core import Array
 from chainrun.plugins.dsp.robust import mad_sigma
 
+# Each round starts from a sharper median; after three the shifts stand still.
 _ALIGNMENT_ROUNDS = 3
+# Loses under 1% of good pulses.
 _OUTLIER_SIGMAS = 3.0
+# With fewer, one piled-up pulse would shape the mean.
 _FEWEST_FOR_A_TAIL = 5
+# Of the time since the rise: follows any sum of exponentials, and not the noise.
 _KNOTS_AN_OCTAVE = 5
 
 

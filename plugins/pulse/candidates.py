@@ -11,10 +11,14 @@ from chainrun.core import Array
 from chainrun.plugins.dsp.intervals import is_largest_within
 from chainrun.plugins.dsp.robust import weighted_median
 
+# In samples over half of the height. Narrower excursions are mostly electronic.
 GLITCH_WIDTH = 3
 
+# With this many wide candidates, narrow ones get no vote, however many they are.
 _ENOUGH_WIDE = 10
+# A block is about as long as a pulse's top.
 _BLOCKS_A_WINDOW = 16
+# In the RMS of the raw noise, which does not go this far by itself.
 _SIGNIFICANCE = 7.0
 
 

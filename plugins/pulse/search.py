@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from chainrun.core import Array, Probe, Span, Stream
+from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.pulse.averaging import trace_extent
 from chainrun.plugins.pulse.candidates import Candidate, find_candidates
 
-_WINDOWS_A_SPAN = 128
-_LONGEST_SPAN = 2**20
+# A span sets its own noise level for the search, so it must hold many quiet windows.
+_SPAN = (128, 2**20)
 
 
 def search(
@@ -19,8 +20,7 @@ def search(
 ) -> Iterator[tuple[Span, Stream, list[Candidate]]]:
     """For each span: the samples round it, and the candidates in it, whose peaks index those samples."""
     before, after = trace_extent(window)
-    length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 4 * window)
-    for span in stream.spans(length, windows * window):
+    for span in Sampling(_SPAN, (windows, windows * window), least_span_windows=4).spans(stream, window):
         part = stream.read(span.widened(2 * before, after))
         found = find_candidates(part.samples, window)
         yield span, part, [c for c in found if span.start <= part.start + c.peak < span.stop]

@@ -28,9 +28,11 @@ from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.quality import faults as find
 from chainrun.plugins.quality.reasons import VetoReason, intervals
 
-_WINDOWS_A_SPAN = 32
+# Gives the usual changes of the baseline to a few percent.
 _WINDOWS_STUDIED = 256
+# Bounds the time that long windows take.
 _MOST_SAMPLES_STUDIED = 2**20
+# If none of this many moves, the channel is dead.
 _MOST_WINDOWS_SEARCHED = 8192
 
 
@@ -39,8 +41,10 @@ class Normal(Result):
     """What this channel does when all is well."""
 
     window: int
-    natural_run: int
+    noise_run: int
+    """The most equal samples in a row that noise can give."""
     step_sigma: float
+    """The RMS change from one sample to the next."""
     resolution: float
     smallest_jump: float
 
@@ -58,7 +62,7 @@ class DataQuality(Processor):
 
     @makes_result("normal")
     def learn(self, channel: Channel, stream: Probe[Stream], window: int) -> Normal:
-        length = min(window, int(np.ptp(channel.segments, axis=1).max()))
+        length = min(window, channel.longest_segment)
         rows = _moving_windows(stream, length)
         if len(rows) == 0 or length < 8:
             raise ChannelError(
@@ -70,19 +74,19 @@ class DataQuality(Processor):
         resolution = float(steps[steps > 0].min())  # noise under one count still moves by whole counts
         return Normal(
             window,
-            channel.samples(self.flat_length, find.longest_natural_run(rows)),
+            channel.samples(self.flat_length, find.longest_run_of_noise(rows)),
             max(clipped_rms(steps), resolution),
             resolution,
             self.jump_sigmas * max(clipped_rms(changes), resolution) if len(changes) else math.inf,
         )
 
-    @makes_table("faults", reach=lambda normal: max(4 * normal.window + 3 * normal.natural_run + 8, 320))
+    @makes_table("faults", reach=lambda normal: max(4 * normal.window + 3 * normal.noise_run + 8, 320))
     def inspect(self, channel: Channel, stream: Stream, normal: Normal) -> Table:
         samples = stream.samples
         limits = _adc_limits(channel, samples.dtype)
-        seen = find.survey(samples, limits, normal.natural_run, normal.step_sigma)
+        seen = find.survey(samples, limits, normal.noise_run, normal.step_sigma)
         dropouts, flat_tops = find.dropouts_and_clips(
-            samples, seen, normal.natural_run, normal.step_sigma, normal.resolution, normal.window
+            samples, seen, normal.noise_run, normal.step_sigma, normal.resolution, normal.window
         )
         dropouts = union(*np.hstack([dropouts, find.wild_samples(samples, seen, normal.step_sigma)]))
         wraps = find.wraps(samples, seen, limits, normal.step_sigma, normal.window)
@@ -118,7 +122,9 @@ def _moving_windows(stream: Probe[Stream], length: int) -> Array:
     """Windows from all over the run that are finite and change at both ends."""
     found: list[Array] = [np.empty((0, length))]
     wanted = max(min(_WINDOWS_STUDIED, _MOST_SAMPLES_STUDIED // length), 4)
-    for span in stream.spans(min(_WINDOWS_A_SPAN, wanted // 4) * length, _MOST_WINDOWS_SEARCHED * length):
+    for span in stream.spans(
+        min(_WINDOWS_STUDIED // 8, wanted // 4) * length, _MOST_WINDOWS_SEARCHED * length
+    ):
         samples = stream.read(span).samples
         rows = samples[: len(samples) // length * length].reshape(-1, length).astype(float)
         rows = rows[np.isfinite(rows).all(axis=1)]

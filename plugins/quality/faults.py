@@ -11,15 +11,24 @@ from chainrun.core import Array
 from chainrun.plugins.dsp.differences import CACHED_SAMPLES, differences, exceeds
 from chainrun.plugins.dsp.intervals import pairs_within, runs, union
 
+# Any noise gives two equal samples.
 SHORTEST_FLAT = 3
+# A level is the mean of this many samples: enough to see a jump, and cheap.
 SAMPLES_A_LEVEL = 8
+# Places a jump to within an eighth of a window.
 LEVELS_A_WINDOW = 8
+# Two windows, by when a pulse has returned and a jump has not.
 SETTLING_LEVELS = 2 * LEVELS_A_WINDOW
 
+# In the RMS step between samples, as are the next: far beyond noise.
 _STEEP_SIGMAS = 20
-_CHANCE_OF_A_NATURAL_RUN = 1e-14
+# For each sample: about one false dropout in a thousand days of a whole array.
+_CHANCE_OF_A_LONGER_RUN = 1e-14
+# A smaller glitch does not spoil its FFT block, and is left to the veto.
 _GLITCH_SIGMAS = 1000
+# Beyond the range of a 24-bit ADC.
 _IMPOSSIBLE_SIGMAS = 1e7
+# A smaller step is not taken for a wrap.
 _FEWEST_ADC_BITS = 10
 
 
@@ -37,9 +46,9 @@ class Survey:
     """Runs of equal samples, among them all that are long or steeply entered."""
 
 
-def survey(samples: Array, limits: tuple[float, float], natural_run: int, step_sigma: float) -> Survey:
+def survey(samples: Array, limits: tuple[float, float], noise_run: int, step_sigma: float) -> Survey:
     """The one pass over all samples, a cacheful at a time."""
-    group = next(size for size in (8, 4, 2, 1) if 2 * size - 1 <= max(natural_run, 1))
+    group = next(size for size in (8, 4, 2, 1) if 2 * size - 1 <= max(noise_run, 1))
     all_repeat = np.frombuffer(b"\1" * group, f"u{group}")[0]
     limit = _STEEP_SIGMAS * step_sigma / 2
     leap = min(smallest_wrap(limits, step_sigma), _GLITCH_SIGMAS * step_sigma)
@@ -60,10 +69,10 @@ def survey(samples: Array, limits: tuple[float, float], natural_run: int, step_s
         entered.append(steep[(steps.take(steep + 2, mode="clip") == 0) | (steep + 2 >= len(steps))] + first)
     groups, entries = np.concatenate(still), np.concatenate(entered)
     starts, stops = union(groups, groups + group)
-    long = stops - starts + 2 * group > natural_run
+    long = stops - starts + 2 * group > noise_run
     near = union(
         np.maximum(np.append(starts[long] - group, entries), 0),
-        np.append(stops[long], entries) + natural_run + 2 * group + SHORTEST_FLAT,
+        np.append(stops[long], entries) + noise_run + 2 * group + SHORTEST_FLAT,
     )
     flats = [np.array(flat_runs(samples[start:stop])) + start for start, stop in zip(*near, strict=True)]
     flat_starts, flat_stops = np.concatenate([np.empty((2, 0), int), *flats], axis=1)
@@ -89,18 +98,18 @@ def flat_runs(samples: Array) -> tuple[Array, Array]:
     return starts[long], stops[long] + 1
 
 
-def longest_natural_run(windows: Array) -> int:
+def longest_run_of_noise(windows: Array) -> int:
     """How many equal samples in a row noise can give, judged from windows that are not flat."""
     repeats = windows[:, 1:] == windows[:, :-1]
     chance = float(np.clip(np.median(repeats.mean(axis=1)), 0.02, 0.999))
-    if_independent = math.log(_CHANCE_OF_A_NATURAL_RUN) / math.log(chance)
+    if_independent = math.log(_CHANCE_OF_A_LONGER_RUN) / math.log(chance)
     # Slow noise repeats for longer than that.
     longest = [np.max(stops - starts, initial=0) for starts, stops in map(runs, repeats)]
     return math.ceil(max(if_independent, 8 * float(np.median(longest))))
 
 
 def dropouts_and_clips(
-    samples: Array, seen: Survey, natural_run: int, step_sigma: float, resolution: float, window: int
+    samples: Array, seen: Survey, noise_run: int, step_sigma: float, resolution: float, window: int
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Flat runs that noise cannot explain, split into (dropouts, clipped tops), each as (starts, stops).
 
@@ -114,12 +123,12 @@ def dropouts_and_clips(
             return np.asarray(samples[starts].astype(float) - samples.take(positions, mode="clip"))
 
     steep = _STEEP_SIGMAS * step_sigma
-    suspect = (stops - starts > natural_run) | (np.abs(below(starts - 2)) > steep)
+    suspect = (stops - starts > noise_run) | (np.abs(below(starts - 2)) > steep)
     starts, stops = starts[suspect], stops[suspect]
     entry, leaving = below(starts - 2), below(stops + 1)
     # Smooth, quiet noise can rest for a little longer where it turns.
     turns = np.maximum(np.abs(entry), np.abs(leaving)) <= 3 * resolution
-    is_fault = (stops - starts > np.where(turns, 3, 1) * natural_run) | (np.abs(leaving) > steep)
+    is_fault = (stops - starts > np.where(turns, 3, 1) * noise_run) | (np.abs(leaving) > steep)
     depth = below(stops + window // 2)
     gradual = (np.abs(depth) > steep) & (np.abs(below(stops)) < np.abs(depth) / 2)
     is_clip = is_fault & gradual & (entry * depth > 0) & (stops - starts <= 2 * window)

@@ -71,11 +71,3 @@ def picture(figure: Figure) -> Picture:
     image.putpalette([255 if level >= 252 else level for level in image.getpalette() or []])
     image.save(png := io.BytesIO(), "png")
     return Picture(png.getvalue(), *size)
-
-
-def printable(text: object) -> str:
-    """The text with control characters, and bytes of a file name that are not UTF-8, spelled out."""
-    text = str(text)
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() or c in "\n\xa0" else ascii(c)[1:-1] for c in text)

@@ -13,6 +13,7 @@ from chainrun.core import Array, Status
 from chainrun.core.model.outcome import ChannelOutcome, Plot
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR
 
+# Over this ratio of largest to smallest, a linear axis hides the good channels.
 _LOGARITHMIC_FROM = 30
 
 

@@ -10,13 +10,15 @@ from importlib.resources import files
 
 from chainrun.core import ChainrunError, Status
 from chainrun.core.model.context import Message
+from chainrun.core.model.errors import printable
 from chainrun.core.model.outcome import ChannelOutcome, Plot, ReportContent
-from chainrun.plugins.report.canvas import picture, printable, styled_figure
+from chainrun.plugins.report.canvas import picture, styled_figure
 from chainrun.plugins.report.overview import overview_plots
 
 MANY_CHANNELS = 7
 """From this many on there are overview plots, and the table starts with the channels that need a look."""
 
+# These three keep the page of a thousand troubled channels quick to open.
 _MOST_WARNINGS_A_ROW = 3
 _MOST_MESSAGES_A_CHANNEL = 100
 _LONGEST_PROVENANCE = 200_000

@@ -13,7 +13,15 @@ if TYPE_CHECKING:
 
 RAW_COLOUR, FILTERED_COLOUR, MARK_COLOUR, VETO_COLOUR = "#30363d", "#d1382e", "#1565c0", "#8c959f"
 
+# More than a figure has pixels.
 _MOST_COLUMNS = 2000
+# More points show nothing new, and slow the report.
+_MOST_POINTS = 20_000
+
+
+def some_rows(rows: Table) -> Table:
+    """Rows from all over a table, few enough to draw."""
+    return rows.where(slice(None, None, len(rows) // _MOST_POINTS + 1))
 
 
 def envelope(stream: Stream, columns: int = _MOST_COLUMNS) -> tuple[Array, Array]:

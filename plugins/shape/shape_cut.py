@@ -27,7 +27,7 @@ from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
 from chainrun.plugins.report.ticks import plain_log_ticks
-from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, VETO_COLOUR
+from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, VETO_COLOUR, some_rows
 from chainrun.plugins.shape import shape_limit as maths
 from chainrun.plugins.shape.shape_indicator import ShapeModel
 from chainrun.plugins.trigger.optimum_trigger import Trigger
@@ -35,12 +35,16 @@ from chainrun.plugins.trigger.optimum_trigger import Trigger
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Of fewer, hardly one would lie over the limit.
 _FEWEST_INJECTED = 20
+# With fewer, the share that is kept is over 5% off.
 _FEW_PARTICLES = 30
+# If fewer large events look like pulses, `max_misfit` is probably too tight.
 _USUAL_SHARE_TRUE = 2 / 3
+# A smaller loss of efficiency is not worth a warning.
 _SHORTFALL = 0.01
+# In shorter segments, most injected pulses fall on the record's own.
 _RECORD_WINDOWS = 8
-_MOST_POINTS_DRAWN = 20000
 
 
 class Origin(IntEnum):
@@ -117,7 +121,7 @@ class ShapeCut(Processor):
         heater: Table | None = None,
         scale: EnergyScale | None = None,
     ) -> ShapeAcceptance | None:
-        slope = self.max_misfit * _indicator_of_nothing(shape_model, filter.sigma)
+        slope = self.max_misfit * _indicator_of_whole_pulse(shape_model, filter.sigma)
         events, threshold_snr = _fitted(events), trigger.threshold / filter.sigma
         large_snr = max(maths.clear_snr(slope), 2 * threshold_snr)
         near = (trigger.heater_before + trigger.heater_after) // 2
@@ -220,7 +224,7 @@ class ShapeCut(Processor):
             return
         scatter, shares = figure.subplots(1, 2, sharex=True)
         scale = scale or stated_scale(channel)
-        shown = events.where(slice(None, None, len(events) // _MOST_POINTS_DRAWN + 1))
+        shown = some_rows(events)
         for rows, colour, label in (
             (shown.where(shown["shape_ok"]), RAW_COLOUR, "pass"),
             (shown.where(~shown["shape_ok"]), VETO_COLOUR, "fail"),
@@ -248,7 +252,7 @@ class ShapeCut(Processor):
         shares.legend(loc="lower left")
 
 
-def _indicator_of_nothing(model: ShapeModel, sigma: float) -> float:
+def _indicator_of_whole_pulse(model: ShapeModel, sigma: float) -> float:
     """The shape indicator if the residuals were as large as a whole pulse of one sigma."""
     pulse = sigma * model.fitter.spline(np.arange(model.length) - model.fitter.lead)
     return float(pulse @ pulse) / (model.sigma**2 * (model.length - 2))

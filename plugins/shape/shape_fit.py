@@ -8,6 +8,7 @@ from numpy.polynomial import polynomial
 from chainrun.core import Array
 
 _SIDES = np.array([[-1.0], [0.0], [1.0]])
+# Each narrows the search threefold, which leaves the delay within 0.002 samples.
 _ZOOMS = 6
 
 

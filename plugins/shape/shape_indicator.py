@@ -24,15 +24,16 @@ from chainrun.core import (
 from chainrun.plugins.dsp.filter_design import noise_sigma
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
-from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR
+from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, some_rows
 from chainrun.plugins.shape.shape_fit import SplineFit
 from chainrun.plugins.trigger.plots import describe, small_and_misshapen
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Two parameters, and three degrees of freedom.
 _SHORTEST_FIT = 5
-_MOST_POINTS = 20000
+# About 100 keV on the paper's first bolometer.
 _LOW_ENERGY_SNR = 350
 
 
@@ -92,8 +93,8 @@ class ShapeIndicator(Processor):
         shape_model: ShapeModel,
     ) -> None:
         fitter = shape_model.fitter
-        chosen = small_and_misshapen(events.where(np.isfinite(events["shape_indicator"])))
         events = events.where(np.isfinite(events["shape_indicator"]))
+        chosen = small_and_misshapen(events)
         for column, (title, row) in enumerate(chosen.items(), start=1):
             peak = int(events["sample"][row]) + shape_model.shift
             values = filtered.around(peak, fitter.lead, fitter.length - fitter.lead - 1).samples
@@ -125,7 +126,7 @@ class ShapeIndicator(Processor):
             return
         scatter, spread = figure.subplots(1, 2)
         sizes, title = (scale or stated_scale(channel)).axis(events["amplitude"])
-        shown = np.arange(len(events)) % -(-len(events) // _MOST_POINTS) == 0
+        shown = np.isin(events["sample"], some_rows(events)["sample"])
         low = events["snr"] < max(_LOW_ENERGY_SNR, np.quantile(events["snr"], 0.1, method="higher") + 1)
         logs = np.log10(events["shape_indicator"])
         bins = np.histogram_bin_edges(logs[low], 60).tolist()

@@ -17,13 +17,19 @@ from chainrun.core import Array, Result, Table
 PULSES_A_SHARE = 300
 """How many pulses measure a share well enough."""
 
+# Each limit that is checked then rests on 80% of the pulses.
 _FOLDS = 5
+# Noise alone hardly ever takes the indicator this far.
 _CEILING_IN_MEDIANS = 8.0
+# Within a cell, the excess changes by a factor of 2 or so.
 _CELLS_AN_OCTAVE = 2
+# Measures a share to half a percent.
 _MOST_A_CELL = 4000
 # How many pulses of a group should lie over its limit, for the limit to be known well enough.
 _INJECTED_OVER, _PARTICLES_OVER = 40, 5
+# Of the limit for noise. It keeps the power laws defined.
 _LEAST_EXCESS = 0.01
+# The knots have settled by then.
 _ROUNDS = 8
 
 
@@ -80,7 +86,7 @@ def weighed(events: Table, injected: Table, ceiling: Ceiling) -> Table:
 
     Pile-up puts some true pulses over the ceiling, among the disturbances. Injected ones show how many.
     """
-    particles = _thinned(events.where(ceiling.passes(events)))
+    particles = _limited_by_size(events.where(ceiling.passes(events)))
     parts = [injected.where(rows) for rows in groups(injected["snr"], PULSES_A_SHARE)]
     if not parts:
         return particles.with_columns(weight=np.ones(len(particles)))
@@ -145,7 +151,7 @@ def groups(snr: Array, fewest: float) -> list[Array]:
     return [*found, pending] if len(pending) else found
 
 
-def _thinned(pulses: Table) -> Table:
+def _limited_by_size(pulses: Table) -> Table:
     """No more pulses of any one size than a limit needs, from all over the run."""
     cells = _cells(pulses["snr"])
     rows = [np.flatnonzero(cells == cell) for cell in np.unique(cells)]

@@ -11,10 +11,13 @@ import numpy as np
 from chainrun.core import Array
 from chainrun.plugins.simulator.settings import Draw, Settings
 
+# 18 bits, as in the paper.
 ADC_MIN, ADC_MAX = -(2**17), 2**17 - 1
+# As in the paper.
 BESSEL_ORDER = 6
 # Where the 6-pole Bessel filter of unit delay is 3 dB down, in rad/s.
 _BESSEL_CUTOFF = 2.703395061
+# Ten times this still keeps Po-210 within the ADC's range.
 _TOWER_LOWEST_ADC_PER_KEV = 4.0
 
 

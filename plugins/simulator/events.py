@@ -13,26 +13,33 @@ from chainrun.plugins.simulator.bolometer import Bolometer, bolometer
 from chainrun.plugins.simulator.response import pulse_weights, spike_weights, vibration_weights
 from chainrun.plugins.simulator.settings import Draw, Settings
 
+# Few enough events to draw at once, and few enough epochs to join.
 EPOCH_S = 3600.0
 
+# The Q-value of the decay, and then the gamma rays of K-40 and Tl-208.
 PO_210_KEV = 5407.5
 K_40_KEV = 1460.8
 TL_208_KEV = 2614.5
 # Energy in keV, and gamma rays per 100 decays of the chain.
 TH_232_LINES = {238.6: 43.6, 338.3: 11.3, 510.8: 8.1, 583.2: 30.5, 727.3: 6.7, 794.9: 4.3, 860.6: 4.5}
 TH_232_LINES |= {911.2: 25.8, 964.8: 5.0, 969.0: 15.8, 1588.2: 3.2, TL_208_KEV: 35.8}
+# By energy in keV: the low lines of tellurium, at rates that show in a day.
 LOW_LINES_HZ = {30.0: 0.6e-3, 88.0: 1.0e-3}
+# From well under the optimum trigger's threshold to well over the standard trigger's.
 SCAN_KEV = np.array([0.6, 1, 1.4, 1.8, 2.5, 3.5, 5, 7, 9, 11, 15, 20, 30, 40, 50, 70, 100])
+# Clear of every line of the source.
 REFERENCE_KEV = 3000.0
 REFERENCE_EVERY = 10
 """In a tower, one in this many of the pulser's slots is the reference pulse."""
 
 _ELECTRON_KEV = 511.0
+# The rates below are chosen so that a day shows each kind of event.
 _CONTINUUM_HZ = 1.0e-3
 _K_40_HZ = 0.3e-3
 _K_40_SHARE_OF_SOURCE = 0.05
 _MUON_HZ = 0.03e-3
 _COINCIDENT_HZ = 3e-3
+# The shape changes by a few percent at 5 MeV, and stops changing for muons.
 _RISE_STRETCH_PER_KEV, _DECAY_STRETCH_PER_KEV, _STRETCH_ENDS_KEV = -8e-6, 5e-6, 15e3
 
 

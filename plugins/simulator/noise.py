@@ -17,17 +17,26 @@ from chainrun.plugins.simulator.bolometer import Bolometer, bolometer
 from chainrun.plugins.simulator.response import nominal_pulse
 from chainrun.plugins.simulator.settings import FIRST_SENSOR, Draw, Settings
 
+# Far over the noise, as in a real cryostat.
 DRIFT_RMS_KEV = 60.0
 SHAKERS = 2
 """How many independent sources shake the whole tower."""
 
+# Long enough to resolve the lines.
 _FILTER_S = 8.0
+# An FFT is 4 filters long, so that three quarters of it are new samples.
 _FFT_TAPS, _FFTS_PER_BLOCK = 4, 4
+# In counts RMS, so that rounding is dithered.
 _ADC_NOISE = 1.0
+# About one bin of the paper's window.
 _LINE_WIDTH_HZ = 0.12
+# Slower noise is the drift's part.
 _FLATTENS_HZ = 0.2
+# From ten minutes to half a day.
 _DRIFT_PERIODS_S = np.geomspace(600, 40_000, 12)
+# A good sensor, whose own noise is far under the shaking.
 _SENSOR_ADC_PER_ROOT_HZ, _SENSOR_NOISE_SHARE = 400.0, 0.01
+# The paper's.
 _WINDOW_S = 5.008
 
 

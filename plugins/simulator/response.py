@@ -19,9 +19,12 @@ DURATION_S = 20.0
 # The rise and the decay are each two exponentials, this much faster and slower than the nominal one.
 # Moving weight between the two stretches the shape while the poles stay fixed.
 _SPLIT = 0.25
+# The decay time of each mode: a knock outlasts a pulse.
 _RINGING_S = (0.9, 0.5)
 _RISE, _DECAY, _TAIL, _MODES, _IMPULSE = slice(0, 2), slice(2, 4), 4, slice(5, 7), 7
+# Events to sample in one product, within the processor's cache.
 _BATCH = 16
+# Fine on the rise of a pulse, and coarse on that of a knock.
 _PEAK_SEARCH_S = np.concatenate([np.arange(0, 0.2, 0.001), np.arange(0.2, 1.0, 0.02)])
 
 EXCITATIONS = _IMPULSE + 1

@@ -18,8 +18,11 @@ from chainrun.plugins.simulator.settings import FIRST_SENSOR, Settings
 FLAG_LEAD_S = 0.024
 """How long before the middle of a heater pulse's rise the DAQ raises its flag."""
 
+# No event begins earlier than this before the middle of its rise.
 _LONGEST_RISE_S = 1.0
+# Divides every block, and leaves straight pieces far shorter than the drift's periods.
 _DRIFT_KNOTS_PER_BLOCK = 24
+# One chunk and its margins, for two sensors.
 _SENSOR_SAMPLES_KEPT = 12 * 2**20
 
 

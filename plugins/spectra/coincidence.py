@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chainrun.core import Channel, Length, Processor, Table, draws, makes_table
-from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
+from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR, some_rows
 from chainrun.plugins.spectra.grouping import REACH_IN_WINDOWS, distinct_per_group, leaders
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_POINTS = 20000
 
 
 class Coincidence(Processor):
@@ -59,6 +57,6 @@ class Coincidence(Processor):
         delays.stairs(seen, edges / channel.rate_hz, color=RAW_COLOUR)
         delays.set(xlabel="Time from the group's largest event [s]", ylabel="Events per bin")
 
-        shown = shared.where(slice(None, None, len(shared) // _MOST_POINTS + 1))
+        shown = some_rows(shared)
         sums.plot(shown["energy_kev"], shown["total_energy_kev"], ".", markersize=2, color=FILTERED_COLOUR)
         sums.set(xlabel="Energy in this channel [keV]", ylabel="Energy of the group [keV]")

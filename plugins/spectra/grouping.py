@@ -7,6 +7,7 @@ import numpy as np
 from chainrun.core import Array
 from chainrun.plugins.dsp.intervals import is_largest_within, largest_within
 
+# Events are left after three only in a burst, and each round widens the reach.
 _ROUNDS = 3
 REACH_IN_WINDOWS = 4 * _ROUNDS
 """A round looks two windows away, and a group's members lie up to two windows apart."""

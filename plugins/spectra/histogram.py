@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 _TITLES = {"energy_kev": "Energy", "time_s": "Time", "amplitude": "Amplitude", "baseline": "Baseline"}
 _IN_INPUT_UNITS = ("amplitude", "baseline")
+# More error bars would merge into a band.
 _MOST_BINS_WITH_ERRORS = 500
 
 

@@ -12,28 +12,26 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array, Stream
-from chainrun.plugins.dsp.multirate import SplineStream
+from chainrun.plugins.dsp.multirate import CELL_PEAK_SHARE, SplineStream
 from chainrun.plugins.subtraction.regression import product
 from chainrun.plugins.trigger.lobes import Lobes
 
 SUPPORT = 4
 """A sample is interpolated from this many cells to either side."""
 
-_SCREEN_SHARE = 0.8
-
 
 def to_cells(samples: Array, step: int) -> Array:
     return np.asarray((samples + step // 2) // step)
 
 
-def thinned(stream: Stream, step: int) -> Stream:
+def decimated(stream: Stream, step: int) -> Stream:
     if isinstance(stream, SplineStream) and stream.factor == step:
         return stream.at_cells()
     first = -(-stream.start // step)
     return Stream(first, stream.samples[first * step - stream.start :: step])
 
 
-def thinned_lobes(lobes: Lobes, step: int) -> Lobes:
+def decimated_lobes(lobes: Lobes, step: int) -> Lobes:
     lags = slice(lobes.before % step, None, step)
     return replace(
         lobes,
@@ -46,7 +44,7 @@ def thinned_lobes(lobes: Lobes, step: int) -> Lobes:
 
 
 def interpolated(cells: Stream, step: int) -> Stream:
-    """The inverse of `thinned`."""
+    """The inverse of `decimated`."""
     return cells if step == 1 else _Interpolated(cells, step, cells.start * step, (cells.stop - 1) * step + 1)
 
 
@@ -72,7 +70,7 @@ class _Interpolated(Stream):
         return np.asarray(sliding_window_view(values, length, axis=1)[np.arange(len(starts)), phases])
 
     def peaks(self, threshold: float) -> tuple[Array, Array]:
-        firsts = self._cells.peaks(_SCREEN_SHARE * threshold)[0] - 1
+        firsts = self._cells.peaks(CELL_PEAK_SHARE * threshold)[0] - 1
         values = self._whole_cells(firsts, 2)
         tops = (values * np.sign(threshold)).argmax(axis=1)
         positions, heights = firsts * self._step + tops, values[np.arange(len(firsts)), tops]

@@ -9,7 +9,9 @@ from chainrun.plugins.dsp.intervals import largest_within
 from chainrun.plugins.dsp.peaks import HALF_WIDTH, refine
 from chainrun.plugins.subtraction.pulse_model import PulseModel
 
+# A little over half a sample, so that a pulse between two does not hop to and fro.
 _LARGEST_PHASE = 0.55
+# Pulses that can be told apart settle sooner.
 _MOST_ITERATIONS = 12
 
 

@@ -10,26 +10,38 @@ import numpy as np
 
 from chainrun.core import Array, Stream, Table
 from chainrun.plugins.subtraction.pulse_model import PulseModel
-from chainrun.plugins.subtraction.pulse_remover import Peeler
+from chainrun.plugins.subtraction.pulse_remover import PulseRemover
 from chainrun.plugins.subtraction.regression import Regression, product, relative_spread, robust_regression
-from chainrun.plugins.subtraction.residue import OCTAVES, Residue
-from chainrun.plugins.trigger.lobes import Lobes
+from chainrun.plugins.subtraction.residue import Residue
+from chainrun.plugins.trigger.lobes import OCTAVES, Lobes
 
+# Each uncovers more of the pile-up; the last are needed only at high rates.
 _MOST_PASSES = 5
 _QUANTILES = (0.9, 0.4)
-"""Of the errors: one for the threshold, and one that is blind to the pulses still hidden among them."""
+"""Of the errors: one for the final threshold, and a lower one that pulses not yet found do not raise."""
+# Training ends once the two thresholds differ by over this ratio at under this share of the lags.
 _DISPUTED_RATIO, _DISPUTED_SHARE = 1.25, 0.01
 _PRIORS = ((0.05, 2.0), (0.15, 4.0), (0.35, 8.0), (0.6, 16.0))
 """From stiff to loose: the ratio of one order in height to the last, and the slack on the Taylor series."""
+# A looser prior must lower the variance out of sample by this share.
 _WORTH_LOOSENING = 0.01
+# Upper bounds only: the data choose among the terms. Each term costs time for every pulse.
 _HEIGHT_ORDERS, _PHASE_ORDERS, _MOST_TERMS = 10, 9, 40
+# A smaller term is lost in the noise.
 _SMALLEST_TERM_IN_SIGMAS = 0.3
+# The residue is as smooth as the filtered pulse.
 _POINTS_A_FWHM = 4
+# Ten for each term of the largest model.
 _PULSES_AN_OCTAVE = 400
+# Bounds the memory that long windows take.
 _MOST_POINTS_HELD = 2**21
+# An octave's spread comes from heights a little beyond it, and from enough pulses for a 90% quantile.
 _BAND_EDGES, _PULSES_A_BAND = (0.8, 2.5), 40
+# The residue is not Gaussian, so a low threshold must not lower its guard; nor need a high one raise it.
 _SPREAD_SIGMAS = (4.5, 6.0)
+# Keeps the traces within the processor's cache.
 _ROWS_AT_ONCE = 32
+# Enough to cover the phases, and too few to outweigh real pulses.
 _ANCHORS = 6
 
 Examples = Sequence[tuple[Table, Stream]]
@@ -50,11 +62,12 @@ class Stretch:
 
 def train(
     stretches: Sequence[Stretch], lobes: Lobes, before: int, fwhm: float, fewest: int, margin: float
-) -> tuple[Peeler, int] | None:
-    """A peeler and the number of pulses that it rests on, or None if those are under `fewest`.
+) -> tuple[PulseRemover, int] | None:
+    """A remover and the number of pulses that it rests on, or None if those are under `fewest`.
 
     At any high rate most pulses have neighbours. So each pass learns from the stream less all other
-    pulses, as the model so far has them, starting from the average pulse.
+    pulses, as the model so far has them, starting from the average pulse. A pass gives two removers: a
+    `searching` one with low thresholds, which finds the next pass's pulses, and the `final` one.
     """
     heights = np.sort(np.concatenate([np.empty(0), *(stretch.heights for stretch in stretches)]))
     if len(heights) < fewest:
@@ -62,23 +75,23 @@ def train(
     # The very largest are too few to learn from, and would stretch the polynomials.
     scale = 1.1 * float(heights[-(fewest // 4)])
     model = _average_pulse_model(lobes, before, fwhm, scale)
-    hopeful = Peeler(model, _unmeasured_residue(model, lobes, margin), lobes)
+    searching = PulseRemover(model, _unmeasured_residue(model, lobes, margin), lobes)
     for done in range(_MOST_PASSES):
-        examples = _bounded([_examples(hopeful, stretch) for stretch in stretches], hopeful)
+        examples = _bounded([_examples(searching, stretch) for stretch in stretches], searching)
         pulses = Table.concat(pulses for pulses, _ in examples)
         if len(pulses) < fewest:
             return None
-        careful, hopeful = _relearnt(hopeful, [*examples, _anchors(model, hopeful)])
+        final, searching = _relearnt(searching, [*examples, _anchors(model, searching)])
         del examples
-        if done and _agree(careful, hopeful, pulses):
+        if done and _agree(final, searching, pulses):
             break
-    return careful, len(pulses)
+    return final, len(pulses)
 
 
-def _agree(careful: Peeler, hopeful: Peeler, pulses: Table) -> bool:
+def _agree(final: PulseRemover, searching: PulseRemover, pulses: Table) -> bool:
     """Whether the two set much the same thresholds, so that another pass would uncover few more pulses."""
     some = pulses.where(slice(None, None, len(pulses) // _PULSES_A_BAND + 1))
-    high, low = (peeler.residue.curves(peeler.model, some) for peeler in (careful, hopeful))
+    high, low = (remover.residue.curves(remover.model, some) for remover in (final, searching))
     return bool((high > _DISPUTED_RATIO * low).mean() < _DISPUTED_SHARE)
 
 
@@ -115,21 +128,21 @@ def _tapered(curves: Array) -> Array:
     return np.asarray(curves * taper, np.float32)
 
 
-def _examples(peeler: Peeler, stretch: Stretch) -> tuple[Table, Stream]:
-    pulses, rest = peeler.peel(stretch.filtered, stretch.positions, stretch.heights)
-    positions, model = pulses["position"], peeler.model
+def _examples(remover: PulseRemover, stretch: Stretch) -> tuple[Table, Stream]:
+    pulses, rest = remover.remove(stretch.filtered, stretch.positions, stretch.heights)
+    positions, model = pulses["position"], remover.model
     usable = positions >= max(stretch.start, rest.start + 2 * model.before)
     usable &= positions < min(stretch.stop, rest.stop - model.after - model.before)
-    return pulses.where(usable & (pulses["height"] >= peeler.smallest)), rest
+    return pulses.where(usable & (pulses["height"] >= remover.smallest)), rest
 
 
-def _bounded(examples: Examples, peeler: Peeler) -> Examples:
+def _bounded(examples: Examples, remover: PulseRemover) -> Examples:
     """With no more pulses in any octave of height than are of use, or than memory allows."""
     heights = np.concatenate([pulses["height"] for pulses, _ in examples])
-    octaves = np.log2(heights / peeler.lobes.threshold).astype(int)
+    octaves = np.log2(heights / remover.lobes.threshold).astype(int)
     wanted = np.zeros(len(heights), bool)
     filled = np.unique(octaves).tolist()
-    room = _MOST_POINTS_HELD // (len(peeler.residue.misfit_lobes) * max(len(filled), 1))
+    room = _MOST_POINTS_HELD // (len(remover.residue.misfit_lobes) * max(len(filled), 1))
     most = int(np.clip(room, _PULSES_A_BAND, _PULSES_AN_OCTAVE))
     for octave in filled:
         rows = np.flatnonzero(octaves == octave)
@@ -138,26 +151,26 @@ def _bounded(examples: Examples, peeler: Peeler) -> Examples:
     return [(pulses.where(part), rest) for (pulses, rest), part in zip(examples, parts, strict=True)]
 
 
-def _anchors(average: PulseModel, peeler: Peeler) -> tuple[Table, Stream]:
+def _anchors(average: PulseModel, remover: PulseRemover) -> tuple[Table, Stream]:
     """A few small average pulses, which hold the model where the data show only far larger ones."""
     positions = np.arange(_ANCHORS) * average.length + average.before
-    heights, phases = np.full(_ANCHORS, peeler.smallest), np.linspace(-0.5, 0.5, _ANCHORS)
+    heights, phases = np.full(_ANCHORS, remover.smallest), np.linspace(-0.5, 0.5, _ANCHORS)
     pulses = Table(found=positions, position=positions, phase=phases, height=heights, misfit=0 * heights)
     rest = Stream(0, np.zeros(_ANCHORS * average.length))
     average.add(rest, pulses, 1)
-    peeler.model.add(rest, pulses, -1)
+    remover.model.add(rest, pulses, -1)
     return pulses, rest
 
 
-def _relearnt(peeler: Peeler, examples: Examples) -> tuple[Peeler, Peeler]:
+def _relearnt(remover: PulseRemover, examples: Examples) -> tuple[PulseRemover, PulseRemover]:
     """A better model, with a residue for each of `_QUANTILES`. The last examples are the anchors.
 
     A pulse's trace is what was left round it, plus what the old model subtracted for it.
     """
-    old, lobes = peeler.model, peeler.lobes
+    old, lobes = remover.model, remover.lobes
     pulses = Table.concat(pulses for pulses, _ in examples)
     old_terms = old.terms_of(pulses)
-    points = np.arange(0, old.length, peeler.residue.step)
+    points = np.arange(0, old.length, remover.residue.step)
     firsts = [(some["position"] - old.before, rest) for some, rest in examples]
     traces = np.concatenate([rest.samples[(at - rest.start)[:, None] + points] for at, rest in firsts])
     traces = traces + product(old_terms, old.curves[:, points].astype(float))
@@ -174,12 +187,12 @@ def _relearnt(peeler: Peeler, examples: Examples) -> tuple[Peeler, Peeler]:
     errors = fit.errors(traces) + product(fit.terms, (curves - model.curves)[:, points])
 
     errors, heights = errors[:-_ANCHORS], pulses["height"][:-_ANCHORS]
-    careful, hopeful = (_spread_by_octave(errors, heights, lobes, quantile) for quantile in _QUANTILES)
-    residue = replace(peeler.residue, highest=min(model.scale, 1.1 * float(heights.max())))
+    final, searching = (_spread_by_octave(errors, heights, lobes, quantile) for quantile in _QUANTILES)
+    residue = replace(remover.residue, highest=min(model.scale, 1.1 * float(heights.max())))
     return (
-        Peeler(model, replace(residue, spread=careful, uncertainty=fit.uncertainty), lobes),
+        PulseRemover(model, replace(residue, spread=final, uncertainty=fit.uncertainty), lobes),
         # It also tries heights that it does not know yet, or it would never learn them.
-        Peeler(model, replace(residue, spread=hopeful, uncertainty=0 * fit.uncertainty), lobes),
+        PulseRemover(model, replace(residue, spread=searching, uncertainty=0 * fit.uncertainty), lobes),
     )
 
 

@@ -10,8 +10,8 @@ from chainrun.core import Probe, Stream, Table
 from chainrun.plugins.dsp.intervals import largest_within
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, draw_traces, envelope
-from chainrun.plugins.subtraction.coarse_grid import interpolated, thinned
-from chainrun.plugins.subtraction.pulse_remover import Peeler
+from chainrun.plugins.subtraction.coarse_grid import decimated, interpolated
+from chainrun.plugins.subtraction.pulse_remover import PulseRemover
 from chainrun.plugins.subtraction.recovery import unsaturated_peaks
 from chainrun.plugins.subtraction.residue import DEAD_RISE
 from chainrun.plugins.trigger.plots import describe
@@ -20,27 +20,33 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# Small, and yet plain to see.
 _EXAMPLE_SNR = 12.0
 
 
 def draw_subtraction(
-    figure: Figure, filtered: Probe[Stream], events: Table, vetoes: Table, filter: Filter, peeler: Peeler
+    figure: Figure,
+    filtered: Probe[Stream],
+    events: Table,
+    vetoes: Table,
+    filter: Filter,
+    remover: PulseRemover,
 ) -> None:
-    events = events.where(~events["saturated"] & (events["amplitude"] <= peeler.residue.highest))
-    if len(events) == 0 or events["amplitude"].max() < peeler.smallest:
+    events = events.where(~events["saturated"] & (events["amplitude"] <= remover.residue.highest))
+    if len(events) == 0 or events["amplitude"].max() < remover.smallest:
         return
     row = _example(events, filter.window // 2)
-    sample, step, window = int(events["sample"][row]), filter.thinning, filter.window
-    trace = filtered.around(sample, *(step * (peeler.model.length + window // step),) * 2)
-    cells = thinned(trace, step)
-    pulses, rest = peeler.peel(cells, *unsaturated_peaks(events.between(trace.start, trace.stop), filter))
+    sample, step, window = int(events["sample"][row]), filter.decimation, filter.window
+    trace = filtered.around(sample, *(step * (remover.model.length + window // step),) * 2)
+    cells = decimated(trace, step)
+    pulses, rest = remover.remove(cells, *unsaturated_peaks(events.between(trace.start, trace.stop), filter))
     # The recovered pulses go back in, to be seen.
-    peeler.model.add(rest, pulses.where(pulses["height"] < events["amplitude"][row] / 8), 1)
+    remover.model.add(rest, pulses.where(pulses["height"] < events["amplitude"][row] / 8), 1)
 
     example, residue = figure.subplots(1, 2)
     first, last = sample - 3 * window // 4, sample + 5 * window // 4
     positions, values = envelope(trace.between(first, last))
-    threshold, shown = peeler.residue.threshold, interpolated(rest, step).between(first, last)
+    threshold, shown = remover.residue.threshold, interpolated(rest, step).between(first, last)
     draw_traces(
         example, filter.rate_hz, None, shown, events, vetoes, origin=sample, threshold=threshold, legend=False
     )
@@ -52,7 +58,7 @@ def draw_subtraction(
     example.set(ylabel="Filtered signal [input units]")
     example.set_title(f"Round a pulse of {describe(events, row)}", fontsize="small")
     example.legend(loc="upper right", fontsize="small")
-    _draw_residue(residue, peeler, float(events["amplitude"][row]), step / filter.rate_hz)
+    _draw_residue(residue, remover, float(events["amplitude"][row]), step / filter.rate_hz)
 
 
 def _example(events: Table, reach: int) -> int:
@@ -67,8 +73,8 @@ def _example(events: Table, reach: int) -> int:
     return int(beside[good][np.abs(np.log(events["snr"][small[good]] / _EXAMPLE_SNR)).argmin()])
 
 
-def _draw_residue(axes: Axes, peeler: Peeler, height: float, cell_s: float) -> None:
-    model, residue = peeler.model, peeler.residue
+def _draw_residue(axes: Axes, remover: PulseRemover, height: float, cell_s: float) -> None:
+    model, residue = remover.model, remover.residue
     pulse = Table(height=[height], phase=[0.0], misfit=[0.0])
     times_s = (np.arange(model.length) - model.before) * cell_s
     size = np.abs(model.terms_of(pulse) @ model.curves)[0] / residue.sigma

@@ -17,7 +17,9 @@ from chainrun.core import Array, Result, Stream, Table
 from chainrun.plugins.dsp.intervals import pairs_within
 from chainrun.plugins.dsp.peaks import HALF_WIDTH
 
+# The seven taps then cover the upper half of the peak.
 _TAPS_A_FWHM = 12
+# Stays in the processor's cache.
 _SAMPLES_AT_ONCE = 2**15
 
 

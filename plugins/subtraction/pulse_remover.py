@@ -10,20 +10,24 @@ import numpy as np
 
 from chainrun.core import Array, Result, Stream, Table
 from chainrun.plugins.dsp.intervals import covered, is_largest_within
-from chainrun.plugins.subtraction.coarse_grid import thinned_lobes
+from chainrun.plugins.subtraction.coarse_grid import decimated_lobes
 from chainrun.plugins.subtraction.joint_fit import fit_singly, sweep, sweep_reach
 from chainrun.plugins.subtraction.pulse_model import PulseModel
 from chainrun.plugins.subtraction.residue import Residue
 from chainrun.plugins.trigger.lobes import Lobes
 
+# A smaller change of a fit is lost in the noise.
 _TOLERANCE_IN_SIGMAS = 0.1
+# One fits the pulses that were uncovered, and one their neighbours. Each widens the reach.
 _LATER_SWEEPS = 2
-_JUDGEMENTS = 2
+# Twice, because one swing of a vibration can pass for a pulse while the others are taken away.
+_SHAPE_CHECKS = 2
+# In cells. The taps of closer peaks would overlap by more than half.
 _SMALLEST_RESOLUTION = 4
 
 
 @dataclass(frozen=True)
-class Peeler(Result):
+class PulseRemover(Result):
     """Fits and subtracts the pulses that its model knows."""
 
     model: PulseModel
@@ -42,17 +46,17 @@ class Peeler(Result):
 
     @property
     def reach(self) -> tuple[int, int]:
-        """How far before and after a sample the stream can change what `peel` gives there."""
+        """How far before and after a sample the stream can change what `remove` gives there."""
         model, (back, ahead) = self.model, sweep_reach(self.model)
         margin = 2 * (self.lobes.core + self.resolution)
         # Besides the sweeps and judgements, there is the residue that is searched and the one returned.
-        sweeps, steps, search = 1 + _LATER_SWEEPS, _JUDGEMENTS + 2, model.before + 2 * margin
+        sweeps, steps, search = 1 + _LATER_SWEEPS, _SHAPE_CHECKS + 2, model.before + 2 * margin
         return (
             sweeps * back + steps * (model.after + margin) + search,
             sweeps * ahead + steps * (model.before + margin) + search,
         )
 
-    def peel(self, filtered: Stream, positions: Array, heights: Array) -> tuple[Table, Stream]:
+    def remove(self, filtered: Stream, positions: Array, heights: Array) -> tuple[Table, Stream]:
         """The pulses that were subtracted and what is left, given the peaks that passed the veto."""
         model, tolerance = self.model, _TOLERANCE_IN_SIGMAS * self.lobes.sigma
         # Shapes are judged last: two pulses on each other's lobes both look wrong until they are parted.
@@ -70,11 +74,11 @@ class Peeler(Result):
         for _ in range(_LATER_SWEEPS):
             pulses, stale = sweep(model, filtered, pulses, stale, tolerance)
             differs |= stale
-        believed = self._believed(filtered, pulses)
-        model.add(rest, first.where(order[(differs | ~believed) & (order < len(first))]), 1)
-        model.add(rest, pulses.where(differs & believed), -1)
+        accepted = self._are_pulses(filtered, pulses)
+        model.add(rest, first.where(order[(differs | ~accepted) & (order < len(first))]), 1)
+        model.add(rest, pulses.where(differs & accepted), -1)
 
-        pulses = pulses.where(believed)
+        pulses = pulses.where(accepted)
         cores = (pulses["position"] - rest.start)[:, None] + self._core_lags
         return pulses.with_columns(misfit=np.abs(rest.samples.take(cores, mode="clip")).max(axis=1)), rest
 
@@ -95,7 +99,7 @@ class Peeler(Result):
 
     @cached_property
     def _sparse_lobes(self) -> Lobes:
-        return thinned_lobes(self.lobes, self.residue.step)
+        return decimated_lobes(self.lobes, self.residue.step)
 
     @cached_property
     def _core_lags(self) -> Array:
@@ -110,32 +114,31 @@ class Peeler(Result):
         order = np.argsort(positions, kind="stable")
         order = order[is_largest_within(positions[order], np.abs(heights[order]), self.model.before)]
         positions, heights = positions[order], heights[order]
-        wanted = (heights > residue.thresholds(self.model, _well_fitted(pulses), positions)) & (
+        wanted = (heights > residue.thresholds(self.model, _without_misfit(pulses), positions)) & (
             heights <= residue.highest
         )
         return np.asarray(
             positions[wanted & self.near(pulses, positions) & ~self.too_close(pulses, positions)]
         )
 
-    def _believed(self, filtered: Stream, pulses: Table) -> Array:
+    def _are_pulses(self, filtered: Stream, pulses: Table) -> Array:
         """Whether each, with the others taken away, is a pulse that the model knows."""
         heights, positions = pulses["height"], pulses["position"]
-        believed = self.residue.knows(self.model, pulses) & (heights > self.lobes.threshold)
+        accepted = self.residue.knows(self.model, pulses) & (heights > self.lobes.threshold)
         own, other = self.model.overlaps(pulses, 0)
         merged = np.abs(positions[own] - positions[other]) <= self.resolution // 2
-        believed[own[merged & (heights[own] <= heights[other])]] = False
-        # Twice, because one swing of a vibration can pass for a pulse while the others are taken away.
+        accepted[own[merged & (heights[own] <= heights[other])]] = False
         rows = np.arange(len(pulses))
-        thresholds = self.residue.thresholds(self.model, _well_fitted(pulses), positions, rows)
-        for _ in range(_JUDGEMENTS):
+        thresholds = self.residue.thresholds(self.model, _without_misfit(pulses), positions, rows)
+        for _ in range(_SHAPE_CHECKS):
             traces = self.model.alone(filtered, pulses.where(rows), self._core_lags)
-            believed[rows] &= self.well_shaped(self._sparse_lobes, traces, heights[rows], thresholds[rows])
-            rows = np.flatnonzero(believed)
-        return believed
+            accepted[rows] &= self.well_shaped(self._sparse_lobes, traces, heights[rows], thresholds[rows])
+            rows = np.flatnonzero(accepted)
+        return accepted
 
 
-def _well_fitted(pulses: Table) -> Table:
-    """Until the fit is done, a misfit may only be the next pulse to find."""
+def _without_misfit(pulses: Table) -> Table:
+    """A large residual may be a pulse that is not fitted yet, so it must not raise the threshold."""
     return pulses.with_columns(misfit=np.zeros(len(pulses)))
 
 

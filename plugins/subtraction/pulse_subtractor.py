@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,12 +22,13 @@ from chainrun.core import (
     makes_result,
     makes_table,
 )
+from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.shape.shape_indicator import ShapeModel
-from chainrun.plugins.subtraction.coarse_grid import thinned, thinned_lobes
+from chainrun.plugins.subtraction.coarse_grid import decimated, decimated_lobes
 from chainrun.plugins.subtraction.model_training import Stretch, train
 from chainrun.plugins.subtraction.plots import draw_subtraction
-from chainrun.plugins.subtraction.pulse_remover import Peeler
+from chainrun.plugins.subtraction.pulse_remover import PulseRemover
 from chainrun.plugins.subtraction.recovery import Recovery, unsaturated_peaks
 from chainrun.plugins.trigger.lobes import Lobes
 from chainrun.plugins.trigger.optimum_trigger import EventMaker, Trigger, trigger_reach
@@ -35,17 +36,15 @@ from chainrun.plugins.trigger.optimum_trigger import EventMaker, Trigger, trigge
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WINDOWS_A_SPAN = 2048
-_LONGEST_SPAN = 2**21
-_WINDOWS_READ = 8192
-_MOST_SAMPLES_READ = 2**23
+# Several hundred large pulses of a bolometer. All of these samples are held while the model is learnt.
+_SAMPLING = Sampling(span=(2048, 2**21), total=(8192, 2**23), least_span_windows=16)
 
 
 @dataclass(frozen=True)
 class Subtraction(Result):
-    """What was learnt. With no `peeler`, the veto stands."""
+    """What was learnt. With no `remover`, the veto stands."""
 
-    peeler: Peeler | None
+    remover: PulseRemover | None
     training_pulses: int
 
     def summary(self) -> dict[str, float]:
@@ -53,11 +52,11 @@ class Subtraction(Result):
 
 
 def _reach(subtraction: Subtraction, filter: Filter, trigger: Trigger, lobes: Lobes) -> tuple[int, int]:
-    if subtraction.peeler is None:
+    if subtraction.remover is None:
         return 0, 0
-    back, ahead = subtraction.peeler.reach
+    back, ahead = subtraction.remover.reach
     sifting = lobes.reach + trigger_reach(filter, trigger)
-    return back * filter.thinning + sifting, ahead * filter.thinning + sifting
+    return back * filter.decimation + sifting, ahead * filter.decimation + sifting
 
 
 class PulseSubtractor(Processor):
@@ -94,7 +93,7 @@ class PulseSubtractor(Processor):
         more_events: Probe[Table],
         more_filtered: Probe[Stream],
     ) -> Subtraction:
-        step, inputs = filter.thinning, [(events, filtered)]
+        step, inputs = filter.decimation, [(events, filtered)]
         if more_events.channel.input != events.channel.input:
             inputs.append((more_events, more_filtered))
         stretches = [stretch for probes in inputs for stretch in _stretches(*probes, filter, lobes)]
@@ -102,7 +101,7 @@ class PulseSubtractor(Processor):
         before = min(filter.window // 2 + 3 * abs(filter.shift) + math.ceil(filter.fwhm), lobes.before)
         trained = train(
             stretches,
-            thinned_lobes(lobes, step),
+            decimated_lobes(lobes, step),
             before // step,
             filter.fwhm / step,
             self.min_pulses,
@@ -114,9 +113,9 @@ class PulseSubtractor(Processor):
                 "so nothing is subtracted and the veto stands."
             )
             return Subtraction(None, 0)
-        peeler, count = trained
-        channel.note(f"Learnt {len(peeler.model.powers)} curves from {count} large pulses.")
-        return Subtraction(peeler, count)
+        remover, count = trained
+        channel.note(f"Learnt {len(remover.model.powers)} curves from {count} large pulses.")
+        return Subtraction(remover, count)
 
     @makes_table("events", "vetoes", reach=_reach)
     def subtract(
@@ -135,10 +134,10 @@ class PulseSubtractor(Processor):
         faults: Table | None = None,
         heater: Table | None = None,
     ) -> tuple[Table, Table]:
-        if subtraction.peeler is None:
+        if subtraction.remover is None:
             return events.with_columns(recovered=np.zeros(len(events), bool)), vetoes
         maker = EventMaker(channel, stream, filter, trigger, faults, heater)
-        recovery = Recovery(subtraction.peeler, filter, lobes, shape_model, maker)
+        recovery = Recovery(subtraction.remover, filter, lobes, shape_model, maker)
         return recovery.run(span, filtered, events, vetoes)
 
     @draws("Subtraction of large pulses")
@@ -151,18 +150,19 @@ class PulseSubtractor(Processor):
         filter: Filter,
         subtraction: Subtraction,
     ) -> None:
-        if subtraction.peeler:
-            draw_subtraction(figure, filtered, events, vetoes, filter, subtraction.peeler)
+        if subtraction.remover:
+            draw_subtraction(figure, filtered, events, vetoes, filter, subtraction.remover)
 
 
 def _stretches(
     events: Probe[Table], filtered: Probe[Stream], filter: Filter, lobes: Lobes
 ) -> Iterator[Stretch]:
-    window = filter.window
-    length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 16 * window)
-    held = _MOST_SAMPLES_READ // 2 if filter.double else _MOST_SAMPLES_READ
-    for span in filtered.spans(length, min(_WINDOWS_READ * window, held)):
+    windows, samples = _SAMPLING.total
+    sampling = replace(_SAMPLING, total=(windows, samples // 2 if filter.double else samples))
+    for span in sampling.spans(filtered, filter.window):
         if span.segment_stop - span.segment_start > len(lobes.response):
             wider = span.widened(2 * lobes.after, 2 * lobes.after)
-            peaks, step = unsaturated_peaks(events.read(wider), filter), filter.thinning
-            yield Stretch(thinned(filtered.read(wider), step), *peaks, span.start // step, span.stop // step)
+            peaks, step = unsaturated_peaks(events.read(wider), filter), filter.decimation
+            yield Stretch(
+                decimated(filtered.read(wider), step), *peaks, span.start // step, span.stop // step
+            )

@@ -13,20 +13,21 @@ from chainrun.plugins.dsp.peaks import heights_between_samples
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.quality.reasons import VetoReason, intervals
 from chainrun.plugins.shape.shape_indicator import ShapeModel
-from chainrun.plugins.subtraction.coarse_grid import SUPPORT, interpolated, thinned, to_cells
-from chainrun.plugins.subtraction.pulse_remover import Peeler, end_to_end
+from chainrun.plugins.subtraction.coarse_grid import SUPPORT, decimated, interpolated, to_cells
+from chainrun.plugins.subtraction.pulse_remover import PulseRemover, end_to_end
 from chainrun.plugins.trigger.lobe_veto import sift_events
 from chainrun.plugins.trigger.lobes import Lobes
 from chainrun.plugins.trigger.optimum_trigger import EventMaker
 
 _OF_PEAKS = (VetoReason.LOBE, VetoReason.TROUGH, VetoReason.DISTURBANCE)
-_CLEAR_OF_MISFIT = 4.0
+# A lobe that is fitted as a pulse leaves more than a quarter of its height.
+_MIN_HEIGHT_IN_MISFITS = 4.0
 
 
 def unsaturated_peaks(events: Table, filter: Filter) -> tuple[Array, Array]:
     """Their cells and heights in the filtered stream."""
     whole = events.where(~events["saturated"])
-    return to_cells(whole["sample"] + filter.shift, filter.thinning), whole["amplitude"]
+    return to_cells(whole["sample"] + filter.shift, filter.decimation), whole["amplitude"]
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Recovery:
     veto's events, their `recovered` says whether they are credible by themselves.
     """
 
-    peeler: Peeler
+    remover: PulseRemover
     filter: Filter
     lobes: Lobes
     shape_model: ShapeModel
@@ -45,10 +46,10 @@ class Recovery:
 
     def run(self, span: Span, filtered: Stream, events: Table, vetoes: Table) -> tuple[Table, Table]:
         """From the veto's events and vetoes, the new ones."""
-        cells = thinned(filtered, self.filter.thinning)
-        pulses, rest = self.peeler.peel(cells, *unsaturated_peaks(events, self.filter))
+        cells = decimated(filtered, self.filter.decimation)
+        pulses, rest = self.remover.remove(cells, *unsaturated_peaks(events, self.filter))
         faults = vetoes.where(~np.isin(vetoes["reason"], _OF_PEAKS))
-        left, still_dead = self._left_over(span, interpolated(rest, self.filter.thinning), pulses, faults)
+        left, still_dead = self._left_over(span, interpolated(rest, self.filter.decimation), pulses, faults)
         still_dead = still_dead.where(np.isin(still_dead["reason"], _OF_PEAKS))
         subtracted = self._subtracted(cells, pulses, still_dead, faults)
         if unknown := events.columns.keys() - {*left.columns, "in_veto"}:
@@ -68,28 +69,28 @@ class Recovery:
 
     def _samples(self, cells: Array) -> Array:
         """Where a trigger stands whose peak is in each cell."""
-        return np.asarray(cells * self.filter.thinning - self.filter.shift)
+        return np.asarray(cells * self.filter.decimation - self.filter.shift)
 
     def _cells(self, events: Table) -> Array:
-        return to_cells(events["sample"] + self.filter.shift, self.filter.thinning)
+        return to_cells(events["sample"] + self.filter.shift, self.filter.decimation)
 
     @property
     def _slack(self) -> int:
         """By how many samples two readings of one peak can differ."""
-        return math.ceil(self.filter.fwhm / 4) + self.filter.thinning // 2
+        return math.ceil(self.filter.fwhm / 4) + self.filter.decimation // 2
 
     def _left_over(self, span: Span, rest: Stream, pulses: Table, faults: Table) -> tuple[Table, Table]:
         """The peaks of the cleaned stream, and the vetoes of what was not subtracted."""
-        peeler, peaks, tops = self.peeler, self.maker.find(rest), self._samples(pulses["position"])
+        remover, peaks, tops = self.remover, self.maker.find(rest), self._samples(pulses["position"])
         peaks = peaks.where(~covered(peaks["sample"], tops - 2 * self._slack, tops + 2 * self._slack + 1))
         clear, still_dead = sift_events(peaks, rest, self.filter, self.lobes, faults, span)
         cells, heights = self._cells(clear), clear["amplitude"]
-        thresholds, core = peeler.residue.thresholds(peeler.model, pulses, cells), self.lobes.core
+        thresholds, core = remover.residue.thresholds(remover.model, pulses, cells), self.lobes.core
         starts = clear["sample"] + self.filter.shift - core
-        credible = (heights > thresholds) & peeler.near(pulses, cells) & ~peeler.too_close(pulses, cells)
+        credible = (heights > thresholds) & remover.near(pulses, cells) & ~remover.too_close(pulses, cells)
         credible &= (starts >= rest.start) & (starts + 2 * core < rest.stop)
         cores = rest.windows(starts[credible], 2 * core + 1)
-        credible[credible] = peeler.well_shaped(self.lobes, cores, heights[credible], thresholds[credible])
+        credible[credible] = remover.well_shaped(self.lobes, cores, heights[credible], thresholds[credible])
         peaks = peaks.with_columns(
             recovered=np.isin(peaks["sample"], clear["sample"][credible]),
             shape_indicator=self.shape_model.indicator(rest, peaks["sample"]),
@@ -98,19 +99,19 @@ class Recovery:
 
     def _subtracted(self, cells: Stream, pulses: Table, still_dead: Table, faults: Table) -> Table:
         """The subtracted pulses as events, each measured with the others taken away."""
-        peeler, step, slack = self.peeler, self.filter.thinning, self._slack
+        remover, step, slack = self.remover, self.filter.decimation, self._slack
         lead = (self.shape_model.length // 2 + slack) // step + SUPPORT + 1
-        joined, middles = end_to_end(peeler.model.alone(cells, pulses, np.arange(-lead, lead + 1)))
+        joined, middles = end_to_end(remover.model.alone(cells, pulses, np.arange(-lead, lead + 1)))
         joined, middles = interpolated(joined, step), middles * step
         tops = joined.windows(middles - slack, 2 * slack + 1).argmax(axis=1) + middles - slack
         positions, own = np.unique(tops - middles + pulses["position"] * step, return_index=True)
         rows = self.maker.rows(positions, heights_between_samples(joined, tops[own]))
         samples, heights = rows["sample"], rows["amplitude"]
 
-        credible = heights > peeler.residue.thresholds(peeler.model, pulses, pulses["position"][own], own)
+        credible = heights > remover.residue.thresholds(remover.model, pulses, pulses["position"][own], own)
         credible &= ~covered(samples, faults["start"], faults["stop"])
-        # On the lobe of something that was not subtracted, only a pulse that fits well is believed.
-        fits_well = heights > _CLEAR_OF_MISFIT * pulses["misfit"][own]
+        # On the lobe of something that was not subtracted, only a pulse that fits well is accepted.
+        fits_well = heights > _MIN_HEIGHT_IN_MISFITS * pulses["misfit"][own]
         credible &= fits_well | ~covered(samples, still_dead["start"], still_dead["stop"])
         indicator = self.shape_model.indicator(joined, tops[own] - self.filter.shift)
         return rows.with_columns(recovered=credible, shape_indicator=indicator)
@@ -121,7 +122,7 @@ class Recovery:
         An event that lies on no subtracted pulse but itself stays just as it was.
         """
         reach = 3 * self._slack
-        event, pulse = self.peeler.model.neighbours(self._cells(events), pulses)
+        event, pulse = self.remover.model.neighbours(self._cells(events), pulses)
         is_other = np.abs(self._samples(pulses["position"][pulse]) - events["sample"][event]) > self._slack
         touched = np.bincount(event[is_other], minlength=len(events)) > 0
 
@@ -137,7 +138,7 @@ class Recovery:
 
     def _baselines(self, found: Table, subtracted: Table) -> Array:
         """A recovered event on the tail of a subtracted pulse takes the level from before that pulse."""
-        tail = self.peeler.model.after * self.filter.thinning
+        tail = self.remover.model.after * self.filter.decimation
         earlier = largest_within(found["sample"], subtracted["sample"], subtracted["amplitude"], tail, -1)
         before_it = np.append(subtracted["baseline"], np.nan)[earlier]
         return np.where(found["recovered"] & (earlier >= 0), before_it, found["baseline"])
@@ -147,10 +148,12 @@ class Recovery:
 
         As in the veto, a pulse's own sample is left out, so that `in_veto` means in another's dead time.
         """
-        peeler = self.peeler
-        large = pulses.where(pulses["height"] >= peeler.smallest)
-        tops, width = large["position"], peeler.resolution
-        cells = np.hstack([peeler.residue.dead(peeler.model, large), [tops, tops - width, tops + width + 1]])
+        remover = self.remover
+        large = pulses.where(pulses["height"] >= remover.smallest)
+        tops, width = large["position"], remover.resolution
+        cells = np.hstack(
+            [remover.residue.dead(remover.model, large), [tops, tops - width, tops + width + 1]]
+        )
         owners, starts, stops = self._samples(cells)
         event = largest_within(
             owners, events["sample"], events["amplitude"], 3 * self._slack, 3 * self._slack

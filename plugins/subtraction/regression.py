@@ -9,10 +9,13 @@ import numpy as np
 
 from chainrun.core import Array
 
+# The weights have settled by then.
 _REWEIGHTINGS = 4
+# Five times the usual RMS.
 _OUTLIER_VARIANCE = 25.0
 _QUANTILE_ERROR = 1.8
 """The relative error of a variance taken from a quantile, times the root of the number of traces."""
+# In standard errors. There are hundreds of columns for chance to pick from.
 _PLAIN_EXCESS = 4.0
 
 

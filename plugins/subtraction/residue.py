@@ -10,14 +10,16 @@ import numpy as np
 from chainrun.core import Array, Result, Table
 from chainrun.plugins.dsp.intervals import runs
 from chainrun.plugins.subtraction.pulse_model import PulseModel
+from chainrun.plugins.trigger.lobes import OCTAVES
 
-OCTAVES = 32
 DEAD_RISE = 1.25
 """Where the threshold is raised by more than this factor, the stream counts as dead."""
 
 _LEAST_RISE = 1.05
 """Keeps the noise triggers in the time that is won back to a third of their usual rate."""
+# Over this, the model at that height and phase rests on only two pulses or so.
 _LARGEST_LEVERAGE = 0.45
+# In sigmas: the most that noise alone leaves near a peak.
 _NOISE_IN_A_CORE = 3.0
 
 

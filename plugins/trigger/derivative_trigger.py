@@ -21,12 +21,14 @@ from chainrun.core import (
     makes_table,
 )
 from chainrun.plugins.dsp import peaks
+from chainrun.plugins.dsp.differences import differences
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.trigger import slope
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 from chainrun.plugins.trigger.quiet_spans import quiet_spans
 
+# Less noise has too few crossings to follow into its tail.
 _FEWEST_WINDOWS = 5
 
 
@@ -100,9 +102,7 @@ class DerivativeTrigger(Processor):
         if threshold is None:
             noise = [np.empty(0, np.float32)]
             for span, _, quiet in quiet_spans(filtered, filter, faults, heater):
-                rise = pulse.polarity * slope.differences(stream.read(span).samples, average).astype(
-                    np.float32
-                )
+                rise = pulse.polarity * differences(stream.read(span).samples, average).astype(np.float32)
                 noise.append(np.append(np.where(quiet[average:], rise, np.nan), np.float32("nan")))
             rises = np.concatenate(noise)
             if np.isfinite(rises).sum() < _FEWEST_WINDOWS * filter.window:
@@ -110,7 +110,7 @@ class DerivativeTrigger(Processor):
                 return Slope(average, hold, math.inf, math.nan)
             chance = max(trigger.noise_rate_hz / channel.rate_hz, 1e-300)
             threshold = slope.threshold_for_chance(rises, hold, chance)
-        steepest = np.sort(slope.differences(pulse.shape, average))[-hold:][0]
+        steepest = np.sort(differences(pulse.shape, average))[-hold:][0]
         return Slope(average, hold, threshold, float(threshold / steepest))
 
     @makes_table("{output}", needs={"setting": "slope"}, reach=_reach)

@@ -22,23 +22,32 @@ from chainrun.core import (
     makes_table,
 )
 from chainrun.plugins.dsp.intervals import covered, is_largest_within
+from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.quality.reasons import VetoReason, intervals
 from chainrun.plugins.trigger.dead_time import fault_reach, fault_vetoes
-from chainrun.plugins.trigger.lobes import Lobes, disturbance_envelope, envelope, main_lobe, with_whole_tail
+from chainrun.plugins.trigger.lobes import (
+    OCTAVES,
+    Lobes,
+    disturbance_envelope,
+    envelope,
+    main_lobe,
+    with_whole_tail,
+)
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 from chainrun.plugins.trigger.plots import draw_examples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OCTAVES = 32
+# Fewer may be glitches.
 _FEWEST_INVERTED = 5
+# The lobes of smaller pulses are lost in the noise.
 _FIRST_MEASURED_OCTAVE = 4
+# The fewest whose median is blind to pile-up, and the most that are worth keeping.
 _PULSES_AN_OCTAVE = (7, 31)
-_WINDOWS_A_SPAN = 256
-_WINDOWS_READ = 2048
-_MOST_SAMPLES_READ = 2**23
+# About a hundred large pulses of a bolometer at 10 mHz.
+_SAMPLING = Sampling(span=(256, 2**20), total=(2048, 2**23))
 
 
 class LobeVeto(Processor):
@@ -64,7 +73,7 @@ class LobeVeto(Processor):
             response=response,
             before=before,
             envelopes=envelope(response, width)[None],
-            row_of_octave=np.zeros(_OCTAVES, int),
+            row_of_octave=np.zeros(OCTAVES, int),
             disturbance=envelope(
                 disturbance_envelope(filter.kernel, filter.fwhm, before, len(response)), width
             ),
@@ -133,7 +142,7 @@ def sift_events(
     vetoes = Table.concat([regions.between(span.segment_start, span.segment_stop), dead])
 
     samples, is_clip = events["sample"], dead["reason"] == VetoReason.CLIPPED
-    # A clipped pulse is one flagged event; nothing else near a fault is believed.
+    # A clipped pulse is one flagged event; nothing else near a fault is accepted.
     flagged = events["saturated"] & is_largest_within(samples, events["amplitude"], filter.window // 2)
     spoiled = covered(samples, dead["start"][~is_clip], dead["stop"][~is_clip])
     spoiled |= covered(samples, dead["start"][is_clip], dead["stop"][is_clip]) & ~flagged
@@ -147,9 +156,8 @@ def _survey(
     """The lobes of isolated large pulses by octave of height, and how many such pulses are upside down."""
     seen: dict[int, list[Array]] = {}
     inverted = 0
-    length = max(min(_WINDOWS_A_SPAN * window, _MOST_SAMPLES_READ // 8), 8 * window)
     level = lobes.threshold * 2**_FIRST_MEASURED_OCTAVE
-    for span in filtered.spans(length, min(_WINDOWS_READ * window, _MOST_SAMPLES_READ)):
+    for span in _SAMPLING.spans(filtered, window):
         part = filtered.read(span.widened(lobes.after, lobes.after))
         positions, heights = np.hstack([part.peaks(level), part.peaks(-level)])
         order = np.argsort(positions)
@@ -178,7 +186,7 @@ def _with_measured(lobes: Lobes, seen: dict[int, list[Array]]) -> Lobes:
     if len(octaves) == 0:
         return lobes
     rows = [np.maximum(lobes.envelopes[0], np.median(seen[octave], axis=0)) for octave in octaves.tolist()]
-    nearest = 1 + np.abs(np.arange(_OCTAVES)[:, None] - octaves - 0.1).argmin(axis=1)
+    nearest = 1 + np.abs(np.arange(OCTAVES)[:, None] - octaves - 0.1).argmin(axis=1)
     # Pulses well below any that were measured are taken to follow the average pulse.
     nearest[: octaves[0] - 1] = 0
     return replace(lobes, envelopes=np.array([lobes.envelopes[0], *rows], np.float32), row_of_octave=nearest)

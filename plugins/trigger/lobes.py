@@ -14,15 +14,26 @@ from chainrun.core import Array, Result, Stream
 from chainrun.plugins.dsp.filter_design import filtered_shape
 from chainrun.plugins.dsp.intervals import is_largest_within, largest_within, ragged_ranges, runs
 
+# Of height over the threshold: more than any ADC spans.
+OCTAVES = 32
+# Bounds the memory that a burst of noise takes.
 _PAIRS_AT_ONCE = 2**20
+# Regions are worked out once for each level of height, which is then within 4%.
 _LEVELS_AN_OCTAVE = 8
-_NEGLIGIBLE = 2e-5
+# Under the threshold even for a pulse of 200,000 sigma.
+_NEGLIGIBLE_LOBE = 2e-5
+# Bounds the reach.
 _LONGEST_TAIL_WINDOWS = 4
-_DOUBT = 0.3
+# The share of its envelope by which a real lobe may exceed that of the average pulse.
+_LOBE_UNCERTAINTY = 0.3
+# Of a peak's squared samples. A change of shape with energy leaves less, and a spike more.
 _MISFIT_SHARE = 0.03
+# Times the mean misfit of noise, which has few degrees of freedom in a core and so scatters widely.
 _MISFIT_IN_NOISE = 3.0
+# Looser, as little of a pulse is left once an offset and a slope are taken out.
 _PEDESTAL_MISFIT_SHARE = 0.15
-_FAR_LARGER = 8.0
+# A lobe that the envelope misses is at least this many times smaller than its parent.
+_PARENT_HEIGHT_RATIO = 8.0
 
 
 def envelope(curves: Array, width: int) -> Array:
@@ -38,11 +49,15 @@ def with_whole_tail(response: Array, window: int) -> Array:
     sound = response[: -(window // 2)]  # the last half window rests on samples that were not measured
     part = window // 4
     earlier, later = sound[-2 * part : -part].mean(), sound[-part:].mean()
-    if abs(later) < _NEGLIGIBLE or not 0 < later / earlier < 1 or np.any(sound[-2 * part :] * later <= 0):
+    if (
+        abs(later) < _NEGLIGIBLE_LOBE
+        or not 0 < later / earlier < 1
+        or np.any(sound[-2 * part :] * later <= 0)
+    ):
         return response
     decay = part / np.log(earlier / later)
     length = int(
-        np.clip(decay * np.log(abs(later) / _NEGLIGIBLE), window // 2, _LONGEST_TAIL_WINDOWS * window)
+        np.clip(decay * np.log(abs(later) / _NEGLIGIBLE_LOBE), window // 2, _LONGEST_TAIL_WINDOWS * window)
     )
     return np.append(sound, later * np.exp(-(np.arange(length) + part / 2) / decay))
 
@@ -135,7 +150,7 @@ class Lobes(Result):
         inside = (positions >= filtered.start + self.core) & (positions + self.core < filtered.stop)
         suspects = np.flatnonzero(peaks.misshapen & positive & inside)
         largest = largest_within(positions[suspects], positions, heights, self.after, 2 * self.before)
-        suspects = suspects[heights[largest] > _FAR_LARGER * heights[suspects]]
+        suspects = suspects[heights[largest] > _PARENT_HEIGHT_RATIO * heights[suspects]]
         basis, model = self._pedestal_free
         rows = filtered.windows(positions[suspects] - self.core, len(model)).astype(float)
         rest = np.einsum("nl,nl->n", rows, rows) - (np.einsum("nl,kl->nk", rows, basis) ** 2).sum(axis=1)
@@ -218,7 +233,9 @@ class Lobes(Result):
             bound = height * np.maximum(self.envelopes[rows[parent], lag], misshapen * self.disturbance[lag])
             expected = np.where(misshapen, bound, height * self.response[lag] * np.sign(heights[peak]))
             share = np.where(
-                bound > self.threshold, self.margin * bound, np.maximum(expected, 0) + _DOUBT * bound
+                bound > self.threshold,
+                self.margin * bound,
+                np.maximum(expected, 0) + _LOBE_UNCERTAINTY * bound,
             )
             is_larger = (height > size) | ((height == size) & (lag > self.before))
             np.add.at(raised, peak, share * is_larger)

@@ -31,11 +31,17 @@ from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.quality.reasons import VetoReason
 from chainrun.plugins.trigger.quiet_spans import quiet_spans
 
+# The paper's threshold.
 _PAPER_SIGMAS = 4.5
-_LOWEST_SIGMAS = 3.0
+# Under this, noise triggers run into each other.
+_LOWEST_THRESHOLD_SIGMAS = 3.0
+# On steady noise, the measured RMS is well within this share of the spectrum's.
 _SIGMA_AGREEMENT = 0.1
+# Cuts white noise to a quarter, at the same cost for any window.
 _BASELINE_SAMPLES = 16
+# From where crossings can be counted, to a little over the threshold.
 _TAIL_SIGMAS = (3.0, 3.5, 4.0, 4.5, 5.0, 5.5)
+# Less noise does not give its RMS to within the agreement above.
 _FEWEST_WINDOWS_TO_CHECK = 20
 
 
@@ -113,7 +119,7 @@ class OptimumTrigger(Processor):
             )
         else:
             threshold = sigma * peaks.level_for_chance(self.false_rate / channel.rate_hz, correlation)
-        if threshold < _LOWEST_SIGMAS * sigma:
+        if threshold < _LOWEST_THRESHOLD_SIGMAS * sigma:
             channel.warn(
                 f"The threshold is only {threshold / sigma:.2g} sigma. Noise triggers then merge and veto "
                 "each other, so there are fewer than `noise_trigger_rate_hz`."

@@ -13,6 +13,7 @@ from chainrun.plugins.report.traces import draw_traces
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Small, and yet plain to see.
 _SMALL_SNR = 10.0
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from chainrun.core import Array, Probe, Span, Stream, Table
 from chainrun.plugins.dsp.intervals import union
+from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
 
-_WINDOWS_A_SPAN = 256
-_LONGEST_SPAN = 2**19
-_WINDOWS_READ = 2048
-_MOST_SAMPLES_READ = 2**22
+# Enough noise to measure its RMS to well under 1%.
+_SAMPLING = Sampling(span=(256, 2**19), total=(2048, 2**22))
+# Noise does not reach this, so leaving out what does cannot bias the RMS.
 _PULSE_SIGMAS = 6.0
 
 
@@ -22,8 +22,7 @@ def quiet_spans(
 ) -> Iterator[tuple[Span, Array, Array]]:
     """Spans from all over the run, with the filtered samples and which of them are far from any pulse."""
     window = filter.window
-    length = max(min(_WINDOWS_A_SPAN * window, _LONGEST_SPAN), 8 * window)
-    for span in filtered.spans(length, min(_WINDOWS_READ * window, _MOST_SAMPLES_READ)):
+    for span in _SAMPLING.spans(filtered, window):
         wider = span.widened(2 * window, window)
         part = filtered.read(wider)
         both_signs = (part.peaks(sign * _PULSE_SIGMAS * filter.sigma) for sign in (1, -1))

@@ -101,14 +101,20 @@ def test_the_wiener_chain_differs_by_one_line(project):
 def test_the_plugin_and_the_python_examples_import_only_public_names(project):
     imports = [
         node
-        for pattern in ("chainrun-wiener/**/*.py", "run_on_*.py")
+        for pattern in ("chainrun-wiener/**/*.py", "*.py")
         for path in (project / "examples").glob(pattern)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("chainrun.")
     ]
     assert imports
     for node in imports:
-        assert node.module.removeprefix("chainrun.") in ("core", "core.testing", "io", "plugins")
+        assert node.module.removeprefix("chainrun.") in (
+            "core",
+            "core.testing",
+            "io",
+            "plugins",
+            "plugins.dsp",
+        )
         assert {alias.name for alias in node.names} <= set(importlib.import_module(node.module).__all__)
 
 

@@ -73,7 +73,13 @@ def test_the_tutorials_own_tests_pass(tutorial, monkeypatch):
 
 @pytest.mark.parametrize(
     ("module", "page"),
-    [("core", "plugins"), ("core.testing", "plugins"), ("plugins", "plugins"), ("io", "python")],
+    [
+        ("core", "plugins"),
+        ("core.testing", "plugins"),
+        ("plugins", "plugins"),
+        ("io", "python"),
+        ("plugins.dsp", "python"),
+    ],
 )
 def test_every_public_name_exists_and_is_in_the_reference(project, module, page):
     package = importlib.import_module(f"chainrun.{module}")

@@ -81,6 +81,7 @@ def test_a_worker_with_another_version_is_named_before_the_work(bench, cluster, 
     ("needs", "expected"),
     [
         (Requirements({"chainrun-absent": "1.0"}, {}), "lacks the plugin package chainrun-absent 1.0"),
+        (Requirements({}, {}, {"scipy": "0.9"}), "not 0.9"),
         (Requirements({}, {"/no/such/run.root": 1}), "cannot see /no/such/run.root"),
     ],
 )

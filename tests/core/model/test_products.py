@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from chainrun.core import Stream, Table
 from chainrun.core.model.spans import chunks, spans_between, spread_spans

@@ -1,8 +1,7 @@
 """Sets of samples, against Python's own sets and loops."""
 
 import numpy as np
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from chainrun.plugins.dsp import intervals
 

@@ -6,7 +6,7 @@ import pytest
 from chainrun.core import Stream
 from chainrun.plugins.dsp import filter_design as design
 from chainrun.plugins.dsp.convolution import BlockConvolver
-from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_factor
+from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_decimation
 from chainrun.plugins.dsp.spectrum import tapered_spectra
 from chainrun.plugins.pulse.averaging import finish_shape
 from support import toy
@@ -119,7 +119,7 @@ def oversampled():
     power = design.filtered_noise(kernel, noise)
     sigma = design.noise_sigma(power, window)
     samples = 15_000 * sigma * pulses + smooth(rng.normal(0, 60, length)) + rng.normal(0, 1, length) - 64_000
-    return kernel, safe_factor(kernel, shape, noise, power), sigma, Stream(7, samples)
+    return kernel, safe_decimation(kernel, shape, noise, power), sigma, Stream(7, samples)
 
 
 def test_filtering_at_a_lower_rate_equals_direct_convolution(oversampled):
@@ -153,4 +153,4 @@ def test_filtering_at_a_lower_rate_does_not_depend_on_the_cut(oversampled):
 
 def test_a_wide_band_kernel_keeps_the_full_rate():
     shape, noise, _, kernel = toy_design(2048)
-    assert safe_factor(kernel, shape, noise, design.filtered_noise(kernel, noise)) == 1
+    assert safe_decimation(kernel, shape, noise, design.filtered_noise(kernel, noise)) == 1

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from chainrun.core import ChainrunError, Stream, Table
 from chainrun.plugins.report.canvas import styled_figure

@@ -1,8 +1,7 @@
 from types import SimpleNamespace
 
 import numpy as np
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from chainrun.core import Table
 from chainrun.plugins.spectra.coincidence import Coincidence

@@ -5,7 +5,7 @@ import pytest
 
 from chainrun.core import Stream, Table
 from chainrun.plugins.dsp.multirate import SplineStream
-from chainrun.plugins.subtraction.coarse_grid import interpolated, thinned
+from chainrun.plugins.subtraction.coarse_grid import decimated, interpolated
 from chainrun.plugins.subtraction.joint_fit import fit_singly, sweep
 from chainrun.plugins.subtraction.pulse_model import PulseModel
 from chainrun.plugins.subtraction.regression import relative_spread, robust_regression
@@ -71,7 +71,7 @@ def test_the_spread_is_measured_over_the_noise_and_noise_alone_gives_none():
 def test_a_smooth_stream_is_restored_from_its_cells(step):
     start, times = 2**33 + 7, np.arange(3000)
     stream = Stream(start, 1000 * wavelet((times - 1500.3) / 4))
-    restored = interpolated(thinned(stream, step), step)
+    restored = interpolated(decimated(stream, step), step)
     starts = start + np.array([1301, 1466])
     np.testing.assert_allclose(restored.windows(starts, 90), stream.windows(starts, 90), atol=0.05)
     for threshold in (100, -100):
@@ -80,7 +80,7 @@ def test_a_smooth_stream_is_restored_from_its_cells(step):
 
 def test_a_lazy_stream_is_thinned_without_its_samples():
     stream = SplineStream(125, 1007, 6, 0, np.random.default_rng(0).normal(size=200).astype(np.float32))
-    cells = thinned(stream, 6)
+    cells = decimated(stream, 6)
     assert "samples" not in vars(stream)
     assert cells.start == 21
     np.testing.assert_allclose(cells.samples, stream.samples[1::6], atol=1e-6)

@@ -1,4 +1,4 @@
-"""An average pulse or a noise spectrum that the user already has."""
+"""The small files that an option names: heater flags, an average pulse or a noise spectrum."""
 
 from __future__ import annotations
 
@@ -11,13 +11,29 @@ from chainrun.core.model.errors import did_you_mean
 from chainrun.io.binary.bare import StoredArray
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.formats import format_of
+from chainrun.io.runs.heater import check_channel_is_read
 from chainrun.io.text.table import TextTable, unit_in
 
+# A curve is read whole. A larger file is a stream, given by mistake.
 LARGEST_TABLE_BYTES = 2**28
 
 _QUANTITIES = dict.fromkeys(["s", "ms", "us", "µs", "μs", "ns"], "Time")
 _QUANTITIES |= dict.fromkeys(["Hz", "mHz", "kHz", "MHz"], "Frequency")
 _SPELLINGS = {"hz": "Hz", "khz": "kHz", "sec": "s", "second": "s", "seconds": "s", "µs": "us", "μs": "us"}
+
+
+def load_heater_columns(path: Path, tree: str | None) -> dict[str, Array]:
+    """Every column of a ROOT tree or a text table."""
+    file = DataFile.at(path)
+    with naming_the_file(path):
+        if format_of(path, file.head(4096)) == "root":
+            from chainrun.io.root.file import RootFile
+
+            root = RootFile(file)
+            return root.heater_columns(tree or (root.trees[0] if len(root.trees) == 1 else "heater"))
+        table = TextTable(file)
+        check_channel_is_read(path, table.unread)
+        return table.columns()
 
 
 def load_curve(path: Path, name: str | None, default_name: str, channel: int) -> Curve:

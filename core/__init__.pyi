@@ -1,0 +1,25 @@
+from .model.context import Channel as Channel, Recording as Recording, Span as Span
+from .model.errors import (
+    ChainError as ChainError,
+    ChainrunError as ChainrunError,
+    ChannelError as ChannelError,
+    InputError as InputError,
+    Status as Status,
+)
+from .model.hooks import hookimpl as hookimpl
+from .model.options import Options as Options
+from .model.probe import Probe as Probe
+from .model.processor import (
+    Processor as Processor,
+    draws as draws,
+    makes_result as makes_result,
+    makes_stream as makes_stream,
+    makes_table as makes_table,
+)
+from .model.result import Curve as Curve, PassFraction as PassFraction, Result as Result
+from .model.source import ChannelInfo as ChannelInfo, Reader as Reader, Source as Source
+from .model.stream import Array as Array, Stream as Stream
+from .model.table import Table as Table
+from .model.units import Hertz as Hertz, KeV as KeV, Length as Length, Seconds as Seconds
+from .running.python_call import run as run
+from .running.request import Run as Run

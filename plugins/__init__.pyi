@@ -1,0 +1,24 @@
+from .calibration.energy_calibrator import EnergyCalibrator as EnergyCalibrator
+from .calibration.gain_stabilizer import GainStabilizer as GainStabilizer
+from .efficiency.heater_efficiency import HeaterEfficiency as HeaterEfficiency
+from .efficiency.injection_efficiency import InjectionEfficiency as InjectionEfficiency
+from .filters.auto_window import AutoWindow as AutoWindow
+from .filters.linear_filter import Filter as Filter, LinearFilter as LinearFilter
+from .filters.matched_filter import MatchedFilter as MatchedFilter
+from .noise.noise_averager import NoiseAverager as NoiseAverager, NoiseSpectrum as NoiseSpectrum
+from .noise.noise_decorrelator import NoiseDecorrelator as NoiseDecorrelator
+from .pulse.average_pulser import AveragePulser as AveragePulser, PulseShape as PulseShape
+from .pulse.energy_scale import EnergyScale as EnergyScale
+from .quality.data_quality import DataQuality as DataQuality
+from .quality.reasons import VetoReason as VetoReason
+from .shape.shape_cut import ShapeCut as ShapeCut
+from .shape.shape_indicator import ShapeIndicator as ShapeIndicator
+from .simulator import Simulator as Simulator
+from .spectra.coincidence import Coincidence as Coincidence
+from .spectra.histogram import Histogram as Histogram
+from .spectra.select import Select as Select
+from .spectra.summary import Exposure as Exposure, Summary as Summary
+from .subtraction.pulse_subtractor import PulseSubtractor as PulseSubtractor
+from .trigger.derivative_trigger import DerivativeTrigger as DerivativeTrigger
+from .trigger.lobe_veto import LobeVeto as LobeVeto
+from .trigger.optimum_trigger import OptimumTrigger as OptimumTrigger, Trigger as Trigger
