@@ -9,12 +9,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array, Stream
-from chainrun.plugins.dsp.circular import CircularKernel
+from chainrun.plugins.dsp.circular import CircularKernel, whole_pairs
 
 # 1 MB of float32, which stays in the processor's cache.
 _BATCH_SAMPLES = 2**18
-# scipy transforms this many rows side by side.
-_SIMD_ROWS = 4
+# scipy transforms four pairs of blocks side by side.
+_SIMD_ROWS = 8
 
 
 class Convolver(Protocol):
@@ -45,15 +45,15 @@ class BlockConvolver:
         self._lead = window - 1 - window // 2
         self._real = np.dtype(np.float64 if double else np.float32)
         self._kernel = CircularKernel(kernel, self._length, self._real)
-        self.reach = (self._step + self._lead, self._length - self._lead)
+        self.reach = (2 * self._step + self._lead, self._step + self._length - self._lead)
 
     def apply(self, stream: Stream, start: int, stop: int) -> Stream:
-        first, last = start // self._step, -(-stop // self._step)
+        first, last = whole_pairs(start // self._step, -(-stop // self._step))
         out = np.empty((last - first, self._step), self._real)
         rows = max(_BATCH_SAMPLES // self._length, _SIMD_ROWS)
         starts = range(first * self._step - self._lead, last * self._step - self._lead, self._step)
         for index, blocks in batches(stream, starts, self._length, rows, self._real):
-            out[index : index + len(blocks)] = self._kernel.convolve(blocks)[:, -self._step :]
+            self._kernel.convolve(blocks, out[index : index + len(blocks)])
         return Stream(first * self._step, out.ravel()).between(start, stop)
 
 
@@ -67,18 +67,16 @@ def batches(
     samples = stream.samples
     whole = sliding_window_view(samples, length) if len(samples) >= length else np.empty((0, length))
     buffer = np.empty((min(rows, len(starts)), length), real)
-    # Blocks that stick out of the stream take a slower path, so they are batched apart.
-    lead = min(len(range(starts.start, stream.start, starts.step)), len(starts))
-    inside = max(min(len(range(starts.start, stream.stop - length + 1, starts.step)), len(starts)), lead)
-    for first, last, is_inside in ((0, lead, False), (lead, inside, True), (inside, len(starts), False)):
-        for index in range(first, last, rows):
-            some = starts[index : min(index + rows, last)]
-            if is_inside:
-                blocks = whole[some.start - stream.start : some.stop - stream.start : some.step]
-            else:
-                blocks = np.array([_padded(stream, start, length) for start in some])
-            _centre(blocks, buffer[: len(some)])
-            yield index, buffer[: len(some)]
+    for index in range(0, len(starts), rows):
+        some = starts[index : index + rows]
+        if stream.start <= some[0] and some[-1] + length <= stream.stop:
+            _centre(
+                whole[some.start - stream.start : some.stop - stream.start : some.step], buffer[: len(some)]
+            )
+        else:
+            for row, start in enumerate(some):
+                _centre(_padded(stream, start, length)[None], buffer[row : row + 1])
+        yield index, buffer[: len(some)]
 
 
 def _centre(blocks: Array, out: Array) -> None:
@@ -93,8 +91,8 @@ def _centre(blocks: Array, out: Array) -> None:
 def _padded(stream: Stream, start: int, length: int) -> Array:
     """The block, with the stream's first and last values held beyond its ends."""
     part = stream.between(start, start + length)
-    if len(part) == 0:
-        return np.zeros(length, stream.samples.dtype)
+    if len(part) in (0, length):
+        return part.samples if len(part) else np.zeros(length, stream.samples.dtype)
     before = part.start - start
     return np.pad(part.samples, (before, length - before - len(part)), mode="edge")
 

@@ -11,7 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from chainrun.core import Array, Stream
-from chainrun.plugins.dsp.circular import CircularKernel
+from chainrun.plugins.dsp.circular import CircularKernel, whole_pairs
 from chainrun.plugins.dsp.convolution import BlockConvolver, batches, block_length
 from chainrun.plugins.dsp.filter_design import filtered_shape
 from chainrun.plugins.dsp.spectrum import bin_weights
@@ -128,12 +128,12 @@ class MultirateConvolver:
         coarse = np.roll(irfft(wanted * band / droop, self._length), self._half)[: 2 * self._half + 1]
         self._kernel = CircularKernel(coarse - coarse.mean(), self._length, np.dtype(np.float32))
         self._weights = spline_weights(factor).astype(np.float32)
-        margin = (self._length + 2 * ORDER + 4) * factor
+        margin = (self._step + self._length + 2 * ORDER + 4) * factor
         self.reach = (margin - self._half * factor, margin - self._half * factor)
 
     def apply(self, stream: Stream, start: int, stop: int) -> Stream:
         factor, step = self.factor, self._step
-        first, last = (start // factor - ORDER - 1) // step, (stop // factor + 3) // step + 1
+        first, last = whole_pairs((start // factor - ORDER - 1) // step, (stop // factor + 3) // step + 1)
         out = np.empty((last - first, step), np.float32)
         decimated = np.empty((_ROWS, self._length), np.float32)
         starts = range(
@@ -148,7 +148,7 @@ class MultirateConvolver:
                 row += terms[k, k:][: self._length]
             filled = index % _ROWS + 1
             if filled == _ROWS or index == len(starts) - 1:
-                out[index + 1 - filled : index + 1] = self._kernel.convolve(decimated[:filled])[:, -step:]
+                self._kernel.convolve(decimated[:filled], out[index + 1 - filled : index + 1])
         return SplineStream(start, stop, factor, first * step, out.ravel())
 
 

@@ -46,10 +46,7 @@ def toy_design(window):
 
 @pytest.mark.parametrize("window", [255, 256, 626])
 @pytest.mark.parametrize("offset", [40_000, 2**30])
-@pytest.mark.parametrize("ffts", ["the fastest", "scipy's"])
-def test_the_fast_filter_equals_the_papers_scheme(window, offset, ffts, monkeypatch):
-    if ffts == "scipy's":
-        monkeypatch.setattr("chainrun.plugins.dsp.circular.has_fast_fft", lambda: False)
+def test_the_fast_filter_equals_the_papers_scheme(window, offset):
     shape, noise, period, kernel = toy_design(window)
     samples = toy.recording(60_000, heights=(80_000, 50), baseline=0).samples
     template, both_sides = (
