@@ -1,0 +1,35 @@
+# From ADC counts to keV for a whole array: the chain of cuore_lowthr.yaml, with shared noise taken out,
+# the gain stabilised, the energy scale found from a source, and coincidences marked.
+#
+#   chainrun chains/cuore_array.yaml                       a simulated tower of three bolometers
+#   chainrun chains/cuore_array.yaml --input data=run.root --input calibration=source.root
+#
+# The inputs need no energy scale. A channel whose lines cannot be told beyond doubt fails, and says why.
+
+description: The low-threshold chain with decorrelation, gain stabilisation, calibration and coincidences
+
+window: 626   # 5.008 s at 125 Hz. Give samples, a time, or `auto`.
+
+inputs:
+  data: {reader: simulator, detector: tower, channels: 3, run: heater_scan, duration: 12 h}
+  calibration: {reader: simulator, detector: tower, channels: 3, run: calibration}   # with a Th-232 source
+
+processors:
+  - DataQuality
+  - AveragePulser: {by_energy: false}   # there is no scale yet, so it takes the cleanest large pulses
+  # Uses the channels that the input marks as auxiliary. To name them: {auxiliary: [1001, 1002]}
+  - NoiseDecorrelator
+  - NoiseAverager
+  - MatchedFilter
+  - OptimumTrigger
+  - LobeVeto
+  - ShapeIndicator
+  - DerivativeTrigger
+  # Uses the heater. For a run without one, name a line that it has: `line: 2614.5 keV`
+  - GainStabilizer: {also: standard_events}
+  # Looks for Th-232. For another source: {lines: [122.06 keV, 661.66 keV, 1173.2 keV, 1332.5 keV]}
+  - EnergyCalibrator
+  - Summary
+  - HeaterEfficiency
+  # Wide enough for the jitter of small pulses. Accidental coincidences grow in proportion.
+  - Coincidence: {window: 32 ms}
