@@ -1,7 +1,5 @@
 """Modules that defined a public name in an earlier release still import under the path that they had then."""
 
-from __future__ import annotations
-
 import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder

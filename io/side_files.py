@@ -1,7 +1,5 @@
 """The small files that an option names: heater flags, an average pulse or a noise spectrum."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The command `chainrun`. It imports nothing heavy until the arguments have been read."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import signal

@@ -1,7 +1,5 @@
 """What each flag of the command line does."""
 
-from __future__ import annotations
-
 import math
 import os
 from argparse import Namespace

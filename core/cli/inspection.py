@@ -1,7 +1,5 @@
 """`--inspect`: what a file holds, and the `inputs:` block that reads it."""
 
-from __future__ import annotations
-
 import json
 import math
 import re

@@ -3,8 +3,6 @@
 `python -m chainrun.core.cli.reference > docs/processors.md` writes the manual's page.
 """
 
-from __future__ import annotations
-
 import inspect
 import json
 import re

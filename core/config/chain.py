@@ -1,7 +1,5 @@
 """A chain with every name resolved and every option checked."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal

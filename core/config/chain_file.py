@@ -1,7 +1,5 @@
 """Reads a chain file, lays the settings of the command line over it, and checks every name and option."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

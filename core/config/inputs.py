@@ -1,7 +1,5 @@
 """From `inputs:`, `--input` and `--set inputs...` to readers, their files, and opened sources."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re

@@ -1,7 +1,5 @@
 """From the nodes of a chain file to checked options, or to a message that names the line."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path

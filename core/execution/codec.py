@@ -1,7 +1,5 @@
 """Results and tables as bytes: a JSON outline, then the arrays' raw contents. Loading runs no code."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 from collections.abc import Iterator, Mapping

@@ -1,7 +1,5 @@
 """Runs the engine's tasks on dask.distributed."""
 
-from __future__ import annotations
-
 import os
 import pickle
 import threading

@@ -1,7 +1,5 @@
 """Runs the phases of a plan, leaving all that they make in a store."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Runs the engine's tasks in a pool of processes on this machine."""
 
-from __future__ import annotations
-
 import multiprocessing
 import os
 import signal

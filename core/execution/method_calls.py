@@ -1,7 +1,5 @@
 """Calls a processor's methods, and says where it was when one fails."""
 
-from __future__ import annotations
-
 import inspect
 import traceback
 from collections.abc import Callable, Iterator, Mapping

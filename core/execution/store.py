@@ -1,7 +1,5 @@
 """Keeps finished jobs on disk: that holds the driver's memory flat, and lets a killed run resume."""
 
-from __future__ import annotations
-
 import sqlite3
 from collections.abc import Iterable, Iterator
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The units of work. A job carries all that it needs but the plan, and keeps no state."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Errors that reach the user as one message, with no traceback."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
 from enum import IntEnum

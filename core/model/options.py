@@ -1,7 +1,5 @@
 """The base of everything that takes options from a chain file."""
 
-from __future__ import annotations
-
 from pydantic import BaseModel, ConfigDict
 
 

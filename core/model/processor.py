@@ -5,8 +5,6 @@ An argument with a default is optional. `needs` maps an argument to another prod
 another input (`stream@calibration`). Any name may hold `{option}`, which stands for that option's value.
 """
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass

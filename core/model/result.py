@@ -1,7 +1,5 @@
 """What a processor learns about one channel, and the objects that it leaves in the output."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Inputs: what a reader opens, and what the engine reads from it."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

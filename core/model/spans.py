@@ -1,7 +1,5 @@
 """Cuts a channel's segments into spans."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Checks a chain against its inputs, and wires every need to the product that meets it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace

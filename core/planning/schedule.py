@@ -1,7 +1,5 @@
 """Derives the order of work: what to learn first, and the fewest passes over each input."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

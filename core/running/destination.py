@@ -1,7 +1,5 @@
 """Checks, before any work, that a run would replace only files of its own."""
 
-from __future__ import annotations
-
 import os
 from contextlib import suppress
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Takes a prepared chain through the engine to an output file and a report."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from collections.abc import Iterator, Sequence

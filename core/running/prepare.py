@@ -1,7 +1,5 @@
 """Opens the inputs of a chain and plans it. No sample is read."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path

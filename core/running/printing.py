@@ -1,7 +1,5 @@
 """Prints text that may come from users' files. It imports nothing heavy, so errors can use it early."""
 
-from __future__ import annotations
-
 import os
 import sys
 from typing import TextIO

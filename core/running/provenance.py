@@ -1,7 +1,5 @@
 """What a run was made from, as JSON, and what differs between two such records."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 import platform

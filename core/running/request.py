@@ -1,7 +1,5 @@
 """What is asked of a run, and what it gives back."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path

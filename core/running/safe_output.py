@@ -1,7 +1,5 @@
 """Writes files so that nothing is lost: an output appears whole or not at all, and replaces no input."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """The streams and tables of one stretch of one channel, worked out without a whole run."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

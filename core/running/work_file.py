@@ -1,7 +1,5 @@
 """The file of finished tasks beside an output, from which `--resume` goes on."""
 
-from __future__ import annotations
-
 import json
 import sqlite3
 from collections.abc import Iterator

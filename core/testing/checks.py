@@ -1,7 +1,5 @@
 """Checks, for a plugin's own tests, that processors keep the engine's contract."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, closing

@@ -1,7 +1,5 @@
 """The trials behind `chainrun.core.testing`. Each raises an `AssertionError` that says what to fix."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass

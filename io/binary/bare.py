@@ -15,7 +15,6 @@ from chainrun.core import Array, InputError
 from chainrun.io.runs.axes import MOST_CHANNELS, Axes, Axis, array_content, choose_axes
 from chainrun.io.runs.content import FileContent
 from chainrun.io.runs.files import DataFile, RawSamples
-from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.reader import FileReader
 
 SampleType = Literal[
@@ -76,10 +75,6 @@ class NpyReader(FileReader):
     axes: Axes | None = None
     """What each axis counts, such as [channel, sample], [sample, channel] or [record, sample]."""
 
-    @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
-        return format_of(path, head) == cls.name
-
     def open_file(self, path: Path) -> FileContent:
         array = StoredArray.from_npy(DataFile.at(path))
         return array.content(choose_axes(path, array.shape, self.axes, self.records))
@@ -102,10 +97,6 @@ class BinaryReader(FileReader):
     """The length of each record, if the file holds triggered records."""
     allow_cut: bool = False
     """Read what is whole of a file that ends in the middle of a sample, a round of channels or a record."""
-
-    @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
-        return format_of(path, head) == cls.name
 
     def open_file(self, path: Path) -> FileContent:
         file = DataFile.at(path)

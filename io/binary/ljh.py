@@ -1,7 +1,5 @@
 """LJH 2.1 and 2.2, the record files of NIST's microcalorimeter systems."""
 
-from __future__ import annotations
-
 import math
 import re
 from pathlib import Path
@@ -12,7 +10,6 @@ import numpy as np
 from chainrun.core import Array, InputError
 from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.files import DataFile, RawSamples
-from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.reader import FileReader
 
 # Real headers have about 1 kB.
@@ -76,10 +73,6 @@ class LjhReader(FileReader):
 
     allow_cut: bool = False
     """Read the whole records of a file that ends in the middle of one."""
-
-    @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
-        return format_of(path, head) == cls.name
 
     def open_file(self, path: Path) -> FileContent:
         file = DataFile.at(path)

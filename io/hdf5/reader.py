@@ -1,7 +1,5 @@
 """HDF5 datasets, through the optional h5py."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -16,7 +14,6 @@ from chainrun.core.model.errors import did_you_mean
 from chainrun.io.runs.axes import Axes, Axis, array_content, choose_axes, numbers_in
 from chainrun.io.runs.content import FileContent
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
-from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.reader import FileReader
 
 _RATE_ATTRIBUTE = "sample_rate_hz"
@@ -79,10 +76,6 @@ class Hdf5Reader(FileReader):
     """The dataset of samples, or a list with one for each channel, or a map of channel number to dataset."""
     axes: Axes | None = None
     """What each axis counts, such as [channel, sample], [sample, channel] or [record, sample]."""
-
-    @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
-        return format_of(path, head) == cls.name
 
     def open_file(self, path: Path) -> FileContent:
         file = DataFile.at(path)

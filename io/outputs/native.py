@@ -1,9 +1,6 @@
 """Writes an input in the native layout."""
 
-from __future__ import annotations
-
 import os
-import uuid
 from collections.abc import Iterator, Mapping
 from itertools import zip_longest
 from pathlib import Path
@@ -17,6 +14,7 @@ from pydantic import ValidationError
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
 from chainrun.core.model.errors import OutputError
+from chainrun.core.running.safe_output import exclusive, replacing
 from chainrun.io.outputs.writer import WIDENED, RootWriter
 from chainrun.io.root.file import SIMULATED_MARKER
 from chainrun.io.runs.arrays import ArrayReader
@@ -68,17 +66,8 @@ def write_native(
     source.simulated = simulated
     if path.exists() and not overwrite:
         raise OutputError(f"{path}: it exists. Pass `overwrite=True` to replace it.")
-    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with partial.open("x+b") as handle:
-            export(source, handle)
-            os.fsync(handle.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OutputError(f"{path}: cannot write it: {error.strerror}.") from error
-    finally:
-        if partial.exists():
-            partial.unlink()
+    with exclusive(path), replacing(path) as handle:
+        export(source, handle)
 
 
 def _write_stream(source: Source, writer: RootWriter) -> None:

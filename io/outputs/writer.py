@@ -1,7 +1,5 @@
 """Writes trees, histograms and text to a ROOT file."""
 
-from __future__ import annotations
-
 from typing import Any, BinaryIO
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The baskets of a TTree's branch, read as they are stored. That is 3 to 4 times quicker than arrays."""
 
-from __future__ import annotations
-
 import struct
 import zlib
 from functools import cache

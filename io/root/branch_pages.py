@@ -1,7 +1,5 @@
 """One branch of samples, as pages: its baskets, or the clusters of an RNTuple."""
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 from typing import Any

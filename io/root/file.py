@@ -1,7 +1,5 @@
 """A ROOT file that is known to be whole, and the trees in it."""
 
-from __future__ import annotations
-
 import io
 import json
 import os

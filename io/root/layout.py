@@ -1,7 +1,5 @@
 """Finds how a tree holds its samples, where there is only one reading."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

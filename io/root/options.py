@@ -1,7 +1,5 @@
 """What a chain file can say of a ROOT file's layout."""
 
-from __future__ import annotations
-
 from typing import Annotated, Literal
 
 from pydantic import Field

@@ -1,7 +1,5 @@
 """The reader of ROOT files. Its work is in modules that import uproot, which this one does not."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
@@ -10,17 +8,12 @@ from chainrun.core import Source
 from chainrun.io.root.options import RootOptions
 from chainrun.io.runs.content import FileContent
 from chainrun.io.runs.files import DataFile, naming_the_file
-from chainrun.io.runs.formats import format_of
 
 
 class RootReader(RootOptions):
     """TTrees and RNTuples of samples; or, as tables, an earlier output or any flat tree."""
 
     name: ClassVar[str] = "root"
-
-    @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
-        return format_of(path, head) == cls.name
 
     def open(self, paths: Sequence[Path]) -> Source:
         from chainrun.io.root.file import reopened

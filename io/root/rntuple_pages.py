@@ -4,8 +4,6 @@ uproot's public call reads a whole cluster, which takes 850 MB for one that ROOT
 does not check the checksums of pages. That call is used where the internals below are missing.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any
 

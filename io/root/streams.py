@@ -1,7 +1,5 @@
 """Indexes the samples of a ROOT file, given its layout."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """An earlier output, or any flat tree, as an input that has tables and no stream."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

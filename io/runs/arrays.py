@@ -1,14 +1,11 @@
 """Numpy arrays that are already in memory."""
 
-from __future__ import annotations
-
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field, field_serializer
+from pydantic import Field
 
 from chainrun.core import Array, InputError, Source, Table
 from chainrun.io.runs.content import FileContent, Track
@@ -31,16 +28,6 @@ class ArrayReader(SampleReader):
     """
     heater: Path | dict[str, Any] | None = None  # type: ignore[assignment]
     """Heater flags: a file, or a dict of the arrays `sample`, `energy_kev` and, if it differs, `channel`."""
-
-    @field_serializer("samples", "heater", when_used="json")
-    def _described(self, value: Any) -> Any:
-        """What the provenance keeps: enough to tell one array from another."""
-        if value is None or isinstance(value, Path):
-            return value and str(value)
-        if isinstance(value, Mapping):
-            return {str(key): self._described(each) for key, each in value.items()}
-        array = np.ascontiguousarray(_numbers(_NAME, value))
-        return f"{array.dtype.name} array of shape {array.shape}, CRC-32 {zlib.crc32(array.data):08x}"
 
     def open(self, paths: Sequence[Path] = ()) -> Source:
         numbered = isinstance(self.samples, Mapping)

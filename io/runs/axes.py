@@ -1,7 +1,5 @@
 """Which axis of an array counts samples, which channels and which records."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Tells which built-in reader a file is for."""
 
-from __future__ import annotations
-
 import codecs
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Heater flags, from the columns of a table."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path

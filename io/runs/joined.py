@@ -1,7 +1,5 @@
 """A run as the engine sees it: the blocks of all its files, in order and each sample once."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 

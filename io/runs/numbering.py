@@ -1,7 +1,5 @@
 """Gives every block of every file of a run its sample number."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal

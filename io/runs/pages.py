@@ -1,7 +1,5 @@
 """Samples that are stored in pages, such as ROOT's baskets, each of which must be decoded whole."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import tempfile

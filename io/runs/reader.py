@@ -1,7 +1,5 @@
 """The options that every format shares, and the joining of a run's files."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from collections import Counter
@@ -17,6 +15,7 @@ from chainrun.core.config.registry import installed
 from chainrun.core.model.source import RATE_TOLERANCE
 from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
+from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.heater import HeaterColumn, flags_by_channel
 from chainrun.io.runs.joined import REPAIRS, JoinedChannel, JoinedSource
 from chainrun.io.runs.numbering import Files, Join, Placed, number_blocks
@@ -157,6 +156,10 @@ class SampleReader(Reader):
 
 class FileReader(SampleReader):
     """The base of readers of files. A subclass sets `name`, and says how to open one file."""
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        return format_of(path, head) == cls.name
 
     @abstractmethod
     def open_file(self, path: Path) -> FileContent:

@@ -1,7 +1,5 @@
 """How a text table is written: its encoding, its delimiter and its decimal sign."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import re

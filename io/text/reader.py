@@ -1,7 +1,5 @@
 """Samples in text columns, as oscilloscopes and spreadsheets save them."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import replace
@@ -18,7 +16,6 @@ from chainrun.core.model.units import TIME
 from chainrun.io.runs.axes import TIME_UNITS_S, numbers_in
 from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.files import DataFile, listed
-from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.pages import PagedSamples
 from chainrun.io.runs.reader import FileReader
 from chainrun.io.text.dialect import Decimal, Delimiter
@@ -90,10 +87,6 @@ class TextReader(FileReader):
     """The decimal sign."""
     header_lines: int | None = Field(default=None, ge=0, le=100_000)
     """The number of lines above the first row of samples."""
-
-    @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
-        return format_of(path, head) == cls.name
 
     def open_file(self, path: Path) -> FileContent:
         table = TextTable(DataFile.at(path), self.delimiter, self.decimal, self.header_lines)

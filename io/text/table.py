@@ -1,7 +1,5 @@
 """Columns of numbers in a text file, below whatever an oscilloscope or a spreadsheet put above them."""
 
-from __future__ import annotations
-
 import io
 import math
 import re

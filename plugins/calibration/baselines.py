@@ -1,7 +1,5 @@
 """Two readings of the temperature at an event, both without the tails of earlier pulses."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array, Stream

@@ -1,7 +1,5 @@
 """The gain as a function of the baseline, which shows the temperature."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Says which peak is which line with no starting guess, and how likely that match is to be an accident."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Circular convolution of many blocks with one kernel: the innermost loop of every chain."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array

@@ -1,7 +1,5 @@
 """Continuous filtering by overlap-save, as in figure 5 of the paper but at a fast FFT length."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Protocol
 

@@ -1,7 +1,5 @@
 """Pulses and spectra as output curves, and back from users' files."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

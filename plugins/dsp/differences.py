@@ -1,7 +1,5 @@
 """Exact differences of raw samples, in the narrowest type that holds them."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

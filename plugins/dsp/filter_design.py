@@ -3,8 +3,6 @@
 A kernel holds the lags from -(M // 2) up, so that y[n] = sum over i of kernel[i] * x[n + M // 2 - i].
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

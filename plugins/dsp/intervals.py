@@ -1,7 +1,5 @@
 """Sets of samples, as arrays of starts and stops."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array

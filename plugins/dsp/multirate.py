@@ -4,8 +4,6 @@ The stream is decimated through a B-spline, filtered, and left as the coefficien
 at the low rate undoes both splines' droop. Full-rate samples are worked out only where they are asked for.
 """
 
-from __future__ import annotations
-
 from functools import cache, cached_property
 
 import numpy as np

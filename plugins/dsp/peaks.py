@@ -1,7 +1,5 @@
 """The height of a peak between samples, and how often noise alone makes one."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array, Stream

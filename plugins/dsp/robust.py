@@ -1,7 +1,5 @@
 """Statistics that pulses and glitches do not move."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array

@@ -1,7 +1,5 @@
 """How much of a run a step reads while it learns, and in what pieces."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Finds and fits the peaks of an amplitude spectrum, knowing neither their places nor their widths."""
 
-from __future__ import annotations
-
 import math
 from itertools import product
 

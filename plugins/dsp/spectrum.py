@@ -1,7 +1,5 @@
 """The noise power spectrum N(omega_k) of section 3 of the paper, as the variance in each bin of a DFT."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array

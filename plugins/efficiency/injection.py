@@ -1,7 +1,5 @@
 """Adds average pulses to a copy of the raw stream, and sees what the chain makes of them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

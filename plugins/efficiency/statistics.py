@@ -1,7 +1,5 @@
 """Detection efficiency from pulses of known size: section 5 of the paper."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

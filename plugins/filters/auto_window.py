@@ -1,7 +1,5 @@
 """Chooses the window for `window: auto`."""
 
-from __future__ import annotations
-
 import numpy as np
 from pydantic import Field
 

@@ -1,7 +1,5 @@
 """The paper's filter."""
 
-from __future__ import annotations
-
 from chainrun.core import Array
 from chainrun.plugins.dsp.filter_design import matched_transfer
 from chainrun.plugins.filters.linear_filter import LinearFilter

@@ -1,7 +1,5 @@
 """Learns a channel's noise power spectrum."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from pathlib import Path
 

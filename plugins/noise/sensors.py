@@ -1,7 +1,5 @@
 """Reads auxiliary channels, which have faults of their own, and predicts a channel's noise from them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 

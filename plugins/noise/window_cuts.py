@@ -1,7 +1,5 @@
 """Tells windows of noise from those with a pulse, a tail, a glitch or a jump in them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array

@@ -1,7 +1,5 @@
 """Learns the shape and polarity of a channel's pulses."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal

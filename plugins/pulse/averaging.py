@@ -1,7 +1,5 @@
 """Averages pulses into the signal shape s_i of section 3 of the paper."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

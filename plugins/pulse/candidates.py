@@ -1,7 +1,5 @@
 """Finds large, isolated pulses in a raw stream, knowing neither their shape nor their sign."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

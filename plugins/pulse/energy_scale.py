@@ -1,7 +1,5 @@
 """From amplitudes to energies."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

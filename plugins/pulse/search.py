@@ -1,7 +1,5 @@
 """Collects candidate pulses from all over an input, for the steps that learn from them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

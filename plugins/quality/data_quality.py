@@ -1,7 +1,5 @@
 """Marks the parts of a raw stream that cannot be trusted."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Finds where a raw stream is not a faithful record. Positions are indices into the samples given."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

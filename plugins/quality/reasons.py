@@ -1,7 +1,5 @@
 """Why a stretch of a stream is dead."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 
 import numpy as np

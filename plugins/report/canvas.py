@@ -1,7 +1,5 @@
 """Figures in the common style, without pyplot and whatever the user's matplotlibrc says."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Figures of all channels at once, from their rows of `summary`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 

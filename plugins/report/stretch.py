@@ -1,7 +1,5 @@
 """A picture of one stretch of one channel."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Mapping
 

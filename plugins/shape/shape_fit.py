@@ -1,7 +1,5 @@
 """The fit of the filtered average pulse to triggered pulses: section 6 of the paper."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.polynomial import polynomial
 

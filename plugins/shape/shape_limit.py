@@ -5,8 +5,6 @@ pulse, which grows at least as the size squared. Injected pulses show the first,
 the second. Sizes are in units of the filtered noise, and a table of pulses has `snr` and `shape_indicator`.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

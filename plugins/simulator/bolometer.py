@@ -1,7 +1,5 @@
 """The properties of each bolometer: the two of arXiv:1012.1263, and those of a tower."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache

@@ -1,7 +1,5 @@
 """What happens in a bolometer, and when. Events are drawn an epoch at a time, in seconds and keV."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from enum import IntEnum
 from functools import lru_cache

@@ -4,8 +4,6 @@ Noise is seeded white noise through a FIR filter. Neighbouring blocks share the 
 overlap, so nothing marks their seam.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache

@@ -4,8 +4,6 @@ Each is a sum of exponentials, and stays one behind the Bessel filter. So a bolo
 poles, an event is a row of residues, and its samples are exact for any start time and sample rate.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What is simulated, with every default filled in, and where its random numbers come from."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache

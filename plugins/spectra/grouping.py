@@ -1,7 +1,5 @@
 """Groups of events that are close in time, each gathered round its largest."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array

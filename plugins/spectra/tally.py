@@ -3,8 +3,6 @@
 A tally has one row for each span and slot. Its rows depend on how the run is cut, but their sums do not.
 """
 
-from __future__ import annotations
-
 from typing import Annotated
 
 import numpy as np

@@ -3,8 +3,6 @@
 Subtraction works on cells, so its cost follows the bandwidth of the pulses and not the sample rate.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cache
 

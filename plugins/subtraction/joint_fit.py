@@ -1,7 +1,5 @@
 """The heights and phases of pulses that lie on each other's lobes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array, Stream, Table

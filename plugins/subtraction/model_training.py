@@ -1,7 +1,5 @@
 """Learns a `PulseModel` and its `Residue` from stretches of filtered stream."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -4,8 +4,6 @@ Pulses are rows of a table, in order: `found` (where the peak was first seen), `
 nearest the fitted peak), `phase` (the rest, in samples) and `height`.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

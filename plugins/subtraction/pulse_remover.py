@@ -1,7 +1,5 @@
 """Takes the large pulses out of a filtered stream, together with the pulses that lie under their lobes."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

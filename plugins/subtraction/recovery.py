@@ -1,7 +1,5 @@
 """Triggers again on a stream less its large pulses, and merges what is found with what the veto kept."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

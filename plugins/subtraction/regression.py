@@ -1,7 +1,5 @@
 """Robust Bayesian regression of many traces on a few terms, and the spread of what it leaves."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What subtracting a pulse may leave behind, as a rise of the threshold round it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The dead time that edges, gaps and faults cause, whatever the pulses do."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Channel, Span, Table

@@ -1,7 +1,5 @@
 """The standard trigger that the paper compares with."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

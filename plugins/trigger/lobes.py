@@ -3,8 +3,6 @@
 A curve here is indexed by the lag from its parent's peak, from `-before` on, for a parent of unit height.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

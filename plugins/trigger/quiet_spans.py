@@ -1,7 +1,5 @@
 """Stretches of a run with no pulse in them, for checking a threshold against real noise."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

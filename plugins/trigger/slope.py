@@ -1,7 +1,5 @@
 """The standard trigger of section 2 of the paper: a slope that stays over a threshold for a time."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainrun.core import Array

@@ -1,4 +1,4 @@
-"""What was written against a release keeps working. The files in each release's folder are never rewritten."""
+"""What was written against a release keeps working. A release's folder is never rewritten."""
 
 import importlib
 import json
