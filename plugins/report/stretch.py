@@ -4,13 +4,17 @@ import io
 from collections.abc import Mapping
 
 from chainrun.core import Stream, Table
-from chainrun.core.model.errors import printable
+from chainrun.core.model.errors import OutputError, printable
 from chainrun.plugins.report.canvas import styled_figure
 from chainrun.plugins.report.traces import draw_traces
+
+FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def draw_stretch(title: str, rate_hz: float, products: Mapping[str, Stream | Table], suffix: str) -> bytes:
     """The raw trace above the filtered one, each on its own scale."""
+    if suffix.lower() not in FORMATS:
+        raise OutputError(f"cannot draw a '{suffix}' file. End its name with one of {', '.join(FORMATS)}.")
     streams = {name: product for name, product in products.items() if isinstance(product, Stream)}
     tables = {name: product for name, product in products.items() if isinstance(product, Table)}
     panels = [name for name in ("stream", "filtered") if name in streams] or ["stream"]

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from chainrun.core import InputError
+from chainrun.core.running.provenance import jsonable
 from chainrun.io import FileContent, FileReader, Track
 from chainrun.io.runs import files, pages
 from chainrun.io.runs.arrays import ArrayReader
@@ -130,7 +131,7 @@ def test_arrays_in_memory():
 
 
 def test_the_provenance_tells_arrays_apart_without_holding_them():
-    one, other = (ArrayReader(samples=each).model_dump_json() for each in (SAMPLES, SAMPLES[::-1]))
+    one, other = (str(jsonable(ArrayReader(samples=each))) for each in (SAMPLES, SAMPLES[::-1]))
     assert one != other
     assert len(one) < 1000
 
