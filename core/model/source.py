@@ -54,6 +54,8 @@ class Source(ABC):
     """False if the format has no channel numbers, so that a lone channel can stand for any."""
     notes: Sequence[str] = ()
     """What the user should know about how the input was read."""
+    warnings: Sequence[str] = ()
+    """What casts doubt on the samples, such as blocks that were reordered or dropped."""
     found_options: Mapping[str, object] = {}
     """Reader options that were worked out from the file, for `--inspect` to print."""
 

@@ -39,6 +39,7 @@ def prepare(file: ChainFile) -> Prepared:
     spelt = {name: provenance.spelling(input) for name, input in file.inputs.items()}
     sources: dict[str, Source] = {}
     notes: list[str] = []
+    warnings = [*installed().broken]
     for name, input in file.inputs.items():
         alike = (other for other in sources if file.inputs[other].offer == input.offer)
         if twin := next((other for other in alike if spelt[other] == spelt[name]), None):
@@ -46,7 +47,8 @@ def prepare(file: ChainFile) -> Prepared:
         else:
             sources[name] = input.open()
             notes += [f"{name}: {note}" for note in sources[name].notes]
-    warnings = [*installed().broken, *_check_mixing(file, sources)]
+            warnings += [f"{name}: {text}" for text in sources[name].warnings]
+    warnings += _check_mixing(file, sources)
     plan = make_plan(file.chain, sources, installed_makers, _subset(file, sources))
     warnings += _check_channels_named(file, plan)
     return Prepared(file, plan, provenance.describe_run(file, plan.chain, sources, spelt), notes, warnings)
