@@ -22,6 +22,7 @@ processors:
   - MatchedFilter
   - OptimumTrigger    # at 4.5 sigma; for a fast detector, try `--set OptimumTrigger.false_rate=0.1Hz`
   - LobeVeto          # drops the side lobes of large pulses
+  - NoiseMonitor      # raises the threshold where the noise is higher, and counts that time as dead
   - ShapeIndicator    # near 1 for true pulses
   - Summary           # live time, and the closing table
   - HeaterEfficiency  # if the input has heater flags

@@ -23,6 +23,7 @@ processors:
   - MatchedFilter
   - OptimumTrigger
   - LobeVeto
+  - NoiseMonitor
   - ShapeIndicator
   - DerivativeTrigger
   # Uses the heater. For a run without one, name a line that it has: `line: 2614.5 keV`

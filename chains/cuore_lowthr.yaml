@@ -22,6 +22,7 @@ processors:
   - MatchedFilter      # section 3
   - OptimumTrigger     # section 4: at 4.5 sigma of the filtered noise
   - LobeVeto           # section 4: drops the side lobes of large pulses
+  - NoiseMonitor       # raises the threshold where the noise is higher, and counts that time as dead
   - ShapeIndicator     # section 6: near 1 for true pulses
   - Summary            # live time, and the closing table
   - DerivativeTrigger  # the standard trigger, for comparison

@@ -21,4 +21,5 @@ from .spectra.summary import Exposure as Exposure, Summary as Summary
 from .subtraction.pulse_subtractor import PulseSubtractor as PulseSubtractor
 from .trigger.derivative_trigger import DerivativeTrigger as DerivativeTrigger
 from .trigger.lobe_veto import LobeVeto as LobeVeto
+from .trigger.noise_monitor import NoiseMonitor as NoiseMonitor
 from .trigger.optimum_trigger import OptimumTrigger as OptimumTrigger, Trigger as Trigger

@@ -133,20 +133,20 @@ class MultirateConvolver:
         factor, step = self.factor, self._step
         first, last = whole_pairs((start // factor - ORDER - 1) // step, (stop // factor + 3) // step + 1)
         out = np.empty((last - first, step), np.float32)
-        decimated = np.empty((_ROWS, self._length), np.float32)
+        cells = np.empty((_ROWS, self._length), np.float32)
         starts = range(
             (first * step - self._half) * factor, (last * step - self._half) * factor, step * factor
         )
-        for index, block in batches(stream, starts, (self._length + ORDER - 1) * factor, 1, decimated.dtype):
+        for index, block in batches(stream, starts, (self._length + ORDER - 1) * factor, 1, cells.dtype):
             # One product of one shape for each block, so BLAS always adds in the same order.
             terms = self._weights @ block.reshape(-1, factor).T
-            row = decimated[index % _ROWS]
+            row = cells[index % _ROWS]
             np.add(terms[0, : self._length], terms[1, 1:][: self._length], out=row)
             for k in range(2, ORDER):
                 row += terms[k, k:][: self._length]
             filled = index % _ROWS + 1
             if filled == _ROWS or index == len(starts) - 1:
-                self._kernel.convolve(decimated[:filled], out[index + 1 - filled : index + 1])
+                self._kernel.convolve(cells[:filled], out[index + 1 - filled : index + 1])
         return SplineStream(start, stop, factor, first * step, out.ravel())
 
 
@@ -177,3 +177,11 @@ def safe_decimation(kernel: Array, shape: Array, noise: Array, filtered_noise: A
         if noise_error < _NOISE_ERROR_SIGMAS and np.abs(pulse_error).max() < _PULSE_ERROR + noise_error**2:
             return factor
     return 1
+
+
+def decimated(stream: Stream, step: int) -> Stream:
+    """The samples whose numbers are multiples of `step`, numbered by that multiple."""
+    if isinstance(stream, SplineStream) and stream.factor == step:
+        return stream.at_cells()
+    first = -(-stream.start // step)
+    return Stream(first, stream.samples[first * step - stream.start :: step])

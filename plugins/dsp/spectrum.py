@@ -30,3 +30,25 @@ def tapered_spectra(windows: Array) -> Array:
     spectra[..., 1] *= np.sqrt(6 / 5)
     spectra[..., 0] = 0
     return np.asarray(spectra)
+
+
+def mean_power(windows: Array) -> Array:
+    """The noise spectrum of these rows."""
+    return np.asarray((np.abs(tapered_spectra(windows)) ** 2).mean(axis=0, dtype=float))
+
+
+def finer_spectrum(power: Array, length: int, window: int) -> Array:
+    """A spectrum of `length` samples on the bins of a longer `window`, with a power law under its first."""
+    if length == window:
+        return power
+    logs, known = np.log(np.arange(1, len(power)) / length), np.log(power[1:] * length / window)
+    # From white noise to a random walk.
+    slope = np.clip(np.polyfit(logs[:4], known[:4], 1)[0], -2, 0)
+    wanted = np.log(np.arange(1, window // 2 + 1) / window)
+    return np.append(0, np.exp(np.interp(wanted, logs, known) + slope * np.minimum(wanted - logs[0], 0)))
+
+
+def best_sigma(signal: Array, noise: Array, window: int) -> float:
+    """The resolution of an ideal matched filter, for a pulse whose DFT over `window` is `signal`."""
+    floored = np.maximum(noise[1:], 1e-14 * noise[1:].max())
+    return float((bin_weights(window)[1:] @ (np.abs(signal[1:]) ** 2 / floored)) ** -0.5)

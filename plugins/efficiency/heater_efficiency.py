@@ -25,6 +25,7 @@ from chainrun.plugins.efficiency.efficiency_curve import EfficiencyCurve
 from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS, peak_centre
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
+from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 
 if TYPE_CHECKING:
@@ -92,18 +93,21 @@ class HeaterEfficiency(Processor):
         return _WIDER_SEARCH * max(self._time_window(channel, trigger))
 
     @makes_table("heater_hits", reach=_reach)
-    def match(self, channel: Channel, events: Table, trigger: Trigger, heater: Table | None = None) -> Table:
-        return _hits(heater, events, *self._time_window(channel, trigger))
+    def match(
+        self, channel: Channel, events: Table, filter: Filter, trigger: Trigger, heater: Table | None = None
+    ) -> Table:
+        return _hits(heater, events, filter, *self._time_window(channel, trigger))
 
     @makes_table("standard_heater_hits", reach=_reach)
     def match_standard(
         self,
         channel: Channel,
+        filter: Filter,
         trigger: Trigger,
         standard_events: Table | None = None,
         heater: Table | None = None,
     ) -> Table:
-        return _hits(heater, standard_events, *self._time_window(channel, trigger))
+        return _hits(heater, standard_events, filter, *self._time_window(channel, trigger))
 
     @makes_result("efficiency")
     def measure(
@@ -142,7 +146,7 @@ class HeaterEfficiency(Processor):
                 efficiency.standard.draw(axes, "standard trigger", RAW_COLOUR, filled=False)
 
 
-def _hits(heater: Table | None, events: Table | None, before: int, after: int) -> Table:
+def _hits(heater: Table | None, events: Table | None, filter: Filter, before: int, after: int) -> Table:
     """Each flag, with the amplitude of the largest trigger near it, and a wider search's delay."""
     if heater is None or events is None:
         heater = events = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0), amplitude=np.empty(0))
@@ -153,6 +157,7 @@ def _hits(heater: Table | None, events: Table | None, before: int, after: int) -
         sample=flags,
         energy_kev=heater["energy_kev"],
         amplitude=np.append(events["amplitude"], np.nan)[near],
+        noise_ratio=np.append(noise_ratios(events, filter), 1)[near],
         delay=np.append(events["sample"], np.nan)[far] - flags,
     )
 
@@ -197,7 +202,11 @@ def _centres(hits: Table, half_width: float) -> dict[float, float]:
 
 
 def _count(hits: Table, centres: dict[float, float], half_width: float) -> EfficiencyCurve:
-    groups = [hits["amplitude"][hits["energy_kev"] == energy] - centre for energy, centre in centres.items()]
+    """The window widens with the noise round each pulse."""
+    rows = [hits.where(hits["energy_kev"] == energy) for energy in centres]
+    groups = [
+        (row["amplitude"] - at) / row["noise_ratio"] for row, at in zip(rows, centres.values(), strict=True)
+    ]
     fired = np.array([len(group) for group in groups], np.int64)
     detected = np.array([np.count_nonzero(np.abs(group) <= half_width) for group in groups], np.int64)
     return EfficiencyCurve(np.array(list(centres)), True, fired, detected)

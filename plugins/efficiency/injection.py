@@ -35,6 +35,7 @@ _BLIND_REASONS = (
     VetoReason.DROPOUT,
     VetoReason.JUMP,
     VetoReason.WRAPPED,
+    VetoReason.SILENT,
 )
 
 

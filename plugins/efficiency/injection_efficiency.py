@@ -36,6 +36,7 @@ from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
 from chainrun.plugins.report.ticks import plain_log_ticks
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, VETO_COLOUR
+from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 
 if TYPE_CHECKING:
@@ -44,6 +45,10 @@ if TYPE_CHECKING:
 # The default amplitudes: these cover the turn-on, and the next the plateau.
 _SIGMAS_FROM_THRESHOLD = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.5, 3.5)
 _TIMES_THRESHOLD = (2.5, 4.0, 8.0, 20.0)
+# In sigmas. The spread of this many pulses is good to 25%, so noise alone seldom gives more.
+_WIDEST_SPREAD, _FEWEST_FOR_A_SPREAD = 1.5, 20
+# In samples. The height of a wider filtered pulse hardly depends on its phase.
+_ALIASED_FWHM = 8
 
 
 @dataclass(frozen=True)
@@ -157,7 +162,7 @@ class InjectionEfficiency(Processor):
                 "reached, so the efficiency has larger errors."
             )
         clear = clear_of_heater(pulses["sample"], heater, channel, pulse.window)
-        pulses = _with_fates(pulses, found, vetoes).with_columns(clear=clear)
+        pulses = _with_fates(pulses, found, vetoes, filter).with_columns(clear=clear)
         if not clear.all():
             channel.note(
                 "Heater pulses never fall on each other or in each other's vetoes, while random ones do. So "
@@ -172,15 +177,7 @@ class InjectionEfficiency(Processor):
         half_width = self.energy_window * FWHM_IN_SIGMAS * filter.sigma / 2
         if len(pulses) == 0:
             return None
-        peaks = [pulses["found"][pulses["amplitude"] == size] for size in np.unique(pulses["amplitude"])]
-        if any(
-            np.isfinite(peak).sum() >= 20 and mad_sigma(peak[np.isfinite(peak)]) > 1.5 * filter.sigma
-            for peak in peaks
-        ):
-            channel.warn(
-                "Injected pulses are spread wider than the noise, as happens when they rise within a sample "
-                "or two. Pulses that did trigger then miss the amplitude window: widen `energy_window`."
-            )
+        _check_spread(channel, pulses, filter)
         return _scan(pulses, half_width, filter.sigma, scale)
 
     def _amplitudes(self, sigma: float, threshold: float, scale: EnergyScale) -> Array:
@@ -229,14 +226,32 @@ def _amplitude_of(energy_kev: float, scale: EnergyScale) -> float:
     return 2 * energy_kev / (scale.linear + math.sqrt(square))
 
 
-def _with_fates(pulses: Table, found: Table, vetoes: Table | None) -> Table:
-    """Adds the amplitude that was `found`, or NaN, and whether the run was `live` there."""
-    amplitudes = np.full(len(pulses), np.nan)
-    amplitudes[found["pulse"]] = found["amplitude"]
-    if vetoes is None:
-        return pulses.with_columns(found=amplitudes, live=np.ones(len(pulses), bool))
-    live = ~covered(pulses["sample"], vetoes["start"], vetoes["stop"])
-    return pulses.with_columns(found=amplitudes, live=live)
+def _check_spread(channel: Channel, pulses: Table, filter: Filter) -> None:
+    """Warns if the amplitudes that were found scatter more than the noise explains."""
+    found = pulses.where(np.isfinite(pulses["found"]))
+    spreads = []
+    for size in np.unique(found["amplitude"]):
+        if len(peak := found.where(found["amplitude"] == size)) >= _FEWEST_FOR_A_SPREAD:
+            offsets = (peak["found"] - np.median(peak["found"])) / peak["noise_ratio"]
+            spreads.append(float(mad_sigma(offsets)) / filter.sigma)
+    if max(spreads, default=0) <= _WIDEST_SPREAD:
+        return
+    # What the phase between samples does grows with the pulse; what the stream adds does not.
+    grows = spreads[-1] > _WIDEST_SPREAD * np.median(spreads) and filter.fwhm < _ALIASED_FWHM
+    cause = " Only large ones are, as they rise within a sample or two." if grows else ""
+    channel.warn(
+        f"Injected pulses are spread up to {max(spreads):.2g} times wider than the noise.{cause} Pulses that "
+        "did trigger then miss the amplitude window: widen `energy_window`."
+    )
+
+
+def _with_fates(pulses: Table, found: Table, vetoes: Table | None, filter: Filter) -> Table:
+    """Adds the amplitude that was `found`, or NaN, its `noise_ratio`, and whether the run was `live`."""
+    amplitudes, ratios, live = np.full(len(pulses), np.nan), np.ones(len(pulses)), np.ones(len(pulses), bool)
+    amplitudes[found["pulse"]], ratios[found["pulse"]] = found["amplitude"], noise_ratios(found, filter)
+    if vetoes is not None:
+        live = ~covered(pulses["sample"], vetoes["start"], vetoes["stop"])
+    return pulses.with_columns(found=amplitudes, noise_ratio=ratios, live=live)
 
 
 def _scan(pulses: Table, half_width: float, sigma: float, scale: EnergyScale) -> InjectionScan:
@@ -248,7 +263,9 @@ def _scan(pulses: Table, half_width: float, sigma: float, scale: EnergyScale) ->
         # Far below threshold, the few triggers near a pulse are other pulses, of any size.
         plausible = offsets[np.abs(offsets) <= 3 * half_width + amplitude / 2]
         if len(plausible):
-            in_peak = np.abs(offsets - peak_centre(plausible, half_width)) <= half_width
+            in_peak = (
+                np.abs(offsets - peak_centre(plausible, half_width)) <= half_width * pulses["noise_ratio"]
+            )
             detected |= in_peak
             in_peak &= pulses["clear"]
             if (count := in_peak.sum()) > 1:

@@ -8,7 +8,7 @@ import numpy as np
 
 from chainrun.core import Array
 from chainrun.plugins.dsp.filter_design import smoothing_taper
-from chainrun.plugins.dsp.spectrum import hann
+from chainrun.plugins.dsp.spectrum import best_sigma, hann
 
 # Samples to each side on which mending a glitch depends.
 GLITCH_REACH = 4
@@ -71,18 +71,14 @@ def unseen_power(folds: tuple[CrossSpectra, CrossSpectra], sensors: list[int]) -
     return np.asarray(left / (one.windows + other.windows))
 
 
-def matched_sigma(signal: Array, power: Array) -> float:
-    """The resolution of an ideal matched filter, up to a constant."""
-    floored = np.maximum(power[1:], 1e-14 * power.max())
-    return float(np.sum(np.abs(signal[1:]) ** 2 / floored) ** -0.5)
-
-
-def choose_sensors(folds: tuple[CrossSpectra, CrossSpectra], signal: Array, prices: Array) -> list[int]:
+def choose_sensors(
+    folds: tuple[CrossSpectra, CrossSpectra], signal: Array, prices: Array, window: int
+) -> list[int]:
     """Adds the best sensor for as long as one lowers the resolution by more than its price, a fraction."""
     chosen: list[int] = []
-    sigma = matched_sigma(signal, unseen_power(folds, chosen))
+    sigma = best_sigma(signal, unseen_power(folds, chosen), window)
     while others := [sensor for sensor in range(len(prices)) if sensor not in chosen]:
-        sigmas = np.array([matched_sigma(signal, unseen_power(folds, [*chosen, new])) for new in others])
+        sigmas = np.array([best_sigma(signal, unseen_power(folds, [*chosen, new]), window) for new in others])
         profits = 1 - sigmas / sigma - prices[others]
         if not profits.max() > 0:
             break

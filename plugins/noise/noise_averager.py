@@ -21,30 +21,21 @@ from chainrun.core import (
     makes_result,
 )
 from chainrun.plugins.dsp.curves import check_step, density, spectrum_curve
-from chainrun.plugins.dsp.filter_design import noise_sigma, template
-from chainrun.plugins.dsp.intervals import covered, union
-from chainrun.plugins.dsp.spectrum import tapered_spectra
-from chainrun.plugins.noise.window_cuts import CUTS, QUIET, classify, roughness
+from chainrun.plugins.dsp.filter_design import noise_sigma
+from chainrun.plugins.dsp.intervals import union
+from chainrun.plugins.dsp.spectrum import finer_spectrum, mean_power
+from chainrun.plugins.noise.pile_up import is_piled_up, without_pulses
+from chainrun.plugins.noise.quiet_windows import QuietWindows, Steadiness, quiet_windows
 from chainrun.plugins.pulse.average_pulser import PulseShape
 
-# So that the spectrum comes from many parts of the run.
-_MOST_WINDOWS_IN_ONE_PLACE = 32
-# Bounds the memory that the cuts take.
-_SAMPLES_A_BATCH = 2**21
 # Bounds the time that long windows take.
 _MOST_SAMPLES = 2**22
-# It gives up on a run in which fewer than one window in this many is quiet.
-_MOST_WINDOWS_TRIED_FOR_ONE = 16
 # With fewer, each bin is over 10% off, and the filter fits that error.
 _FEW_WINDOWS = 100
-# Shows a change of noise that lasts a tenth of the run.
-_PLACES_COMPARED = 48
-# A line's own swings move the noise level by less than this factor.
-_STEADY_WITHIN = 2.0
-# Fewer places than this may stand out by their pulses.
-_UNSTEADY_SHARE = 0.08
 # Each costs a read.
 _MOST_STRETCHES = 100
+# Halves and quarters of a window may fit between the pulses. Shorter pieces leave too much to extrapolate.
+_SHORTER_PIECES, _SHORTEST_PIECE = (2, 4), 128
 
 
 @dataclass(frozen=True)
@@ -58,16 +49,22 @@ class NoiseSpectrum(Result):
     """Where the averaged windows begin, in order."""
     input: str = ""
     """The input that they lie in."""
+    pile_up_hz: float = 0.0
+    """The rate of the small pulses that had to be subtracted from them."""
+    loud_share: float = 0.0
+    """The share of the input whose raw noise is far higher."""
+    is_from_pieces: bool = False
+    """Whether the quiet windows are shorter than `window`."""
 
     def quiet_stretches(self, stream: Probe[Stream]) -> list[Array]:
-        """The samples of the longest runs of quiet windows, if `stream` is of the same input."""
+        """The samples of the longest runs of quiet windows, if they are noise alone and of this input."""
+        if stream.channel.input != self.input or self.pile_up_hz or self.is_from_pieces:
+            return []
         starts, stops = union(self.quiet_starts, self.quiet_starts + self.window)
         longest = np.argsort(starts - stops, kind="stable")[:_MOST_STRETCHES]
         lengths = (stops - starts)[longest]
-        longest = longest[
-            (lengths >= 2 * self.window) & (np.cumsum(lengths) - lengths < _SAMPLES_A_BATCH // 2)
-        ]
-        chosen = np.sort(longest).tolist() if stream.channel.input == self.input else []
+        longest = longest[(lengths >= 2 * self.window) & (np.cumsum(lengths) - lengths < _MOST_SAMPLES // 4)]
+        chosen = np.sort(longest).tolist()
         return [stream.around(starts[i], 0, stops[i] - starts[i] - 1).samples for i in chosen]
 
     @property
@@ -84,7 +81,8 @@ class NoiseSpectrum(Result):
 class NoiseAverager(Processor):
     """Averages the power spectra of windows from all over the run that hold no pulse, tail, glitch or jump.
 
-    After `AveragePulser` it also rejects pulses too small to see without the filter.
+    After `AveragePulser` it also rejects pulses too small to see without the filter, and subtracts those
+    that are too many to avoid.
     """
 
     input: str = "data"
@@ -122,34 +120,32 @@ class NoiseAverager(Processor):
                 f"{window}. Set a shorter `window`",
                 Status.TOO_FEW_QUIET_WINDOWS,
             )
-        wanted = max(min(self.windows, _MOST_SAMPLES // window), self.min_windows)
-        matched = template(pulse.shape, window) if pulse else None
-        tail = pulse.shape[window // 2 :] if pulse else None
-        counts = dict.fromkeys(("heater flag", "unusually low noise", *CUTS), 0)
-        total, quiet_starts = np.zeros(window // 2 + 1), np.empty(0, np.int64)
-        batches = _Batches(stream, faults, heater, window, wanted, counts)
-        least_roughness = _least_roughness(channel, stream, window)
-        while len(quiet_starts) < wanted and (batch := batches.next()):
-            starts, rows, unit = batch
-            too_calm = roughness(rows) * unit < least_roughness
-            counts["unusually low noise"] += int(too_calm.sum())
-            starts, rows = starts[~too_calm], rows[~too_calm]
-            cut = classify(rows, starts, matched, tail, self.cut_sigmas)
-            for index, name in enumerate(CUTS):
-                counts[name] += int((cut == index).sum())
-            total += (np.abs(tapered_spectra(rows[cut == QUIET])) ** 2).sum(axis=0, dtype=float) * unit**2
-            quiet_starts = np.append(quiet_starts, starts[cut == QUIET])
-        rejected = ", ".join(f"{count} for {name}" for name, count in counts.items())
-        self._judge(channel, len(quiet_starts), window, stream.channel.input, rejected)
+        steadiness, input = Steadiness.of(stream, faults, window), stream.channel.input
+        if steadiness.calm_share:
+            channel.warn(
+                f"The noise is not steady: it is far lower in about {steadiness.calm_share:.0%} of the run. "
+                "The spectrum and the threshold are those of the rest."
+            )
+        tried = []
+        for length in _lengths(window) if pulse else [window]:
+            wanted = max(min(self.windows, _MOST_SAMPLES // length), self.min_windows)
+            cuts = steadiness.least_roughness, self.cut_sigmas
+            tried.append(quiet := quiet_windows(stream, faults, heater, pulse, length, wanted, *cuts))
+            if len(quiet.starts) >= self.min_windows:
+                break
+        self._judge(channel, quiet if len(quiet.starts) >= self.min_windows else tried[0], window, input)
+        power, pile_up_hz = mean_power(quiet.rows), 0.0
+        if pulse:
+            power, pile_up_hz = _less_pile_up(channel, quiet, power, pulse)
+        power = _floored(finer_spectrum(_floored(power), length, window) * quiet.unit**2)
+        starts = np.sort(quiet.starts)
         return NoiseSpectrum(
-            _floored(total / len(quiet_starts)),
-            window,
-            channel.rate_hz,
-            np.sort(quiet_starts),
-            stream.channel.input,
+            power, window, channel.rate_hz, starts, input, pile_up_hz, steadiness.loud_share, length < window
         )
 
-    def _judge(self, channel: Channel, count: int, window: int, input: str, rejected: str) -> None:
+    def _judge(self, channel: Channel, quiet: QuietWindows, window: int, input: str) -> None:
+        count, length = quiet.rows.shape
+        rejected = ", ".join(f"{number} for {name}" for name, number in quiet.rejected.items())
         if count < self.min_windows:
             raise ChannelError(
                 f"it needs {self.min_windows} quiet windows of {window} samples in '{input}' and found "
@@ -158,6 +154,11 @@ class NoiseAverager(Processor):
                 Status.TOO_FEW_QUIET_WINDOWS,
             )
         channel.note(f"Averaged {count} windows of '{input}'. Rejected {rejected}.")
+        if length < window:
+            channel.warn(
+                f"Too few whole windows are quiet, so the spectrum is from pieces of {length} samples. Under "
+                f"{channel.rate_hz / length:.3g} Hz it is extrapolated."
+            )
         if count < min(_FEW_WINDOWS, self.windows):
             channel.warn(f"The noise spectrum rests on only {count} windows.")
 
@@ -178,88 +179,26 @@ class NoiseAverager(Processor):
         return NoiseSpectrum(_floored(power), window, channel.rate_hz)
 
 
-def _least_roughness(channel: Channel, stream: Probe[Stream], window: int) -> float:
-    """The level under which a window is left out; 0 if the noise is steady.
+def _lengths(window: int) -> list[int]:
+    return [window, *(window // part for part in _SHORTER_PIECES if window // part >= _SHORTEST_PIECE)]
 
-    Otherwise the noisiest fifth of the run counts, as a threshold for the quieter part would not hold there.
-    """
-    length = int(np.clip(4 * window, 1024, 8192))
-    parts = [
-        stream.read(span).samples.astype(float) for span in stream.spans(length, _PLACES_COMPARED * length)
-    ]
-    levels = np.array([roughness(part[None])[0] for part in parts[: 4 * _PLACES_COMPARED] if len(part) >= 64])
-    levels = levels[levels > 0]
-    if len(levels) < 5:
-        return 0.0
-    usual = float(np.quantile(levels, 0.8, method="lower"))
-    if (share := np.mean(levels > usual * _STEADY_WITHIN)) > _UNSTEADY_SHARE:
-        channel.warn(
-            f"The noise is not steady: it is far higher in about {share:.0%} of the run, where noise will "
-            "trigger often. Split the run."
-        )
-    if (share := np.mean(levels < usual / _STEADY_WITHIN)) <= _UNSTEADY_SHARE:
-        return 0.0
+
+def _less_pile_up(
+    channel: Channel, quiet: QuietWindows, power: Array, pulse: PulseShape
+) -> tuple[Array, float]:
+    """The spectrum without any small pulses that the windows still hold, and the rate of those."""
+    rows, shape = pulse.polarity * quiet.rows, pulse.shape[pulse.window // 2 - quiet.rows.shape[1] // 2 :]
+    if not is_piled_up(rows, _floored(power), shape):
+        return power, 0.0
+    power, per_sample, left = without_pulses(rows, _floored(power), shape)
     channel.warn(
-        f"The noise is not steady: it is far lower in about {share:.0%} of the run. The threshold is for "
-        "the rest. If the sensor was off in that time, the live time is too long: split the run."
+        f"Small pulses pile up in the noise windows. About {per_sample * channel.rate_hz:.2g} a second were "
+        f"subtracted, which leaves {left:.0%} of the filtered noise. Smaller ones still count as noise, and "
+        "the lobes of all of them widen every peak."
     )
-    return usual / _STEADY_WITHIN
+    return power, per_sample * channel.rate_hz
 
 
 def _floored(power: Array) -> Array:
     """No bin may be empty, as the filter divides by it."""
     return np.asarray(np.maximum(power, 1e-14 * power[1:].max()))
-
-
-class _Batches:
-    """Half-overlapping windows, as many at a time as the cuts need to see what is usual."""
-
-    def __init__(
-        self,
-        stream: Probe[Stream],
-        faults: Probe[Table] | None,
-        heater: Probe[Table] | None,
-        window: int,
-        wanted: int,
-        counts: dict[str, int],
-    ) -> None:
-        self._stream, self._faults, self._heater = stream, faults, heater
-        self._window, self._counts = window, counts
-        self._size = max(min(wanted * 2 // 3, _SAMPLES_A_BATCH // window), 32)
-        span_windows = int(np.clip(self._size // 8, 4, _MOST_WINDOWS_IN_ONE_PLACE))
-        self._spans = stream.spans(span_windows * window, _MOST_WINDOWS_TRIED_FOR_ONE * wanted * window // 2)
-
-    def next(self) -> tuple[Array, Array, float] | None:
-        """Sorted starts, the windows as float32 in some unit, and that unit."""
-        window = self._window
-        starts, rows = [], []
-        for span in self._spans:
-            wider = span.widened(0, window)
-            bad = self._faults.read(wider) if self._faults else None
-            part = self._stream.read(wider)
-            first = np.arange(span.start, min(span.stop, part.stop - window + 1), window // 2)
-            if bad is not None:
-                first = self._unless("bad samples", first, bad["start"] - window, bad["stop"] + window)
-            if self._heater:
-                flags = self._heater.read(span.widened(window, window))["sample"]
-                first = self._unless("heater flag", first, flags - window, flags + window // 8)
-            values = part.windows(first, window)
-            with np.errstate(invalid="ignore", over="ignore"):
-                rows.append(np.subtract(values, values[:, :1], dtype=float).astype(np.float32))
-            starts.append(first)
-            if sum(map(len, starts)) >= self._size:
-                break
-        if not sum(map(len, starts)):
-            return None
-        order = np.argsort(np.concatenate(starts))
-        values = np.concatenate(rows)[order]
-        sizes = np.abs(values[:, -1])
-        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-        # Amperes squared would underflow in float32. A power of two changes no digit.
-        unit = float(2 ** np.round(np.log2(np.median(sizes)))) if len(sizes) else 1.0
-        return np.concatenate(starts)[order], values / unit, unit
-
-    def _unless(self, cut: str, starts: Array, bad_starts: Array, bad_stops: Array) -> Array:
-        spoiled = covered(starts, bad_starts, bad_stops)
-        self._counts[cut] += int(spoiled.sum())
-        return np.asarray(starts[~spoiled])

@@ -29,7 +29,7 @@ from chainrun.plugins.dsp.filter_design import pulse_spectrum
 from chainrun.plugins.dsp.intervals import runs
 from chainrun.plugins.dsp.robust import clipped_rms, mad_sigma
 from chainrun.plugins.dsp.sampling import Sampling
-from chainrun.plugins.dsp.spectrum import tapered_spectra
+from chainrun.plugins.dsp.spectrum import best_sigma, tapered_spectra
 from chainrun.plugins.noise import decorrelation as wiener
 from chainrun.plugins.noise.noise_averager import NoiseAverager
 from chainrun.plugins.noise.sensors import Coupling, block_length, is_in_step, largest_step
@@ -103,13 +103,15 @@ class NoiseDecorrelator(Processor):
             {"windows": max(wanted, 2 * _FEWEST_WINDOWS), "min_windows": _FEWEST_WINDOWS}
         )
         try:
-            starts = averager.learn(channel, window, stream, faults, heater, pulse).quiet_starts
+            noise = averager.learn(channel, window, stream, faults, heater, pulse)
         except ChannelError:
+            noise = None
+        if noise is None or noise.is_from_pieces:
             channel.warn(
                 f"There are under {_FEWEST_WINDOWS} quiet windows to learn from; nothing is subtracted."
             )
             return Coupling(window)
-        coupling = self._fit(channel, pulse, stream, recording, sensors, starts)
+        coupling = self._fit(channel, pulse, stream, recording, sensors, noise.quiet_starts)
         if not coupling.sensors:
             channel.note("No auxiliary channel lowers the filtered noise, so nothing is subtracted.")
             return coupling
@@ -163,7 +165,9 @@ class NoiseDecorrelator(Processor):
         folds = wiener.two_folds(np.array([each[usable] for each in (*map(spectra.pop, sensors), own)]))
         signal = pulse_spectrum(pulse.shape, window)
         lost = np.array([1 - sound[sensor].mean() for sensor in sensors])
-        chosen = wiener.choose_sensors(folds, signal, self.min_improvement + _PRICE_OF_DEAD_TIME * lost)
+        chosen = wiener.choose_sensors(
+            folds, signal, self.min_improvement + _PRICE_OF_DEAD_TIME * lost, window
+        )
         before, after = wiener.unseen_power(folds, []), wiener.unseen_power(folds, chosen)
         return Coupling(
             window,
@@ -172,7 +176,7 @@ class NoiseDecorrelator(Processor):
             tuple(steps[sensors[index]] for index in chosen),
             before,
             after,
-            wiener.matched_sigma(signal, after) / wiener.matched_sigma(signal, before),
+            best_sigma(signal, after, window) / best_sigma(signal, before, window),
         )
 
     @makes_stream("shared_noise")

@@ -10,8 +10,6 @@ CUTS = ("bad samples", "jump", "glitch", "pulse", "tail", "excess power")
 QUIET = -1
 # The range of a window of Gaussian noise, in its RMS.
 _CREST_LIMIT = 8.0
-# How far back a pulse can lie and still leave a tail: further than the shape is known.
-_TAIL_WINDOWS = 3
 
 
 def roughness(windows: Array) -> Array:
@@ -94,7 +92,7 @@ def _tails(starts: Array, heights: Array, tail: Array, window: int) -> Array:
     """The most that pulses in the windows before can leave in each window."""
     envelope = np.maximum.accumulate(np.abs(tail[::-1]))[::-1]
     left = np.zeros(len(starts))
-    for back in range(1, 2 * _TAIL_WINDOWS + 1):
+    for back in range(1, min(2 * len(envelope) // window + 3, len(starts))):
         # The pulse is taken at the earlier window's middle; the next window over it covers the rest.
         since = np.maximum(starts[back:] - starts[:-back] - window // 2, 0)
         remains = np.where(since < len(envelope), envelope.take(since, mode="clip"), 0)

@@ -15,6 +15,8 @@ _OUTLIER_SIGMAS = 3.0
 _FEWEST_FOR_A_TAIL = 5
 # Of the time since the rise: follows any sum of exponentials, and not the noise.
 _KNOTS_AN_OCTAVE = 5
+# A tail bends less and less; this leaves room for its noise.
+_BEND_RATIO = 3.0
 
 
 def trace_extent(window: int) -> tuple[int, int]:
@@ -52,7 +54,18 @@ def average_pulse(traces: Array, window: int) -> tuple[Array, int]:
     # Flipping every other pulse cancels the signal, and leaves noise like that of the mean.
     signs = np.resize([1.0, -1.0], len(shapes))[:, None]
     noise = np.nansum(signs * shares * (shapes - mean), axis=0)
+    mean[_next_rise(mean, noise, window) :] = np.nan
     return finish_shape(_denoised(mean, noise), window), len(shapes)
+
+
+def _next_rise(mean: Array, noise: Array, window: int) -> int:
+    """Where the far tail bends more sharply than a tail can: a pulse that follows most at one delay."""
+    lag = max(window // 32, 1)
+    bends, scatter = (np.abs(x[2 * lag :] - 2 * x[lag:-lag] + x[: -2 * lag]) for x in (mean, noise))
+    first = window - 2 * lag
+    limit = max(_BEND_RATIO * bends[3 * window // 4 : first].max(initial=0), 2 * scatter[first:].max())
+    sharp = np.flatnonzero(bends[first:] > limit)
+    return max(first + int(sharp[0]), window) if len(sharp) else len(mean)
 
 
 def finish_shape(shape: Array, window: int) -> Array:

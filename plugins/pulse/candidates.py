@@ -31,6 +31,8 @@ class Candidate:
     """Samples above half of the height."""
     rise: int
     """Samples from half of the height to the peak."""
+    end: int = 2**62
+    """Where the next candidate begins."""
 
     @property
     def is_narrow(self) -> bool:

@@ -1,6 +1,7 @@
 """Collects candidate pulses from all over an input, for the steps that learn from them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,16 +20,18 @@ def search(
     """For each span: the samples round it, and the candidates in it, whose peaks index those samples."""
     before, after = trace_extent(window)
     for span in Sampling(_SPAN, (windows, windows * window), least_span_windows=4).spans(stream, window):
-        part = stream.read(span.widened(2 * before, after))
-        found = find_candidates(part.samples, window)
+        part = stream.read(span.widened(2 * before, after + before))
+        found = list(find_candidates(part.samples, window))
+        onsets = [c.peak - 3 * c.rise - 2 for c in found[1:]]
+        found = [replace(c, end=end) for c, end in zip(found, onsets, strict=False)] + found[-1:]
         yield span, part, [c for c in found if span.start <= part.start + c.peak < span.stop]
 
 
 def cut_trace(part: Stream, candidate: Candidate, window: int) -> Array:
-    """The candidate as a positive pulse, cut by `trace_extent`, with NaN from the first missing sample on."""
+    """The candidate as a positive pulse, cut by `trace_extent`, with NaN from the next pulse or hole on."""
     before, after = trace_extent(window)
-    first = candidate.peak - before
-    values = part.samples[max(first, 0) : candidate.peak + after].astype(float)
+    first, end = candidate.peak - before, max(candidate.end, candidate.peak + before)
+    values = part.samples[max(first, 0) : min(candidate.peak + after, end)].astype(float)
     values = values[: int(np.append(np.isfinite(values), False).argmin())]
     trace = np.full(before + after, np.nan, np.float32)
     trace[max(-first, 0) :][: len(values)] = candidate.sign * (values - values[0]) / candidate.height

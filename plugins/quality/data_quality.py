@@ -1,7 +1,8 @@
 """Marks the parts of a raw stream that cannot be trusted."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from pydantic import Field
@@ -23,7 +24,8 @@ from chainrun.core import (
 )
 from chainrun.plugins.dsp.intervals import covered, union
 from chainrun.plugins.dsp.robust import clipped_rms
-from chainrun.plugins.quality import faults as find
+from chainrun.plugins.dsp.sampling import Sampling
+from chainrun.plugins.quality import baseline_steps, faults as find, silence
 from chainrun.plugins.quality.reasons import VetoReason, intervals
 
 # Gives the usual changes of the baseline to a few percent.
@@ -32,6 +34,11 @@ _WINDOWS_STUDIED = 256
 _MOST_SAMPLES_STUDIED = 2**20
 # If none of this many moves, the channel is dead.
 _MOST_WINDOWS_SEARCHED = 8192
+# The first shows noise that differs in a twentieth of the run; the second holds a hundred pulses or so.
+_FIRST_LOOK = Sampling(span=(8, 2**20), total=(384, 2**21), least_span_windows=4)
+_CLOSER_LOOK = replace(_FIRST_LOOK, total=(3072, 2**23))
+# Each record of a triggered run is a piece, and costs a read.
+_MOST_PIECES = 384
 
 
 @dataclass(frozen=True)
@@ -45,10 +52,18 @@ class Normal(Result):
     """The RMS change from one sample to the next."""
     resolution: float
     smallest_jump: float
+    least_roughness: Array
+    """The limits of `silence`."""
+
+
+def _reach(normal: Normal) -> int:
+    level = baseline_steps.level_stride(normal.window) * baseline_steps.SAMPLES_A_LEVEL
+    steps = (baseline_steps.SLIP_LEVELS + 2 * baseline_steps.LEVELS_A_WINDOW) * level
+    return max(4 * normal.window + 3 * normal.noise_run + 8, steps, silence.reach(normal.window))
 
 
 class DataQuality(Processor):
-    """Finds NaN and wild samples, flat dropouts, baseline jumps, and clipped or wrapped pulses.
+    """Finds NaN and wild samples, dropouts, silent stretches, baseline jumps and slips, and clipped pulses.
 
     It lists them in `faults`, which the veto turns into dead time, and blanks dropouts in the stream.
     """
@@ -57,16 +72,20 @@ class DataQuality(Processor):
     """More equal samples in a row than this are a fault. By default, more than the noise can give."""
     jump_sigmas: float = Field(8.0, gt=0)
     """The smallest baseline jump, in standard deviations of the baseline's usual change."""
+    silent_share: float = Field(0.4, ge=0, lt=1)
+    """A stretch is dead if its noise is clearly under this share of the working detector's. 0 turns that
+    off."""
 
     @makes_result("normal")
     def learn(self, channel: Channel, stream: Probe[Stream], window: int) -> Normal:
         length = min(window, channel.longest_segment)
-        rows = _moving_windows(stream, length)
+        lowest = silence.limits(_pieces(stream, window, self.silent_share), window, self.silent_share)
+        rows = _moving_windows(stream, length, window, lowest)
         if len(rows) == 0 or length < 8:
             raise ChannelError(
                 f"'{channel.input}' is constant or not finite: the channel is dead", Status.NO_DATA
             )
-        level = np.array([find.levels(row, find.level_stride(window)) for row in rows])
+        level = np.array([baseline_steps.levels(row, baseline_steps.level_stride(window)) for row in rows])
         changes = (level[:, 2:] - level[:, :-2]).ravel()
         steps = np.abs(np.diff(rows)).ravel()
         resolution = float(steps[steps > 0].min())  # noise under one count still moves by whole counts
@@ -76,9 +95,10 @@ class DataQuality(Processor):
             max(clipped_rms(steps), resolution),
             resolution,
             self.jump_sigmas * max(clipped_rms(changes), resolution) if len(changes) else math.inf,
+            lowest,
         )
 
-    @makes_table("faults", reach=lambda normal: max(4 * normal.window + 3 * normal.noise_run + 8, 320))
+    @makes_table("faults", reach=_reach)
     def inspect(self, channel: Channel, stream: Stream, normal: Normal) -> Table:
         samples = stream.samples
         limits = _adc_limits(channel, samples.dtype)
@@ -96,7 +116,8 @@ class DataQuality(Processor):
             VetoReason.NOT_FINITE: seen.not_finite,
             VetoReason.DROPOUT: dropouts,
             VetoReason.CLIPPED: union(*np.hstack([flat_tops, (starts[is_clip], stops[is_clip])])),
-            VetoReason.JUMP: _jumps(stream, normal),
+            **_baseline_steps(stream, normal),
+            VetoReason.SILENT: silence.silent_intervals(stream, normal.window, normal.least_roughness),
             # The wrap that was seen may be the one in the tail, long after the rise.
             VetoReason.WRAPPED: (wraps - normal.window // 2, wraps + 2),
         }
@@ -116,16 +137,29 @@ class DataQuality(Processor):
         return Stream(stream.start, samples)
 
 
-def _moving_windows(stream: Probe[Stream], length: int) -> Array:
-    """Windows from all over the run that are finite and change at both ends."""
+def _pieces(stream: Probe[Stream], window: int, share: float) -> list[Array]:
+    """Samples from all over the run. If their noise differs, more are read, to see which has the pulses."""
+    pieces = [stream.read(span).samples for span in islice(_FIRST_LOOK.spans(stream, window), _MOST_PIECES)]
+    for stride in silence.strides(window):
+        levels = np.array([silence.noise_level(piece, stride) for piece in pieces])
+        if np.any(levels < share**2 * np.nanmax(levels, initial=0)):
+            spans = islice(_CLOSER_LOOK.spans(stream, window), len(pieces), _MOST_PIECES)
+            return pieces + [stream.read(span).samples for span in spans]
+    return pieces
+
+
+def _moving_windows(stream: Probe[Stream], length: int, window: int, lowest: Array) -> Array:
+    """Windows from all over the run that are finite, not silent, and change at both ends."""
     found: list[Array] = [np.empty((0, length))]
     wanted = max(min(_WINDOWS_STUDIED, _MOST_SAMPLES_STUDIED // length), 4)
     for span in stream.spans(
         min(_WINDOWS_STUDIED // 8, wanted // 4) * length, _MOST_WINDOWS_SEARCHED * length
     ):
-        samples = stream.read(span).samples
+        part = stream.read(span)
+        samples, (starts, stops) = part.samples, silence.silent_intervals(part, window, lowest)
         rows = samples[: len(samples) // length * length].reshape(-1, length).astype(float)
-        rows = rows[np.isfinite(rows).all(axis=1)]
+        is_silent = covered(length * np.arange(len(rows)), starts - length, stops)
+        rows = rows[np.isfinite(rows).all(axis=1) & ~is_silent]
         end = max(length // 4, 2)
         rows = rows[(np.ptp(rows[:, :end], axis=1) > 0) & (np.ptp(rows[:, -end:], axis=1) > 0)]
         found.append(rows - rows[:, :1])
@@ -142,9 +176,14 @@ def _adc_limits(channel: Channel, dtype: np.dtype) -> tuple[float, float]:
     return float(np.fmax(lowest, stated[0])), float(np.fmin(highest, stated[1]))
 
 
-def _jumps(stream: Stream, normal: Normal) -> tuple[Array, Array]:
-    stride = find.level_stride(normal.window)
-    block = stride * find.SAMPLES_A_LEVEL
+def _baseline_steps(stream: Stream, normal: Normal) -> dict[VetoReason, tuple[Array, Array]]:
+    stride = baseline_steps.level_stride(normal.window)
+    block = stride * baseline_steps.SAMPLES_A_LEVEL
     skipped = -stream.start % block  # blocks are anchored to sample numbers
-    at = find.jumps(find.levels(stream.samples[skipped:], stride), normal.smallest_jump)
-    return skipped + (at - 1) * block, skipped + (at + 2) * block
+    level = baseline_steps.levels(stream.samples[skipped:], stride)
+    slips, jumps = (
+        find_in(level, normal.smallest_jump) for find_in in (baseline_steps.slips, baseline_steps.jumps)
+    )
+    jumps = jumps[~covered(jumps, slips - 2, slips + baseline_steps.LEVELS_A_WINDOW)]
+    found = {VetoReason.JUMP: jumps, VetoReason.SLIP: slips}
+    return {reason: (skipped + (at - 1) * block, skipped + (at + 2) * block) for reason, at in found.items()}

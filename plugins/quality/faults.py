@@ -11,12 +11,6 @@ from chainrun.plugins.dsp.intervals import pairs_within, runs, union
 
 # Any noise gives two equal samples.
 SHORTEST_FLAT = 3
-# A level is the mean of this many samples: enough to see a jump, and cheap.
-SAMPLES_A_LEVEL = 8
-# Places a jump to within an eighth of a window.
-LEVELS_A_WINDOW = 8
-# Two windows, by when a pulse has returned and a jump has not.
-SETTLING_LEVELS = 2 * LEVELS_A_WINDOW
 
 # In the RMS step between samples, as are the next: far beyond noise.
 _STEEP_SIGMAS = 20
@@ -173,36 +167,3 @@ def wraps(samples: Array, seen: Survey, limits: tuple[float, float], step_sigma:
     )
     one, other = (likely[index] for index in pairs_within(at[likely], at[likely], 2 * window, 2 * window))
     return np.union1d(at[exact], at[one[(span[one] == span[other]) & (size[one] * size[other] < 0)]])
-
-
-def level_stride(window: int) -> int:
-    return max(window // (LEVELS_A_WINDOW * SAMPLES_A_LEVEL), 1)
-
-
-def levels(samples: Array, stride: int) -> Array:
-    """The mean of every `SAMPLES_A_LEVEL` samples, of those taken `stride` apart."""
-    taken = samples[::stride]
-    blocks = taken[: len(taken) // SAMPLES_A_LEVEL * SAMPLES_A_LEVEL].reshape(-1, SAMPLES_A_LEVEL)
-    with np.errstate(invalid="ignore"):
-        return np.asarray(np.einsum("ij->i", blocks.astype(float)) / SAMPLES_A_LEVEL)
-
-
-def jumps(level: Array, smallest: float) -> Array:
-    """The indices of the levels across which the baseline moves by over `smallest`, and stays there."""
-    with np.errstate(invalid="ignore"):
-        steps = level[2:] - level[:-2]
-    sizes = np.abs(steps)
-    at = (
-        np.flatnonzero((sizes[1:-1] > smallest) & (sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] >= sizes[2:])) + 2
-    )
-    at = at[(at > SETTLING_LEVELS) & (at < len(level) - SETTLING_LEVELS) & np.isfinite(steps[at - 1])]
-    offsets = np.arange(1, SETTLING_LEVELS + 1)
-    with np.errstate(invalid="ignore"):
-        # In units of the step, a true jump has 0 before it and 1 after it.
-        before = (level[at[:, None] - 1 - offsets] - level[at - 1, None]) / steps[at - 1, None]
-        after = (level[at[:, None] + offsets] - level[at - 1, None]) / steps[at - 1, None]
-    # Half of the levels may hold pulses.
-    settled = np.abs((level[at] - level[at - 1]) / steps[at - 1] - 0.5) < 0.85  # else a pulse lies between
-    for part in np.split(np.abs(np.hstack([before, after - 1])) < 0.35, 4, axis=1):
-        settled &= part.sum(axis=1) >= SETTLING_LEVELS // 4
-    return np.asarray(at[settled])

@@ -23,6 +23,15 @@ class VetoReason(IntEnum):
     DISTURBANCE = 10
     RESIDUE = 11
     SENSOR = 12
+    NOISE = 13
+    SILENT = 14
+    SLIP = 15
+
+
+OF_PEAKS = (VetoReason.LOBE, VetoReason.TROUGH, VetoReason.DISTURBANCE)
+"""The vetoes that a large peak of the filtered stream makes round itself."""
+OF_FLAGGED_PULSES = (VetoReason.CLIPPED, VetoReason.SLIP)
+"""Faults that spoil one pulse, which stays as a flagged event."""
 
 
 def intervals(starts: ArrayLike, stops: ArrayLike, reason: ArrayLike) -> Table:

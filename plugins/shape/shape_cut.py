@@ -30,7 +30,8 @@ from chainrun.plugins.report.ticks import plain_log_ticks
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, VETO_COLOUR, some_rows
 from chainrun.plugins.shape import shape_limit as maths
 from chainrun.plugins.shape.shape_indicator import ShapeModel
-from chainrun.plugins.trigger.optimum_trigger import Trigger
+from chainrun.plugins.trigger.noise_monitor import noise_ratios
+from chainrun.plugins.trigger.optimum_trigger import Trigger, is_flagged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,12 +123,12 @@ class ShapeCut(Processor):
         scale: EnergyScale | None = None,
     ) -> ShapeAcceptance | None:
         slope = self.max_misfit * _indicator_of_whole_pulse(shape_model, filter.sigma)
-        events, threshold_snr = _fitted(events), trigger.threshold / filter.sigma
+        events, threshold_snr = _fitted(events, filter), trigger.threshold / filter.sigma
         large_snr = max(maths.clear_snr(slope), 2 * threshold_snr)
         near = (trigger.heater_before + trigger.heater_after) // 2
         injector = Injector(probe, pulse, vetoes, near, generator(self.seed, channel), self.max_samples)
         sizes = threshold_snr, large_snr, float(events["snr"].max(initial=2 * large_snr))
-        everywhere = self._injected(injector, filter.sigma, sizes)
+        everywhere = self._injected(injector, filter, sizes)
         # As in a run with no heater: a scan is so dense that pile-up on it would loosen the cut.
         injected, others = (
             rows.where(clear_of_heater(rows["sample"], heater, channel, pulse.window) & ~rows["heater"])
@@ -159,12 +160,12 @@ class ShapeCut(Processor):
         self._tell_of_losses(channel, acceptance, everywhere.where(everywhere["snr"] < large_snr))
         return acceptance
 
-    def _injected(self, injector: Injector, sigma: float, sizes: tuple[float, float, float]) -> Table:
+    def _injected(self, injector: Injector, filter: Filter, sizes: tuple[float, float, float]) -> Table:
         """The events of injected pulses: two thirds between the first two `sizes`, the rest above."""
         logs = np.interp(injector.random.random(self.pulses), [0, 2 / 3, 1], np.log(sizes))
-        pulses, found = injector.inject(sigma * np.exp(logs))
+        pulses, found = injector.inject(filter.sigma * np.exp(logs))
         true = pulses["amplitude"][found["pulse"]]
-        return _fitted(found.where(np.abs(found["amplitude"] - true) < 4 * sigma + true / 2))
+        return _fitted(found.where(np.abs(found["amplitude"] - true) < 4 * filter.sigma + true / 2), filter)
 
     def _check(self, limit: maths.ShapeLimit, small: Table, particles: Table, flagged: Table) -> Table:
         """The rows of `shape_efficiency`."""
@@ -206,8 +207,9 @@ class ShapeCut(Processor):
             )
 
     @makes_table("events")
-    def mark(self, events: Table, shape_cut: ShapeAcceptance | None) -> Table:
-        limits = shape_cut.limit(events["snr"]) if shape_cut else np.full(len(events), np.nan)
+    def mark(self, events: Table, shape_cut: ShapeAcceptance | None, filter: Filter) -> Table:
+        snr = events["snr"] / noise_ratios(events, filter)
+        limits = shape_cut.limit(snr) if shape_cut else np.full(len(events), np.nan)
         return events.with_columns(shape_limit=limits, shape_ok=events["shape_indicator"] <= limits)
 
     @draws("Shape cut and its efficiency")
@@ -258,9 +260,10 @@ def _indicator_of_whole_pulse(model: ShapeModel, sigma: float) -> float:
     return float(pulse @ pulse) / (model.sigma**2 * (model.length - 2))
 
 
-def _fitted(events: Table) -> Table:
-    """The events whose shape can be judged."""
-    usable = np.isfinite(events["shape_indicator"]) & ~events["saturated"]
+def _fitted(events: Table, filter: Filter) -> Table:
+    """The events whose shape can be judged, with their `snr` against the noise round them."""
+    usable = np.isfinite(events["shape_indicator"]) & ~is_flagged(events)
+    events = events.with_columns(snr=events["snr"] / noise_ratios(events, filter))
     return Table({name: events[name][usable] for name in ("sample", "snr", "shape_indicator", "heater")})
 
 

@@ -14,12 +14,20 @@ from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
 from chainrun.plugins.quality.reasons import VetoReason
 from chainrun.plugins.report.traces import MARK_COLOUR, RAW_COLOUR
+from chainrun.plugins.trigger.noise_monitor import UsualNoise
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FAULTS = (VetoReason.NOT_FINITE, VetoReason.DROPOUT, VetoReason.JUMP, VetoReason.WRAPPED, VetoReason.SENSOR)
+_FAULTS = (
+    VetoReason.NOT_FINITE,
+    VetoReason.DROPOUT,
+    VetoReason.JUMP,
+    VetoReason.WRAPPED,
+    VetoReason.SENSOR,
+    VetoReason.SLIP,
+)
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,7 @@ class Summary(Processor):
         filter: Filter,
         trigger: Trigger,
         scale: EnergyScale | None = None,
+        usual_noise: UsualNoise | None = None,
     ) -> Exposure:
         def dead_samples(rows: Table) -> int:
             return total_length(rows["start"], rows["stop"])
@@ -84,6 +93,17 @@ class Summary(Processor):
         channel.note(f"Dead time by reason, which may overlap: {', '.join(causes.values())}.")
         if faults := [causes[reason] for reason in _FAULTS if reason in causes]:
             channel.warn(f"Faults in the data were vetoed: {', '.join(faults)}.")
+        if silent := lost[VetoReason.SILENT]:
+            channel.warn(
+                f"For {silent / channel.rate_hz:.4g} s the stream is silent: it has far less noise than the "
+                "working detector. That time is dead. A sensor that is off gives this, as does a gap that "
+                "was bridged with a line. If the detector did work, lower DataQuality.silent_share."
+            )
+        if noise.loud_share and usual_noise is None:
+            channel.warn(
+                f"The noise is not steady: it is far higher in about {noise.loud_share:.0%} of the run, "
+                "where it will trigger often. Add NoiseMonitor to the chain, after LobeVeto."
+            )
         if live < recorded / 2:
             short = (
                 " Half a window at each end of a record is dead."

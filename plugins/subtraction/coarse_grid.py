@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array, Stream
-from chainrun.plugins.dsp.multirate import CELL_PEAK_SHARE, SplineStream
+from chainrun.plugins.dsp.multirate import CELL_PEAK_SHARE
 from chainrun.plugins.subtraction.regression import product
 from chainrun.plugins.trigger.lobes import Lobes
 
@@ -20,13 +20,6 @@ SUPPORT = 4
 
 def to_cells(samples: Array, step: int) -> Array:
     return np.asarray((samples + step // 2) // step)
-
-
-def decimated(stream: Stream, step: int) -> Stream:
-    if isinstance(stream, SplineStream) and stream.factor == step:
-        return stream.at_cells()
-    first = -(-stream.start // step)
-    return Stream(first, stream.samples[first * step - stream.start :: step])
 
 
 def decimated_lobes(lobes: Lobes, step: int) -> Lobes:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chainrun.core import Array, Stream, Table
+from chainrun.plugins.dsp.intervals import covered
 from chainrun.plugins.subtraction.pulse_model import PulseModel
 from chainrun.plugins.subtraction.pulse_remover import PulseRemover
 from chainrun.plugins.subtraction.regression import Regression, product, relative_spread, robust_regression
@@ -56,6 +57,8 @@ class Stretch:
     start: int
     stop: int
     """Pulses outside [start, stop) are only neighbours."""
+    loud: Array
+    """So are those near these positions, where the noise is loud and would pass for a spread of shapes."""
 
 
 def train(
@@ -131,6 +134,7 @@ def _examples(remover: PulseRemover, stretch: Stretch) -> tuple[Table, Stream]:
     positions, model = pulses["position"], remover.model
     usable = positions >= max(stretch.start, rest.start + 2 * model.before)
     usable &= positions < min(stretch.stop, rest.stop - model.after - model.before)
+    usable &= ~covered(positions, stretch.loud - model.after, stretch.loud + model.before)
     return pulses.where(usable & (pulses["height"] >= remover.smallest)), rest
 
 

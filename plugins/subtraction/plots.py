@@ -8,11 +8,12 @@ import numpy as np
 
 from chainrun.core import Probe, Stream, Table
 from chainrun.plugins.dsp.intervals import largest_within
+from chainrun.plugins.dsp.multirate import decimated
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, draw_traces, envelope
-from chainrun.plugins.subtraction.coarse_grid import decimated, interpolated
+from chainrun.plugins.subtraction.coarse_grid import interpolated
 from chainrun.plugins.subtraction.pulse_remover import PulseRemover
-from chainrun.plugins.subtraction.recovery import unsaturated_peaks
+from chainrun.plugins.subtraction.recovery import unflagged_peaks
 from chainrun.plugins.subtraction.residue import DEAD_RISE
 from chainrun.plugins.trigger.plots import describe
 
@@ -39,7 +40,7 @@ def draw_subtraction(
     sample, step, window = int(events["sample"][row]), filter.decimation, filter.window
     trace = filtered.around(sample, *(step * (remover.model.length + window // step),) * 2)
     cells = decimated(trace, step)
-    pulses, rest = remover.remove(cells, *unsaturated_peaks(events.between(trace.start, trace.stop), filter))
+    pulses, rest = remover.remove(cells, *unflagged_peaks(events.between(trace.start, trace.stop), filter))
     # The recovered pulses go back in, to be seen.
     remover.model.add(rest, pulses.where(pulses["height"] < events["amplitude"][row] / 8), 1)
 

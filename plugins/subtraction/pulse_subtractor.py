@@ -22,15 +22,17 @@ from chainrun.core import (
     makes_result,
     makes_table,
 )
+from chainrun.plugins.dsp.multirate import decimated
 from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.shape.shape_indicator import ShapeModel
-from chainrun.plugins.subtraction.coarse_grid import decimated, decimated_lobes
+from chainrun.plugins.subtraction.coarse_grid import decimated_lobes
 from chainrun.plugins.subtraction.model_training import Stretch, train
 from chainrun.plugins.subtraction.plots import draw_subtraction
 from chainrun.plugins.subtraction.pulse_remover import PulseRemover
-from chainrun.plugins.subtraction.recovery import Recovery, unsaturated_peaks
+from chainrun.plugins.subtraction.recovery import Recovery, unflagged_peaks
 from chainrun.plugins.trigger.lobes import Lobes
+from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.optimum_trigger import EventMaker, Trigger, trigger_reach
 
 if TYPE_CHECKING:
@@ -133,11 +135,12 @@ class PulseSubtractor(Processor):
         subtraction: Subtraction,
         faults: Table | None = None,
         heater: Table | None = None,
+        loud_noise: Table | None = None,
     ) -> tuple[Table, Table]:
         if subtraction.remover is None:
             return events.with_columns(recovered=np.zeros(len(events), bool)), vetoes
         maker = EventMaker(channel, stream, filter, trigger, faults, heater)
-        recovery = Recovery(subtraction.remover, filter, lobes, shape_model, maker)
+        recovery = Recovery(subtraction.remover, filter, lobes, shape_model, maker, loud_noise)
         return recovery.run(span, filtered, events, vetoes)
 
     @draws("Subtraction of large pulses")
@@ -162,7 +165,9 @@ def _stretches(
     for span in sampling.spans(filtered, filter.window):
         if span.segment_stop - span.segment_start > len(lobes.response):
             wider = span.widened(2 * lobes.after, 2 * lobes.after)
-            peaks, step = unsaturated_peaks(events.read(wider), filter), filter.decimation
+            rows, step = events.read(wider), filter.decimation
+            loud = unflagged_peaks(rows.where(noise_ratios(rows, filter) > 1), filter)[0]
+            peaks = unflagged_peaks(rows, filter)
             yield Stretch(
-                decimated(filtered.read(wider), step), *peaks, span.start // step, span.stop // step
+                decimated(filtered.read(wider), step), *peaks, span.start // step, span.stop // step, loud
             )

@@ -7,24 +7,25 @@ import numpy as np
 
 from chainrun.core import Array, ChainError, Span, Stream, Table
 from chainrun.plugins.dsp.intervals import covered, largest_within, pairs_within, ragged_ranges, union
+from chainrun.plugins.dsp.multirate import decimated
 from chainrun.plugins.dsp.peaks import heights_between_samples
 from chainrun.plugins.filters.linear_filter import Filter
-from chainrun.plugins.quality.reasons import VetoReason, intervals
+from chainrun.plugins.quality.reasons import OF_PEAKS, VetoReason, intervals
 from chainrun.plugins.shape.shape_indicator import ShapeModel
-from chainrun.plugins.subtraction.coarse_grid import SUPPORT, decimated, interpolated, to_cells
+from chainrun.plugins.subtraction.coarse_grid import SUPPORT, interpolated, to_cells
 from chainrun.plugins.subtraction.pulse_remover import PulseRemover, end_to_end
 from chainrun.plugins.trigger.lobe_veto import sift_events
 from chainrun.plugins.trigger.lobes import Lobes
-from chainrun.plugins.trigger.optimum_trigger import EventMaker
+from chainrun.plugins.trigger.noise_monitor import noise_ratios, with_local_sigma
+from chainrun.plugins.trigger.optimum_trigger import EventMaker, is_flagged
 
-_OF_PEAKS = (VetoReason.LOBE, VetoReason.TROUGH, VetoReason.DISTURBANCE)
 # A lobe that is fitted as a pulse leaves more than a quarter of its height.
 _MIN_HEIGHT_IN_MISFITS = 4.0
 
 
-def unsaturated_peaks(events: Table, filter: Filter) -> tuple[Array, Array]:
+def unflagged_peaks(events: Table, filter: Filter) -> tuple[Array, Array]:
     """Their cells and heights in the filtered stream."""
-    whole = events.where(~events["saturated"])
+    whole = events.where(~is_flagged(events))
     return to_cells(whole["sample"] + filter.shift, filter.decimation), whole["amplitude"]
 
 
@@ -41,29 +42,43 @@ class Recovery:
     lobes: Lobes
     shape_model: ShapeModel
     maker: EventMaker
+    loud_noise: Table | None
 
     def run(self, span: Span, filtered: Stream, events: Table, vetoes: Table) -> tuple[Table, Table]:
         """From the veto's events and vetoes, the new ones."""
         cells = decimated(filtered, self.filter.decimation)
-        pulses, rest = self.remover.remove(cells, *unsaturated_peaks(events, self.filter))
-        faults = vetoes.where(~np.isin(vetoes["reason"], _OF_PEAKS))
+        pulses, rest = self.remover.remove(cells, *unflagged_peaks(events, self.filter))
+        lasting = vetoes.where(~np.isin(vetoes["reason"], OF_PEAKS))
+        faults = lasting.where(lasting["reason"] != VetoReason.NOISE)
         left, still_dead = self._left_over(span, interpolated(rest, self.filter.decimation), pulses, faults)
-        still_dead = still_dead.where(np.isin(still_dead["reason"], _OF_PEAKS))
+        still_dead = still_dead.where(np.isin(still_dead["reason"], OF_PEAKS))
         subtracted = self._subtracted(cells, pulses, still_dead, faults)
-        if unknown := events.columns.keys() - {*left.columns, "in_veto"}:
+        found = self._against_local_noise(Table.concat([left, subtracted]).sorted_by("sample"))
+        if unknown := events.columns.keys() - {*found.columns, "in_veto"}:
             raise ChainError(
                 f"PulseSubtractor cannot fill the column '{min(unknown)}' of the events that it recovers. "
                 "Move the step that adds it after PulseSubtractor."
             )
-        found = self._merged(Table.concat([left, subtracted]).sorted_by("sample"), events, pulses)
+        found = self._merged(found, events, pulses)
         vetoes = Table.concat(
-            [_within(Table.concat([still_dead, self._dead(pulses, found)]), vetoes), faults]
+            [_within(Table.concat([still_dead, self._dead(pulses, found)]), vetoes), lasting]
         )
         found = found.with_columns(
             baseline=self._baselines(found, subtracted),
             in_veto=covered(found["sample"], vetoes["start"], vetoes["stop"]),
         )
         return found, vetoes
+
+    def _against_local_noise(self, peaks: Table) -> Table:
+        """Where the noise is loud, a peak must pass the raised threshold, and its shape is judged by it."""
+        if self.loud_noise is None:
+            return peaks
+        peaks = with_local_sigma(peaks, self.loud_noise, self.filter)
+        ratios = noise_ratios(peaks, self.filter)
+        return peaks.with_columns(
+            recovered=peaks["recovered"] & (peaks["amplitude"] >= self.lobes.threshold * ratios),
+            shape_indicator=peaks["shape_indicator"] / ratios**2,
+        )
 
     def _samples(self, cells: Array) -> Array:
         """Where a trigger stands whose peak is in each cell."""

@@ -23,6 +23,7 @@ from chainrun.plugins.dsp.differences import differences
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.trigger import slope
+from chainrun.plugins.trigger.noise_monitor import with_local_sigma
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 from chainrun.plugins.trigger.quiet_spans import quiet_spans
 
@@ -113,7 +114,13 @@ class DerivativeTrigger(Processor):
 
     @makes_table("{output}", needs={"setting": "slope"}, reach=_reach)
     def fire(
-        self, stream: Stream, filtered: Stream, setting: Slope, filter: Filter, heater: Table | None = None
+        self,
+        stream: Stream,
+        filtered: Stream,
+        setting: Slope,
+        filter: Filter,
+        heater: Table | None = None,
+        loud_noise: Table | None = None,
     ) -> Table:
         samples = np.empty(0, np.int64)
         if math.isfinite(setting.threshold) and self.everywhere:
@@ -128,7 +135,8 @@ class DerivativeTrigger(Processor):
         rows = filtered.windows(starts[inside], length)
         tops = rows[:, peaks.HALF_WIDTH : -peaks.HALF_WIDTH].argmax(axis=1)
         near = np.take_along_axis(rows, tops[:, None] + np.arange(2 * peaks.HALF_WIDTH + 1), axis=1)
-        return Table(sample=samples[inside], amplitude=peaks.refine(near)[1])
+        fired = Table(sample=samples[inside], amplitude=peaks.refine(near)[1])
+        return fired if loud_noise is None else with_local_sigma(fired, loud_noise, filter)
 
 
 def _firings_near(flags: Array, stream: Stream, setting: Slope, filter: Filter) -> Array:

@@ -24,7 +24,7 @@ from chainrun.core import (
 from chainrun.plugins.dsp.intervals import covered, is_largest_within
 from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
-from chainrun.plugins.quality.reasons import VetoReason, intervals
+from chainrun.plugins.quality.reasons import OF_FLAGGED_PULSES, VetoReason, intervals
 from chainrun.plugins.trigger.dead_time import fault_reach, fault_vetoes
 from chainrun.plugins.trigger.lobes import (
     OCTAVES,
@@ -34,7 +34,7 @@ from chainrun.plugins.trigger.lobes import (
     main_lobe,
     with_whole_tail,
 )
-from chainrun.plugins.trigger.optimum_trigger import Trigger
+from chainrun.plugins.trigger.optimum_trigger import Trigger, is_flagged
 from chainrun.plugins.trigger.plots import draw_examples
 
 if TYPE_CHECKING:
@@ -141,11 +141,11 @@ def sift_events(
     regions = intervals(starts - filter.shift, stops - filter.shift, reasons)
     vetoes = Table.concat([regions.between(span.segment_start, span.segment_stop), dead])
 
-    samples, is_clip = events["sample"], dead["reason"] == VetoReason.CLIPPED
-    # A clipped pulse is one flagged event; nothing else near a fault is accepted.
-    flagged = events["saturated"] & is_largest_within(samples, events["amplitude"], filter.window // 2)
-    spoiled = covered(samples, dead["start"][~is_clip], dead["stop"][~is_clip])
-    spoiled |= covered(samples, dead["start"][is_clip], dead["stop"][is_clip]) & ~flagged
+    samples, of_pulse = events["sample"], np.isin(dead["reason"], OF_FLAGGED_PULSES)
+    # A clipped or slipped pulse is one flagged event; nothing else near a fault is accepted.
+    flagged = is_flagged(events) & is_largest_within(samples, events["amplitude"], filter.window // 2)
+    spoiled = covered(samples, dead["start"][~of_pulse], dead["stop"][~of_pulse])
+    spoiled |= covered(samples, dead["start"][of_pulse], dead["stop"][of_pulse]) & ~flagged
     events = events.where(~spoiled)
     return events.with_columns(in_veto=covered(events["sample"], vetoes["start"], vetoes["stop"])), vetoes
 
@@ -158,13 +158,14 @@ def _survey(
     inverted = 0
     level = lobes.threshold * 2**_FIRST_MEASURED_OCTAVE
     for span in _SAMPLING.spans(filtered, window):
-        part = filtered.read(span.widened(lobes.after, lobes.after))
+        part = filtered.read(span.widened(lobes.after, lobes.after + lobes.before + lobes.core))
         positions, heights = np.hstack([part.peaks(level), part.peaks(-level)])
         order = np.argsort(positions)
         positions, heights = positions[order].astype(np.int64), heights[order]
         usable = is_largest_within(positions, np.abs(heights), lobes.after)
         usable &= positions >= max(span.start, part.start + lobes.before)
         usable &= positions < min(span.stop, part.stop - lobes.after)
+        pulses = _pulses(lobes, part)
         for position, height in zip(positions[usable].tolist(), heights[usable].tolist(), strict=True):
             curves = seen.setdefault(int(math.log2(abs(height) / lobes.threshold)), [])
             trace = (
@@ -175,8 +176,22 @@ def _survey(
             if height < 0:
                 inverted += 1
             elif len(curves) < _PULSES_AN_OCTAVE[1]:
-                curves.append((envelope(trace, width) - 2 * lobes.sigma) / height)
+                curve = (envelope(trace, width) - 2 * lobes.sigma) / height
+                # Nearer than this, a peak may be a lobe that only large pulses have. Further off it is a
+                # neighbour, which a pulser or a periodic source puts at the same lag in every trace.
+                others = pulses.where(np.abs(pulses["position"] - position) > window // 2 + lobes.core)
+                lags = np.arange(-lobes.before, lobes.after + 1)
+                curves.append(np.where(covered(position + lags, others["start"], others["stop"]), 0, curve))
     return seen, inverted
+
+
+def _pulses(lobes: Lobes, filtered: Stream) -> Table:
+    """The peaks that are shaped like pulses and clear of the template's lobes, and how far each is felt."""
+    positions, heights = filtered.peaks(lobes.threshold)
+    left, _ = lobes.sift(filtered, positions, heights)
+    left = left[~lobes.is_misshapen(filtered, positions[left], heights[left])]
+    before, after = lobes.extents(heights[left], lobes.sigma)
+    return Table(position=positions[left], start=positions[left] - before, stop=positions[left] + after)
 
 
 def _with_measured(lobes: Lobes, seen: dict[int, list[Array]]) -> Lobes:

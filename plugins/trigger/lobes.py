@@ -121,6 +121,13 @@ class Lobes(Result):
         """How far away a peak can change what `sift` and `regions` say."""
         return 3 * max(2 * self.before, self.after) + self.before + self.core
 
+    def extents(self, heights: Array, level: float) -> tuple[Array, Array]:
+        """How far before and after peaks of these heights their lobes can be over `level`."""
+        curve = self.envelopes.max(axis=0)
+        sides = curve[: self.before + 1], curve[self.before :][::-1]
+        before, after = (len(s) - np.searchsorted(np.maximum.accumulate(s), level / heights) for s in sides)
+        return before, after
+
     def sift(self, filtered: Stream, positions: Array, heights: Array) -> tuple[Array, Parents]:
         """Which peaks, of either sign and in order, stand clear of their neighbours' lobes.
 

@@ -181,6 +181,7 @@ class EventMaker:
             heater=is_heater,
             heater_kev=heater_kev,
             saturated=_saturated(samples, self.faults, self.filter),
+            slipped=_slipped(samples, self.faults),
         )
 
 
@@ -196,7 +197,7 @@ def _check_noise(channel: Channel, noise: Array, filter: Filter, correlation: fl
     if abs(sigma / filter.sigma - 1) > _SIGMA_AGREEMENT:
         channel.warn(
             f"The filtered noise has an RMS of {sigma:.4g}, but sigma_filtered is {filter.sigma:.4g}. "
-            "The noise may not be steady, or not be that of the spectrum; thresholds in sigmas are off."
+            "So thresholds in sigmas are off."
         )
     # Falling crossings, because small pulses hide among the rising ones.
     falling = -noise
@@ -229,3 +230,16 @@ def _saturated(samples: Array, faults: Table | None, filter: Filter) -> Array:
     clips = faults["start"][faults["reason"] == VetoReason.CLIPPED]
     slack = min(math.ceil(filter.fwhm) + abs(filter.shift), filter.window // 4)
     return covered(samples, clips - slack - abs(filter.shift), clips + slack)
+
+
+def _slipped(samples: Array, faults: Table | None) -> Array:
+    """Whether the baseline is another after each trigger's pulse than before it."""
+    if faults is None:
+        return np.zeros(len(samples), bool)
+    slips = faults.where(faults["reason"] == VetoReason.SLIP)
+    return covered(samples, slips["start"], slips["stop"])
+
+
+def is_flagged(events: Table) -> Array:
+    """Which events have an amplitude that a fault has spoilt. A plugin's trigger may not look for slips."""
+    return np.asarray(events["saturated"] | events.columns.get("slipped", False))

@@ -13,12 +13,35 @@ from chainrun.plugins.filters.linear_filter import Filter
 _SAMPLING = Sampling(span=(256, 2**19), total=(2048, 2**22))
 # Noise does not reach this, so leaving out what does cannot bias the RMS.
 _PULSE_SIGMAS = 6.0
+# Steady noise does not take the RMS of this many windows this far over the usual one.
+_BLOCK_WINDOWS, _LOUD_RATIO = 8, 1.3
+# If less of the run has the noise of the spectrum, that is not the usual noise.
+_LEAST_USUAL_SHARE = 0.25
 
 
 def quiet_spans(
     filtered: Probe[Stream], filter: Filter, faults: Probe[Table] | None, heater: Probe[Table] | None
+) -> list[tuple[Span, Array, Array]]:
+    """Spans from all over the run, their filtered samples, and which of those are the usual noise."""
+    spans, length = list(_far_from_pulses(filtered, filter, faults, heater)), _BLOCK_WINDOWS * filter.window
+    blocks = [
+        (values[first : first + length], quiet[first : first + length])
+        for _, values, quiet in spans
+        for first in range(0, len(quiet), length)
+    ]
+    blocks = [(values, quiet) for values, quiet in blocks if quiet.sum() >= filter.window // 2]
+    levels = np.array([np.sqrt(np.mean(np.square(values[quiet], dtype=float))) for values, quiet in blocks])
+    if len(levels):
+        is_expected = np.abs(levels / filter.sigma - 1) < _LOUD_RATIO - 1
+        usual = filter.sigma if is_expected.mean() > _LEAST_USUAL_SHARE else np.median(levels)
+        for index in np.flatnonzero(levels > _LOUD_RATIO * usual).tolist():
+            blocks[index][1][:] = False
+    return spans
+
+
+def _far_from_pulses(
+    filtered: Probe[Stream], filter: Filter, faults: Probe[Table] | None, heater: Probe[Table] | None
 ) -> Iterator[tuple[Span, Array, Array]]:
-    """Spans from all over the run, with the filtered samples and which of them are far from any pulse."""
     window = filter.window
     for span in _SAMPLING.spans(filtered, window):
         wider = span.widened(2 * window, window)

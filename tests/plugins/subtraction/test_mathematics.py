@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from chainrun.core import Stream, Table
-from chainrun.plugins.dsp.multirate import SplineStream
-from chainrun.plugins.subtraction.coarse_grid import decimated, interpolated
+from chainrun.plugins.dsp.multirate import SplineStream, decimated
+from chainrun.plugins.subtraction.coarse_grid import interpolated
 from chainrun.plugins.subtraction.joint_fit import fit_singly, sweep
 from chainrun.plugins.subtraction.pulse_model import PulseModel
 from chainrun.plugins.subtraction.regression import relative_spread, robust_regression

@@ -1,0 +1,74 @@
+"""Finds where the baseline steps and stays: alone, as a jump, or during a pulse, as a slip."""
+
+import numpy as np
+
+from chainrun.core import Array
+
+# A level is the mean of this many samples: enough to see a jump, and cheap.
+SAMPLES_A_LEVEL = 8
+# Places a jump to within an eighth of a window.
+LEVELS_A_WINDOW = 8
+# Two windows, by when a pulse has returned and a jump has not.
+SETTLING_LEVELS = 2 * LEVELS_A_WINDOW
+# Levels from a pulse's rise until its tail is over, and until the baseline after it has been measured.
+_TAIL_LEVELS = 3 * LEVELS_A_WINDOW // 2
+SLIP_LEVELS = _TAIL_LEVELS + SETTLING_LEVELS
+# Of the pulse's height. A smaller step may be a very slow part of the pulse itself.
+_SMALLEST_SLIP_SHARE = 0.05
+
+
+def level_stride(window: int) -> int:
+    return max(window // (LEVELS_A_WINDOW * SAMPLES_A_LEVEL), 1)
+
+
+def levels(samples: Array, stride: int) -> Array:
+    """The mean of every `SAMPLES_A_LEVEL` samples, of those taken `stride` apart."""
+    taken = samples[::stride]
+    blocks = taken[: len(taken) // SAMPLES_A_LEVEL * SAMPLES_A_LEVEL].reshape(-1, SAMPLES_A_LEVEL)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.einsum("ij->i", blocks.astype(float)) / SAMPLES_A_LEVEL)
+
+
+def _steepest(level: Array, smallest: float, after: int) -> tuple[Array, Array]:
+    """The changes across each level, and the levels with room round them at which those peak."""
+    with np.errstate(invalid="ignore"):
+        steps = level[2:] - level[:-2]
+    sizes = np.abs(steps)
+    at = np.flatnonzero((sizes[1:-1] > smallest) & (sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] >= sizes[2:]))
+    at = at[(at + 2 > SETTLING_LEVELS) & (at + 2 < len(level) - after)] + 2
+    return steps, at[np.isfinite(steps[at - 1])]
+
+
+def slips(level: Array, smallest: float) -> Array:
+    """The indices of the levels at which a pulse begins that ends on another baseline than it left."""
+    _, at = _steepest(level, smallest, SLIP_LEVELS)
+    before = level[at[:, None] - np.arange(2, SETTLING_LEVELS + 2)]
+    after = level[at[:, None] + np.arange(_TAIL_LEVELS, SLIP_LEVELS)]
+    with np.errstate(invalid="ignore"):
+        base = np.median(before, axis=1, keepdims=True)
+        step = np.median(after, axis=1, keepdims=True) - base
+        # Drift over this long is larger than across the two levels of a jump.
+        size = np.where(np.abs(step) > 2 * smallest, step, np.nan)
+        # In units of the step, the baseline is 0 before the pulse and 1 after it.
+        sides = np.stack([(before - base) / size, (after - base) / size - 1])
+        pulse = (level[at[:, None] + np.arange(-1, LEVELS_A_WINDOW)] - base) / size
+    is_level = (np.abs(sides) < 0.25).mean(axis=2) >= 0.75
+    halves = np.median(sides.reshape(2, len(at), 2, LEVELS_A_WINDOW), axis=3)
+    is_level &= np.abs(halves[..., 0] - halves[..., 1]) < 0.15  # else it is drift, or a long tail
+    height = np.maximum(pulse.max(axis=1) - 1, -pulse.min(axis=1))
+    return np.asarray(at[is_level.all(axis=0) & (height > 0.5) & (height < 1 / _SMALLEST_SLIP_SHARE)])
+
+
+def jumps(level: Array, smallest: float) -> Array:
+    """The indices of the levels across which the baseline moves by over `smallest`, and stays there."""
+    steps, at = _steepest(level, smallest, SETTLING_LEVELS)
+    offsets = np.arange(1, SETTLING_LEVELS + 1)
+    with np.errstate(invalid="ignore"):
+        # In units of the step, a true jump has 0 before it and 1 after it.
+        before = (level[at[:, None] - 1 - offsets] - level[at - 1, None]) / steps[at - 1, None]
+        after = (level[at[:, None] + offsets] - level[at - 1, None]) / steps[at - 1, None]
+    # Half of the levels may hold pulses.
+    settled = np.abs((level[at] - level[at - 1]) / steps[at - 1] - 0.5) < 0.85  # else a pulse lies between
+    for part in np.split(np.abs(np.hstack([before, after - 1])) < 0.35, 4, axis=1):
+        settled &= part.sum(axis=1) >= SETTLING_LEVELS // 4
+    return np.asarray(at[settled])

@@ -1,0 +1,122 @@
+"""Finds where a stream has far less noise than the working detector gives.
+
+That is so while the sensor is off, and where other software has bridged a gap with a line. The measure is the
+roughness of short blocks: their mean squared second difference, which slopes and pulses' tails hardly move.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from chainrun.core import Array, Stream
+from chainrun.plugins.dsp.intervals import runs, union
+
+# Enough second differences to compare, and few enough for a block to be short.
+_SAMPLES_A_BLOCK = 16
+# Blocks are a 16th and a quarter of a window. The long ones see noise that is lost only at low frequencies.
+_STRIDES_A_WINDOW = (256, 64)
+# Runs of 1, 2, 4, 8 and 16 blocks are judged: the longer the run, the smaller the drop that shows.
+_RUN_LENGTHS = 5
+# The limit lies this many times as far under the lowest tenth of the runs as that lies under their median, in
+# logarithms. For a chi-square of any degrees of freedom, chance takes under one run in a million that low.
+_EXTRAPOLATION = 6
+# The fewest runs that show a lowest tenth.
+_FEWEST_RUNS = 20
+# Noise levels beside fewer pulses do not tell a working sensor, as one or two may be knocks on the readout.
+_FEWEST_PULSES = 3
+# In the RMS of the noise: far beyond what a burst of noise gives.
+_PULSE_SIGMAS = 10
+
+
+def strides(window: int) -> list[int]:
+    return sorted({max(window // count, 1) for count in _STRIDES_A_WINDOW})
+
+
+def reach(window: int) -> int:
+    return ((1 << (_RUN_LENGTHS - 1)) + 2) * _SAMPLES_A_BLOCK * strides(window)[-1]
+
+
+def roughness(samples: Array, stride: int) -> Array:
+    """For each whole block of every `stride`th sample. NaN for a flat one, and infinite for one with NaN."""
+    taken = samples[::stride]
+    # With one block in each column, numpy's loops are long.
+    blocks = taken[: len(taken) // _SAMPLES_A_BLOCK * _SAMPLES_A_BLOCK].reshape(-1, _SAMPLES_A_BLOCK).T
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(np.ascontiguousarray(blocks, float), axis=0)
+        bends = np.diff(steps, axis=0)
+        total = np.zeros(bends.shape[1])
+        for row in bends:
+            total += row * row
+    total[np.isnan(total)] = np.inf
+    still = np.flatnonzero(total == 0)
+    total[still[steps[0, still] == 0]] = np.nan
+    return total / len(bends)
+
+
+def _run_means(values: Array) -> list[Array]:
+    """Element i of array k is the mean of the 2**k values from i on, with the flat blocks counted as 0."""
+    means = [np.where(np.isnan(values), 0, values)]
+    for length in 2 ** np.arange(_RUN_LENGTHS - 1):
+        means.append((means[-1][:-length] + means[-1][length:]) / 2)
+    return means
+
+
+def noise_level(piece: Array, stride: int) -> float:
+    """The roughness that a quarter of the blocks stay under, or NaN."""
+    values = roughness(piece, stride)
+    values = values[np.isfinite(values)]
+    return float(np.quantile(values, 0.25)) if len(values) >= 4 else np.nan
+
+
+def has_pulse(piece: Array, window: int) -> bool:
+    """Whether the samples leave their baseline, by far more than their noise, and come back to it."""
+    size = max(window // 16, 2)
+    blocks = piece[: len(piece) // size * size].reshape(-1, size).astype(float)
+    if len(blocks) < 8 or not np.isfinite(blocks).all():
+        return False
+    away = np.abs(np.median(blocks, axis=1) - np.median(blocks))
+    noise = max(np.median(blocks.std(axis=1)), np.median(away))
+    is_brief = np.count_nonzero(away > away.max() / 2) <= 8 and max(away[0], away[-1]) < away.max() / 4
+    return bool(is_brief and away.max() > _PULSE_SIGMAS * noise)
+
+
+def limits(pieces: Sequence[Array], window: int, share: float) -> Array:
+    """For each stride and run length, the roughness under which the detector is not working.
+
+    `share` is the part of its RMS under which the noise must fall. A working sensor shows itself by its
+    pulses, so the noise beside those counts, for however small a part of the run. With none, the usual one.
+    """
+    with_pulse = np.array([has_pulse(piece, window) for piece in pieces], bool)
+    found = np.zeros((len(strides(window)), _RUN_LENGTHS))
+    for row, stride in zip(found, strides(window), strict=True):
+        levels = np.array([noise_level(piece, stride) for piece in pieces])
+        if share == 0 or not (levels > 0).any():
+            continue
+        beside = np.sort(levels[with_pulse & (levels > 0)])
+        enough = len(beside) >= _FEWEST_PULSES
+        working = beside[(_FEWEST_PULSES - 1) // 2] if enough else np.median(levels[levels > 0])
+        alike = np.flatnonzero((levels > working * share**2) & (levels < working / share**2))
+        means = [_run_means(roughness(pieces[index], stride)) for index in alike.tolist()]
+        for length, parts in enumerate(zip(*means, strict=True)):
+            values = np.concatenate(parts)
+            if len(values := values[np.isfinite(values)]) >= _FEWEST_RUNS * 2**length:
+                low, middle = np.quantile(values, [0.1, 0.5])
+                row[length] = min(low * (low / middle) ** _EXTRAPOLATION, middle * share**2) if low else 0
+    return found
+
+
+def silent_intervals(stream: Stream, window: int, lowest: Array) -> tuple[Array, Array]:
+    """The (starts, stops) of the runs under the limits `lowest`, as indices, with a block added each side."""
+    found = [np.empty((2, 0), int)]
+    for stride, row in zip(strides(window), lowest, strict=True):
+        block = stride * _SAMPLES_A_BLOCK
+        skipped = -stream.start % block  # blocks are anchored to sample numbers
+        values = roughness(stream.samples[skipped:], stride)
+        is_silent = np.zeros(len(values), bool)
+        for length, (means, limit) in enumerate(zip(_run_means(values), row, strict=True)):
+            for start, stop in zip(*runs(means < limit), strict=True):
+                is_silent[start : stop - 1 + 2**length] = True
+        # Flat blocks are dropouts or clipped pulses.
+        starts, stops = runs(is_silent & ~np.isnan(values))
+        found.append(skipped + block * np.array([starts - 1, stops + 1]))
+    return union(*np.hstack(found))

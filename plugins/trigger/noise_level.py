@@ -1,0 +1,157 @@
+"""Follows the power of the filtered noise along a run, from its mean square in short blocks.
+
+Powers are in units of the usual one. NaN marks a block that holds more than noise.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from chainrun.core import Array, Result
+from chainrun.plugins.dsp.robust import MAD_TO_SIGMA
+
+# A pulse and its nearest lobes then cost only a few blocks.
+BLOCKS_A_WINDOW = 8
+# Each scale averages over this many times more blocks than the last.
+_SCALE_STEP = 4
+# Steady noise passes a scale's limit about once in ten thousand windows: a negligible dead time.
+_SIGNIFICANCE = 4.0
+# Over the noise beside it, as that is roughly known, a peak this high is a pulse.
+_PULSE_SIGMAS = 4.0
+# Of the blocks round a peak, the one this far from the quietest is clear of its lobes, and shows the noise.
+_QUIET_RANK = 3
+# One pulse just too small to be masked fills this many blocks, which alone must not raise its threshold.
+_BLOCKS_OF_A_PULSE = 3
+# Sums are made in whole multiples of this, so that they do not depend on where a span begins.
+_POWER_STEP = 2.0**-10
+# Levels are rounded to 2%, so that steady loud noise makes few rows.
+_LEVEL_STEP = 0.02
+
+
+def around(values: Array, half: int) -> Array:
+    """The sum of the whole numbers within `half` places of each."""
+    totals = np.cumsum(np.pad(values, (half + 1, half)), dtype=np.int64)
+    return np.asarray(totals[2 * half + 1 :] - totals[: -2 * half - 1])
+
+
+def running_mean(powers: Array, half: int) -> tuple[Array, Array]:
+    """The mean of the known powers within `half` blocks of each, 0 if there is none, and their number."""
+    known = np.isfinite(powers)
+    steps = np.rint(np.minimum(np.where(known, powers, 0), 2**30) / _POWER_STEP).astype(np.int64)
+    counts = around(known, half)
+    return around(steps, half) * _POWER_STEP / np.maximum(counts, 1), counts
+
+
+def chi_square_limit(freedom: Array | float, sigmas: float) -> Array:
+    """The mean square that noise passes as rarely as a Gaussian does `sigmas`, after Wilson and Hilferty."""
+    variance = 2 / (9 * np.asarray(freedom))
+    return np.asarray(np.maximum(1 - variance + sigmas * np.sqrt(variance), 0.05) ** 3)
+
+
+def _neighbours(values: Array, blocks: Array, fill: float) -> Array:
+    """For each of these blocks, a sorted row of the values within a window of it."""
+    padded = np.pad(np.where(np.isnan(values), fill, values), BLOCKS_A_WINDOW, constant_values=fill)
+    return np.sort(sliding_window_view(padded, 2 * BLOCKS_A_WINDOW + 1)[blocks], axis=1)
+
+
+def pulse_blocks(powers: Array, tops: Array, freedom: float) -> Array:
+    """The blocks whose largest sample, `tops` in sigmas, stands out of the noise round it.
+
+    In a burst the neighbours are loud too, so its peaks are not taken for pulses.
+    """
+    blocks = np.flatnonzero(tops > _PULSE_SIGMAS)
+    quiet = _neighbours(powers, blocks, 1.0)[:, _QUIET_RANK]
+    # That rank lies 0.8 sigma under the median.
+    return np.asarray(blocks[tops[blocks] ** 2 > _PULSE_SIGMAS**2 * quiet / chi_square_limit(freedom, -0.8)])
+
+
+@dataclass(frozen=True)
+class NoiseTest(Result):
+    """Tells where the noise is higher than usual."""
+
+    freedom: float
+    """The independent samples in a block."""
+    tolerance: float
+    """The smallest rise of the RMS that counts."""
+    most_blocks: int
+    """To either side, in the longest scale."""
+
+    @cached_property
+    def scales(self) -> list[int]:
+        """Blocks to either side: from a window, up to the scale that shows the smallest rise."""
+        halves = [BLOCKS_A_WINDOW, _SCALE_STEP * BLOCKS_A_WINDOW]
+        while (
+            chi_square_limit(2 * halves[-1] * self.freedom, _SIGNIFICANCE) > (1 + self.tolerance) ** 2
+            and _SCALE_STEP * halves[-1] <= self.most_blocks
+        ):
+            halves.append(_SCALE_STEP * halves[-1])
+        return halves
+
+    @property
+    def reach(self) -> int:
+        """In blocks."""
+        return sum(self.scales) + self.scales[1] + 2 * BLOCKS_A_WINDOW
+
+    def _limit(self, counts: Array | int) -> Array:
+        limit = chi_square_limit(np.maximum(counts, 1) * self.freedom, _SIGNIFICANCE)
+        # The usual power is known only to a few percent, which adds to the chance of each scale.
+        return np.asarray(np.maximum(limit * (1 + self.tolerance / 2), (1 + self.tolerance) ** 2))
+
+    def loud(self, powers: Array) -> Array:
+        """Which blocks have significantly more noise round them than usual, on any scale."""
+        loud, held = np.zeros(len(powers), bool), powers.copy()
+        for half in self.scales:
+            means, counts = running_mean(held, half)
+            over = np.flatnonzero(means > self._limit(counts))
+            if half == BLOCKS_A_WINDOW:
+                rest = _neighbours(powers, over, 0.0)[:, :-_BLOCKS_OF_A_PULSE].sum(axis=1)
+                left = np.maximum(counts[over] - _BLOCKS_OF_A_PULSE, 1)
+                over = over[rest / left > self._limit(left)]
+            loud[over] = True
+            # Longer scales see these only as just loud, or a strong burst would spread over their length.
+            held[over[np.isfinite(held[over])]] = self._limit(2 * half + 1)
+        return loud
+
+    def levels(self, powers: Array) -> Array:
+        """For each block, the RMS of the noise over the usual one; exactly 1 where it is not higher."""
+        from scipy.ndimage import maximum_filter1d
+
+        loud = self.loud(powers)
+        if not loud.any():
+            return np.ones(len(powers))
+        steady, counts = running_mean(np.where(loud, powers, np.nan), self.scales[1])
+        steady = np.where(counts > 0, steady, running_mean(powers, self.scales[-1])[0])
+        # A short burst is louder than that mean. Its own estimate scatters, so two sigmas are taken off it.
+        brief, counts = running_mean(powers, BLOCKS_A_WINDOW // 2)
+        brief /= chi_square_limit(np.maximum(counts, 1) * self.freedom, 2)
+        power = np.maximum(steady, maximum_filter1d(brief, 2 * BLOCKS_A_WINDOW + 1))
+        logs = np.log(np.maximum(power, (1 + self.tolerance) ** 2)) / 2
+        return np.where(loud, np.exp(np.rint(logs / _LEVEL_STEP) * _LEVEL_STEP), 1.0)
+
+
+def measured_freedom(pieces: list[Array]) -> float:
+    """The independent samples in a block, from how the power differs between one stretch and the next.
+
+    Slow changes do not show in that. Infinite if the pieces are too short to tell.
+    """
+    half, scaled = 2 * BLOCKS_A_WINDOW, [np.empty(0)]
+    for powers in pieces:
+        means, counts = (each[half :: 2 * half + 1] for each in running_mean(powers, half))
+        usable = (np.minimum(counts[1:], counts[:-1]) >= BLOCKS_A_WINDOW) & (means[1:] * means[:-1] > 0)
+        changes = np.log(means[1:][usable] / means[:-1][usable])
+        scaled.append(changes / np.sqrt(2 / counts[1:][usable] + 2 / counts[:-1][usable]))
+    sizes = np.abs(np.concatenate(scaled))
+    return float((MAD_TO_SIGMA * np.median(sizes)) ** -2) if np.count_nonzero(sizes) >= 30 else math.inf
+
+
+def usual_power(pieces: list[Array]) -> float:
+    """The median of the powers over 8 windows, or 1 if none is known."""
+    half, found = _SCALE_STEP * BLOCKS_A_WINDOW, [np.empty(0)]
+    for powers in pieces:
+        means, counts = (each[::half] for each in running_mean(powers, half))
+        found.append(means[counts >= BLOCKS_A_WINDOW])
+    means = np.concatenate(found)
+    return float(np.median(means)) if len(means) else 1.0

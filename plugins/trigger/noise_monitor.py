@@ -1,0 +1,224 @@
+"""Raises the threshold where the noise is higher than usual, and counts that time as dead."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import (
+    Array,
+    Channel,
+    Probe,
+    Processor,
+    Result,
+    Span,
+    Stream,
+    Table,
+    makes_result,
+    makes_table,
+)
+from chainrun.plugins.dsp.intervals import covered, total_length
+from chainrun.plugins.dsp.multirate import decimated
+from chainrun.plugins.dsp.sampling import Sampling
+from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.noise.noise_averager import NoiseSpectrum
+from chainrun.plugins.quality.reasons import VetoReason, intervals
+from chainrun.plugins.trigger import noise_level as maths
+from chainrun.plugins.trigger.dead_time import fault_reach, fault_vetoes
+from chainrun.plugins.trigger.lobes import Lobes
+from chainrun.plugins.trigger.optimum_trigger import Trigger
+
+# Gives the usual noise to 1%, from sixteen parts of the run.
+_SAMPLING = Sampling(span=(64, 2**18), total=(1024, 2**21))
+# Closer samples of the filtered stream add little, and a peak between these loses only a few percent.
+_SAMPLES_A_FWHM = 4
+# Every span is filtered this much further to each side, which bounds the longest scale.
+_LONGEST_SCALE_SAMPLES = 2**19
+# A pulse is masked wherever its lobes may be over this: they then add under 10% to a block's power.
+_MASK_SIGMAS = 0.5
+# A heater pulse is masked as if it were this high, since larger ones show by themselves.
+_HEATER_SIGMAS = 5.0
+# Rows of `noise_trace` sum this many blocks: each is good to about 5%.
+_BLOCKS_A_ROW = 8 * maths.BLOCKS_A_WINDOW
+# Less loud time than this share of the run is only noted.
+_WARNING_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class UsualNoise(Result):
+    """How the filtered stream is cut into blocks, and what steady noise gives in them."""
+
+    stride: int
+    """One sample in this many is used."""
+    samples_a_block: int
+    sigma: float
+    """The RMS that the blocks show in most of the run."""
+    test: maths.NoiseTest
+
+    @property
+    def block(self) -> int:
+        return self.stride * self.samples_a_block
+
+
+@dataclass(frozen=True)
+class LoudTime(Result):
+    time_s: float
+
+    def summary(self) -> dict[str, float]:
+        return {"loud_time_s": self.time_s}
+
+
+def _mask_reach(usual_noise: UsualNoise, filter: Filter, lobes: Lobes) -> int:
+    return max(lobes.after + (maths.BLOCKS_A_WINDOW + 3) * usual_noise.block, fault_reach(filter))
+
+
+def _reach(usual_noise: UsualNoise, filter: Filter, lobes: Lobes) -> int:
+    blocks = max(usual_noise.test.reach, _BLOCKS_A_ROW) + 1
+    return blocks * usual_noise.block + _mask_reach(usual_noise, filter, lobes) + abs(filter.shift)
+
+
+class NoiseMonitor(Processor):
+    """Follows the filtered noise along the run, and raises the threshold in step where it is higher.
+
+    That time is dead, with the reason `noise`. Pulses over the raised threshold are kept, with `in_veto` set,
+    and every event gets `sigma_local`. On steady noise it changes nothing. It follows `LobeVeto`.
+    """
+
+    tolerance: float = Field(0.1, ge=0.03, le=10)
+    """The smallest relative rise of the noise that counts. At 4.5 sigma, 0.1 lets noise trigger 6 times as
+    often as usual."""
+
+    @makes_result(
+        "usual_noise",
+        needs={"filtered": "filtered@data", "faults": "faults@data", "heater": "heater@data"},
+        probes=("faults", "heater"),
+    )
+    def learn(
+        self,
+        noise: NoiseSpectrum,
+        filter: Filter,
+        lobes: Lobes,
+        filtered: Probe[Stream],
+        faults: Probe[Table],
+        heater: Probe[Table] | None = None,
+    ) -> UsualNoise:
+        cells = max(int(filter.fwhm / _SAMPLES_A_FWHM / filter.decimation), 1)
+        stride = cells * filter.decimation
+        count = max(round(filter.window / maths.BLOCKS_A_WINDOW / stride), 1)
+        freedom = _independent_samples(filter, stride, count)
+        test = maths.NoiseTest(freedom, self.tolerance, _LONGEST_SCALE_SAMPLES // (stride * count))
+        usual = UsualNoise(stride, count, filter.sigma, test)
+        pieces, margin = [], _mask_reach(usual, filter, lobes)
+        for span in _SAMPLING.spans(filtered, filter.window):
+            wider = span.widened(margin, margin)
+            dead = fault_vetoes(filtered.channel, span, faults.read(wider), filter)
+            flags = heater.read(wider) if heater else None
+            powers = _powers(filtered.read(wider), dead, flags, usual, filter, lobes)
+            pieces.append(powers.between(span.start // usual.block, span.stop // usual.block).samples)
+        # What a pulse leaves outside its mask, and pulses too small to mask, belong to the usual noise. Far
+        # more than the spectrum gives is loud, however usual, unless that is known to be pile-up.
+        highest = math.inf if noise.pile_up_hz else (1 + self.tolerance) ** 2
+        power = min(max(maths.usual_power(pieces), 1), highest)
+        freedom = min(freedom, maths.measured_freedom(pieces))
+        return replace(usual, sigma=filter.sigma * math.sqrt(power), test=replace(test, freedom=freedom))
+
+    @makes_table("loud_noise", "noise_trace", reach=_reach)
+    def follow(
+        self,
+        channel: Channel,
+        span: Span,
+        filtered: Stream,
+        faults: Table,
+        usual_noise: UsualNoise,
+        filter: Filter,
+        lobes: Lobes,
+        heater: Table | None = None,
+    ) -> tuple[Table, Table]:
+        dead = fault_vetoes(channel, span, faults, filter)
+        powers, block = _powers(filtered, dead, heater, usual_noise, filter, lobes), usual_noise.block
+        levels = usual_noise.test.levels(powers.samples)
+        blocks = np.flatnonzero(levels > 1)
+        starts = (powers.start + blocks) * block - filter.shift
+        loud = Table(start=starts, stop=starts + block, sigma=filter.sigma * levels[blocks]).coalesced()
+        return loud.between(span.segment_start, span.segment_stop), _trace(powers, usual_noise, span)
+
+    @makes_table("events", "vetoes")
+    def sift(
+        self, events: Table, vetoes: Table, loud_noise: Table, filter: Filter, trigger: Trigger
+    ) -> tuple[Table, Table]:
+        events = with_local_sigma(events, loud_noise, filter)
+        events = events.with_columns(in_veto=events["in_veto"] | (events["sigma_local"] > filter.sigma))
+        dead = intervals(loud_noise["start"], loud_noise["stop"], VetoReason.NOISE)
+        kept = events["amplitude"] >= trigger.threshold * noise_ratios(events, filter)
+        return events.where(kept), Table.concat([vetoes, dead])
+
+    @makes_result("loud_time")
+    def sum_up(self, channel: Channel, loud_noise: Table, filter: Filter) -> LoudTime:
+        loud = total_length(loud_noise["start"], loud_noise["stop"])
+        if loud:
+            tell = channel.warn if loud > _WARNING_SHARE * channel.recorded_samples else channel.note
+            tell(
+                f"The noise is not steady: for {loud / channel.rate_hz:.4g} s "
+                f"({loud / channel.recorded_samples:.1%} of the run) it is higher, by a factor of up to "
+                f"{loud_noise['sigma'].max() / filter.sigma:.2g}. The threshold rises with it there, and "
+                "that time is dead."
+            )
+        return LoudTime(loud / channel.rate_hz)
+
+
+def with_local_sigma(events: Table, loud_noise: Table, filter: Filter) -> Table:
+    """Adds `sigma_local`. The rows of `loud_noise` are in order, and do not overlap."""
+    row = np.searchsorted(loud_noise["stop"], events["sample"], side="right")
+    is_loud = covered(events["sample"], loud_noise["start"], loud_noise["stop"])
+    sigmas = np.append(loud_noise["sigma"], filter.sigma)
+    return events.with_columns(sigma_local=sigmas[np.where(is_loud, row, -1)])
+
+
+def noise_ratios(events: Table, filter: Filter) -> Array:
+    """Each event's local noise over the usual one, which is 1 in a chain with no `NoiseMonitor`."""
+    return np.asarray(
+        events["sigma_local"] / filter.sigma if "sigma_local" in events else np.ones(len(events))
+    )
+
+
+def _independent_samples(filter: Filter, stride: int, count: int) -> float:
+    """How many independent squares the mean square of `count` samples, `stride` apart, is worth."""
+    covariance = np.fft.irfft(filter.noise_power, filter.window)[: filter.window // 2 : stride]
+    return float(count / (2 * np.sum((covariance / covariance[0]) ** 2) - 1))
+
+
+def _powers(
+    filtered: Stream, dead: Table, heater: Table | None, usual: UsualNoise, filter: Filter, lobes: Lobes
+) -> Stream:
+    """The mean square of each whole block, numbered by block. NaN where it holds a pulse, lobe or fault."""
+    block, count = usual.block, usual.samples_a_block
+    taken = decimated(decimated(filtered, filter.decimation), usual.stride // filter.decimation)
+    first, last = -(-taken.start // count), taken.stop // count
+    values = taken.between(first * count, last * count).samples
+    # With one block in each column, numpy's loops are long, and the sums have one order.
+    squares = np.square(np.ascontiguousarray(values.reshape(-1, count).T, float) / usual.sigma)
+    powers, middles = sum(squares, np.zeros(squares.shape[1])) / count, np.arange(squares.shape[1]) + first
+    middles = middles * block + block // 2 - filter.shift
+    powers[covered(middles, dead["start"] - block // 2, dead["stop"] + block // 2)] = np.nan
+    tops = np.sqrt(squares.max(axis=0, initial=0))
+    pulses = maths.pulse_blocks(powers, tops, usual.test.freedom)
+    flags = np.empty(0, np.int64) if heater is None else heater["sample"]
+    places = np.append(middles[pulses], flags)
+    before, after = lobes.extents(np.append(tops[pulses], np.full(len(flags), _HEATER_SIGMAS)), _MASK_SIGMAS)
+    powers[covered(middles, places - before - block, places + after + block)] = np.nan
+    return Stream(first, powers)
+
+
+def _trace(powers: Stream, usual: UsualNoise, span: Span) -> Table:
+    """The RMS of the noise in groups of blocks, and how many `samples` it rests on."""
+    skipped = powers.start % _BLOCKS_A_ROW
+    padded = np.pad(powers.samples, (skipped, -powers.stop % _BLOCKS_A_ROW), constant_values=np.nan)
+    rows = padded.reshape(-1, _BLOCKS_A_ROW)
+    counts = np.isfinite(rows).sum(axis=1)
+    starts = (powers.start - skipped + _BLOCKS_A_ROW * np.arange(len(rows))) * usual.block
+    return Table(
+        sample=np.maximum(starts, span.segment_start),
+        sigma=usual.sigma * np.sqrt(np.nansum(rows, axis=1) / np.maximum(counts, 1)),
+        samples=counts * usual.block,
+    ).where(counts > 0)
