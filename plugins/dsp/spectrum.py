@@ -50,5 +50,9 @@ def finer_spectrum(power: Array, length: int, window: int) -> Array:
 
 def best_sigma(signal: Array, noise: Array, window: int) -> float:
     """The resolution of an ideal matched filter, for a pulse whose DFT over `window` is `signal`."""
-    floored = np.maximum(noise[1:], 1e-14 * noise[1:].max())
-    return float((bin_weights(window)[1:] @ (np.abs(signal[1:]) ** 2 / floored)) ** -0.5)
+    return float((bin_weights(window)[1:] @ (np.abs(signal[1:]) ** 2 / floored(noise)[1:])) ** -0.5)
+
+
+def floored(power: Array) -> Array:
+    """No bin may be empty, as the filter divides by it."""
+    return np.asarray(np.maximum(power, 1e-14 * power[1:].max()))

@@ -1,11 +1,18 @@
 """Chooses the window for `window: auto`."""
 
+import math
+
 import numpy as np
 from pydantic import Field
 
 from chainrun.core import Channel, ChannelError, Probe, Processor, Status, Stream, makes_result
+from chainrun.core.config.chain import WINDOW_LIMITS
+from chainrun.plugins.filters.trials import Trial, try_window
+from chainrun.plugins.noise.quiet_windows import Steadiness
+from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.averaging import average_pulse
-from chainrun.plugins.pulse.candidates import large, typical
+from chainrun.plugins.pulse.candidates import large, stand_out, typical
+from chainrun.plugins.pulse.faint import SHORTEST_DECAY, find_faint_pulses
 from chainrun.plugins.pulse.search import cut_trace, search
 
 # The search sees pulses over a range of 4 in length.
@@ -20,10 +27,17 @@ _FEWEST_PULSES = 3
 _SHORTEST_WINDOW = 256
 # However noisy the average, the pulse is followed down to this share of its height.
 _MOST_RIPPLE = 0.2
+# The decay times of the rough filters, which see a range of 4 each.
+_ROUGH_DECAYS = [SHORTEST_DECAY * 4**step for step in range(8)]
+# A window is lengthened only within segments this many times longer, since half of it is dead at each end.
+_FEWEST_WINDOWS_A_SEGMENT = 16
+# Doubling the window must lower sigma by this share, and by this much more for each share of the quiet time
+# that it costs.
+_PRICE_OF_DOUBLING, _PRICE_OF_QUIET_TIME = 0.02, 0.05
 
 
 class AutoWindow(Processor):
-    """Sets the window from how long the pulses last, within what the records allow.
+    """Sets the window from how long the pulses last, and lengthens it for as long as that lowers the noise.
 
     A chain with `window: auto` gets this step without listing it.
     """
@@ -33,11 +47,13 @@ class AutoWindow(Processor):
     decay_level: float = Field(0.05, gt=0, lt=1)
     """A pulse lasts until it has fallen to this share of its height."""
     durations: float = Field(4.0, ge=1)
-    """The window, in units of how long a pulse lasts."""
+    """The window, in units of how long a pulse lasts, before any lengthening."""
+    lengthen: bool = True
+    """Try longer windows on the noise of `data`. They pay where it has sharp lines."""
 
-    @makes_result("window", needs={"stream": "stream@{input}"})
-    def choose(self, channel: Channel, stream: Probe[Stream]) -> int:
-        duration, lead = self._measure(stream)
+    @makes_result("window", needs={"stream": "stream@{input}", "data": "stream@data"})
+    def choose(self, channel: Channel, stream: Probe[Stream], data: Probe[Stream]) -> int:
+        duration, lead, pulse = self._measure(stream)
         window = max(round(self.durations * duration), _SHORTEST_WINDOW)
         reason = f"a pulse lasts {duration} samples"
         record = _usual_segment(stream.channel)
@@ -49,30 +65,57 @@ class AutoWindow(Processor):
         if searched < 4 * window and window > room:
             window, reason = max(room, 16), f"the records of '{channel.input}' leave no room for more"
         window += window % 2
+        longest = min(record, searched // _FEWEST_WINDOWS_A_SEGMENT, WINDOW_LIMITS[1])
+        window = min(window, WINDOW_LIMITS[1])
+        if (
+            self.lengthen
+            and 2 * window <= longest
+            and len(tried := _trials(pulse, window, longest, data)) > 1
+        ):
+            first, best = tried[0], min(tried, key=_cost)
+            if best is not first:
+                window, reason = best.window, _trade(first, best, duration)
         channel.note(f"Chose a window of {window} samples ({window / channel.rate_hz:.4g} s), as {reason}.")
         return window
 
-    def _measure(self, stream: Probe[Stream]) -> tuple[int, int]:
-        """How long a pulse lasts, and how many samples its segment usually has before it."""
+    def _measure(self, stream: Probe[Stream]) -> tuple[int, int, PulseShape]:
+        """How long a pulse lasts, how many samples its segment usually has before it, and its shape."""
         longest = stream.channel.longest_segment
         trials = [window for window in _TRIAL_WINDOWS if window < longest / 2] + [min(longest, 2**19)]
+        plain, is_clear = None, False
         for samples in _SAMPLES_SEARCHED:
             scores = {window: _signal_found(stream, window, samples) for window in trials}
             if best := max(scores.values()):
                 # The first that sees nearly all of the signal: longer ones only add pile-up.
                 shortest = next(window for window in trials if scores[window] >= 0.7 * best)
                 for window in [window for window in trials if window >= shortest and scores[window]]:
-                    duration, lead = self._duration(stream, window, samples)
-                    if duration <= window / 2:  # else the trial was too short to see the whole tail
+                    plain, is_clear = self._plain_average(stream, window, samples)
+                    if plain[0] <= window / 2:  # else the trial was too short to see the whole tail
                         break
-                return duration, lead
+            if (
+                not is_clear
+                and samples == _SAMPLES_SEARCHED[0]
+                and (faint := find_faint_pulses(stream, None, _ROUGH_DECAYS))
+            ):
+                duration = faint.duration(self.decay_level)
+                window = max(4 * duration, _SHORTEST_WINDOW)
+                return (
+                    duration,
+                    longest,
+                    PulseShape(faint.shape(window), faint.polarity, window, stream.channel.rate_hz),
+                )
+            if plain:
+                return plain
         raise ChannelError(
             f"found no pulses in '{stream.channel.input}' to choose a window from. Give a calibration input "
             "with pulses, or set `window`",
             Status.TOO_FEW_PULSES,
         )
 
-    def _duration(self, stream: Probe[Stream], window: int, samples: int) -> tuple[int, int]:
+    def _plain_average(
+        self, stream: Probe[Stream], window: int, samples: int
+    ) -> tuple[tuple[int, int, PulseShape], bool]:
+        """What `_measure` returns, by one trial window; and whether its pulses are far over the raw noise."""
         found = []
         for span, part, candidates in search(stream, window, -(-samples // window)):
             found += [
@@ -86,7 +129,33 @@ class AutoWindow(Processor):
         # Noise that is left in the average, as its far end shows it, must not pass for a tail.
         ripple = min(1.5 * np.abs(shape[-window:]).max(), _MOST_RIPPLE)
         visible = np.flatnonzero(np.abs(shape) > max(self.decay_level, ripple))
-        return int(np.ptp(visible)) + 1, int(np.median([pulse[2] for pulse in found]))
+        pulse = PulseShape(shape, found[0][0].sign, window, stream.channel.rate_hz)
+        lead = int(np.median([pulse[2] for pulse in found]))
+        return (int(np.ptp(visible)) + 1, lead, pulse), stand_out([each[0] for each in found], _FEWEST_PULSES)
+
+
+def _cost(trial: Trial) -> float:
+    doublings = math.log2(trial.window)
+    return math.log(trial.sigma) + _PRICE_OF_DOUBLING * doublings - _PRICE_OF_QUIET_TIME * trial.quiet_share
+
+
+def _trials(pulse: PulseShape, window: int, longest: int, data: Probe[Stream]) -> list[Trial]:
+    """Doubles the window until two in a row have not paid, or too little of the run is quiet for it."""
+    steadiness, tried = Steadiness.of(data, None, window), list[Trial]()
+    while window <= longest and (trial := try_window(pulse, window, data, steadiness)):
+        tried.append(trial)
+        if min(tried, key=_cost) in tried[:-2]:
+            break
+        window *= 2
+    return tried
+
+
+def _trade(first: Trial, best: Trial, duration: int) -> str:
+    return (
+        f"that lowers the filtered noise by {1 - best.sigma / first.sigma:.0%} against the {first.window} "
+        f"that a pulse of {duration} samples needs. In return large pulses veto for longer: "
+        f"{best.quiet_share:.0%} of such windows are free of pulses, against {first.quiet_share:.0%}"
+    )
 
 
 def _signal_found(stream: Probe[Stream], window: int, samples: int) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
@@ -27,17 +27,13 @@ from chainrun.plugins.dsp import filter_design as design
 from chainrun.plugins.dsp.convolution import BlockConvolver, Convolver
 from chainrun.plugins.dsp.curves import density, spectrum_curve, time_curve
 from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_decimation
+from chainrun.plugins.filters import trials
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# The paper's period stands unless another passes clearly less noise.
-_WORTH_MORE_SMOOTHING = 0.95
-# The spectrum gives sigma to about this share; a larger difference is a leak.
-_SIGMA_TOLERANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -112,6 +108,9 @@ class LinearFilter(Processor):
     precision: Literal["single", "double"] = "single"
     """`single` is within 0.01 sigma for pulses up to about 20,000 sigma. `double` is exact, and slower."""
 
+    _may_notch: ClassVar[bool] = False
+    """Whether the matched kernel with notches may stand in, if it passes less noise."""
+
     @abstractmethod
     def transfer(self, signal: Array, noise: Array, frequencies_hz: Array) -> Array:
         """H(omega_k) at any scale, for k = 0 to M / 2.
@@ -129,12 +128,12 @@ class LinearFilter(Processor):
         transfer = self.transfer(design.pulse_spectrum(pulse.shape, window), noise.power, frequencies_hz)
         if np.shape(transfer) != frequencies_hz.shape or not np.isfinite(transfer[1:]).all():
             raise ValueError(f"`transfer` must return {len(frequencies_hz)} finite numbers")
-        period = channel.samples(
-            self.smoothing_period, design.scaled_length(design.PAPER_SMOOTHING_PERIOD, window)
+        stretches = noise.quiet_stretches(stream)
+        period = channel.samples(self.smoothing_period) if self.smoothing_period else None
+        kernel, power = trials.best_kernel(
+            transfer, pulse, noise.power, stretches, channel.note, period, self._may_notch
         )
-        periods = [period] if self.smoothing_period else [period, window, 2 * window]
-        kernels = [design.finish_kernel(transfer, pulse.shape, window, period) for period in periods]
-        kernel, power = _tried_on_noise(channel, dict(zip(periods, kernels, strict=True)), noise, stream)
+        trials.judge_window(channel, pulse, noise.power, design.noise_sigma(power, window), stretches)
         response = design.filtered_shape(kernel, pulse.shape)
         shift = round(int(response.argmax()) - window // 2 - pulse.middle_of_rise)
         double = self.precision == "double"
@@ -165,30 +164,3 @@ class LinearFilter(Processor):
         spectra.set(xlabel="Frequency [Hz]", ylabel="Power density [(input units)²/Hz]")
         spectra.set_ylim(bottom=min(raw.min(), filtered.max()) / 1000)
         spectra.legend()
-
-
-def _tried_on_noise(
-    channel: Channel, kernels: dict[int, Array], noise: NoiseSpectrum, stream: Probe[Stream]
-) -> tuple[Array, Array]:
-    """The kernel to use, of those given by smoothing period, and the spectrum of the noise after it.
-
-    A strong, narrow line can leak through a kernel between the bins of the spectrum, where equation 3.4
-    cannot see it. Smoothing the kernel more stops the leak, and the real spread sets sigma right.
-    """
-    period = next(iter(kernels))
-    stretches = noise.quiet_stretches(stream)
-    spreads = {period: design.filtered_spread(kernel, stretches) for period, kernel in kernels.items()}
-    for other, (spread, _) in spreads.items():
-        if spread < _WORTH_MORE_SMOOTHING * spreads[period][0]:
-            gain = 1 - spread / spreads[period][0]
-            channel.note(f"A smoothing period of {other} samples lowers the noise by {gain:.0%}.")
-            period = other
-    power = design.filtered_noise(kernels[period], noise.power)
-    spread, error = spreads[period]
-    ratio = spread / design.noise_sigma(power, noise.window)
-    if abs(ratio - 1) > _SIGMA_TOLERANCE + error:
-        channel.note(
-            f"The filtered noise is {ratio:.3f} times what its spectrum gives. The measured value is used."
-        )
-        power = power * ratio**2
-    return kernels[period], power

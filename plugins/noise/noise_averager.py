@@ -23,9 +23,9 @@ from chainrun.core import (
 from chainrun.plugins.dsp.curves import check_step, density, spectrum_curve
 from chainrun.plugins.dsp.filter_design import noise_sigma
 from chainrun.plugins.dsp.intervals import union
-from chainrun.plugins.dsp.spectrum import finer_spectrum, mean_power
+from chainrun.plugins.dsp.spectrum import finer_spectrum, floored, mean_power
 from chainrun.plugins.noise.pile_up import is_piled_up, without_pulses
-from chainrun.plugins.noise.quiet_windows import QuietWindows, Steadiness, quiet_windows
+from chainrun.plugins.noise.quiet_windows import CUT_SIGMAS, QuietWindows, Steadiness, quiet_windows
 from chainrun.plugins.pulse.average_pulser import PulseShape
 
 # Bounds the time that long windows take.
@@ -91,7 +91,7 @@ class NoiseAverager(Processor):
     """How many windows are enough. They overlap by half. Of long ones, 2**22 samples are enough."""
     min_windows: int = Field(20, ge=1)
     """With fewer than this the channel fails."""
-    cut_sigmas: float = Field(4.5, gt=0)
+    cut_sigmas: float = Field(CUT_SIGMAS, gt=0)
     """How far a window may stand out from the quiet ones, in each cut."""
     file: Path | None = None
     """Use this one-sided power density, in (input units)^2/Hz: an earlier output, a TH1, `.npy` or text."""
@@ -137,7 +137,7 @@ class NoiseAverager(Processor):
         power, pile_up_hz = mean_power(quiet.rows), 0.0
         if pulse:
             power, pile_up_hz = _less_pile_up(channel, quiet, power, pulse)
-        power = _floored(finer_spectrum(_floored(power), length, window) * quiet.unit**2)
+        power = floored(finer_spectrum(floored(power), length, window) * quiet.unit**2)
         starts = np.sort(quiet.starts)
         return NoiseSpectrum(
             power, window, channel.rate_hz, starts, input, pile_up_hz, steadiness.loud_share, length < window
@@ -176,7 +176,7 @@ class NoiseAverager(Processor):
             raise InputError(f"{path}: a power density must be above zero in every bin but the first.")
         channel.note(f"Took the noise spectrum from {path.name}.")
         power = curve.values / density(np.ones(len(curve.values)), window, channel.rate_hz)
-        return NoiseSpectrum(_floored(power), window, channel.rate_hz)
+        return NoiseSpectrum(floored(power), window, channel.rate_hz)
 
 
 def _lengths(window: int) -> list[int]:
@@ -188,17 +188,12 @@ def _less_pile_up(
 ) -> tuple[Array, float]:
     """The spectrum without any small pulses that the windows still hold, and the rate of those."""
     rows, shape = pulse.polarity * quiet.rows, pulse.shape[pulse.window // 2 - quiet.rows.shape[1] // 2 :]
-    if not is_piled_up(rows, _floored(power), shape):
+    if not is_piled_up(rows, floored(power), shape):
         return power, 0.0
-    power, per_sample, left = without_pulses(rows, _floored(power), shape)
+    power, per_sample, left = without_pulses(rows, floored(power), shape)
     channel.warn(
         f"Small pulses pile up in the noise windows. About {per_sample * channel.rate_hz:.2g} a second were "
         f"subtracted, which leaves {left:.0%} of the filtered noise. Smaller ones still count as noise, and "
         "the lobes of all of them widen every peak."
     )
     return power, per_sample * channel.rate_hz
-
-
-def _floored(power: Array) -> Array:
-    """No bin may be empty, as the filter divides by it."""
-    return np.asarray(np.maximum(power, 1e-14 * power[1:].max()))

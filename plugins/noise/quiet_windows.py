@@ -30,6 +30,8 @@ _STEADY_WITHIN = 2.0
 _UNSTEADY_SHARE = 0.08
 # The spectrum is that of noise which at least this share of the run stays under.
 _USUAL_QUANTILE = 2 / 3
+# Noise alone then loses about 1% of its windows to all the cuts together.
+CUT_SIGMAS = 4.5
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,9 @@ from chainrun.core import (
 from chainrun.plugins.dsp.curves import check_step, time_curve
 from chainrun.plugins.dsp.intervals import covered
 from chainrun.plugins.pulse.averaging import average_pulse, crossing, finish_shape
-from chainrun.plugins.pulse.candidates import GLITCH_WIDTH, Candidate, large, typical
+from chainrun.plugins.pulse.candidates import GLITCH_WIDTH, Candidate, large, stand_out, typical
 from chainrun.plugins.pulse.energy_scale import stated_scale
+from chainrun.plugins.pulse.faint import SHORTEST_DECAY, FaintPulses, find_faint_pulses
 from chainrun.plugins.pulse.search import cut_trace, search
 
 _TITLES = {1: "Average pulse", -1: "Average pulse (negative in the input)"}
@@ -36,6 +37,9 @@ _ENOUGH_PULSES = 10
 _WINDOWS_SEARCHED = (2048, 65536)
 # Bounds the memory that long windows take.
 _MOST_SAMPLES_HELD = 2**21
+# A window holds from a few decay times to a few hundred, and a rough filter sees a range of 4.
+_DECAYS_A_WINDOW = (4, 16, 64, 256)
+_SIGNS = {"auto": 0, "positive": 1, "negative": -1}
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,8 @@ class _Found:
 class AveragePulser(Processor):
     """Averages isolated, unsaturated particle pulses, aligned to a fraction of a sample.
 
-    With no energy scale, or too few pulses in the energy range, it takes the cleanest large ones.
+    With no energy scale, or too few pulses in the energy range, it takes the cleanest large ones. If too few
+    stand out of the raw noise, it searches through filters, and fits a smooth shape to their average.
     """
 
     input: str = "calibration"
@@ -121,10 +126,16 @@ class AveragePulser(Processor):
             found = self._collect(window, stream, faults, heater, kev_per_unit, _WINDOWS_SEARCHED[0])
             return self._from_file(channel, self.file, window, found)
         found = self._collect(window, stream, faults, heater, kev_per_unit, _WINDOWS_SEARCHED[1])
+        if not stand_out([pulse.candidate for pulse in found], max(_ENOUGH_PULSES, self.min_pulses)):
+            decays = [max(window / count, SHORTEST_DECAY) for count in _DECAYS_A_WINDOW]
+            faint = find_faint_pulses(stream, faults, decays, _SIGNS[self.polarity])
+            if faint and faint.count >= max(len(found), self.min_pulses):
+                return _from_faint(channel, faint, window, stream.channel.input)
         if len(found) < self.min_pulses:
             raise ChannelError(
                 f"found {len(found)} isolated large pulses in '{stream.channel.input}' and needs "
-                f"{self.min_pulses}. Give a calibration input with pulses, a window that holds a whole "
+                f"{self.min_pulses}; filters found no fainter ones. Give a calibration input with pulses, "
+                "a window that holds a whole "
                 "pulse, or AveragePulser.file",
                 Status.TOO_FEW_PULSES,
             )
@@ -148,7 +159,7 @@ class AveragePulser(Processor):
     ) -> list[_Found]:
         """Pulses of the usual sign and width. Only a bounded number of the best are ever held."""
         wanted = max(min(self.pulses, _MOST_SAMPLES_HELD // (2 * window)), min(self.pulses, 16))
-        sign = {"auto": 0, "positive": 1, "negative": -1}[self.polarity]
+        sign = _SIGNS[self.polarity]
         found: list[_Found] = []
         searched = 0.0
         for span, part, candidates in search(stream, window, most_windows):
@@ -206,7 +217,7 @@ class AveragePulser(Processor):
         if values[top] == 0 or not 0 < top < len(values) - 8:
             raise InputError(f"{path}: this is not a pulse that rises from its baseline and falls again.")
         sign = int(np.sign(values[top]))
-        polarity = {"auto": sign, "positive": 1, "negative": -1}[self.polarity]
+        polarity = _SIGNS[self.polarity] or sign
         if self.polarity == "auto" and curve.title == _TITLES[-1]:
             polarity = -1
         elif self.polarity == "auto" and len(found) >= _ENOUGH_PULSES and found[0].candidate.sign != sign:
@@ -214,6 +225,16 @@ class AveragePulser(Processor):
             channel.warn(f"The pulses in the data have the opposite sign to {path.name}, which was inverted.")
         channel.note(f"Took the average pulse from {path.name}.")
         return PulseShape(finish_shape(sign * values, window), polarity, window, channel.rate_hz)
+
+
+def _from_faint(channel: Channel, faint: FaintPulses, window: int, input: str) -> PulseShape:
+    channel.note(
+        f"Too few pulses of '{input}' stand far out of the raw noise, so a smooth shape was fitted to "
+        f"{faint.count} that filters found, typically at {faint.median_snr:.3g} sigma."
+    )
+    shape = faint.shape(window)
+    _warn_of_doubts(channel, shape, window, faint.count)
+    return PulseShape(shape, faint.polarity, window, channel.rate_hz, faint.count)
 
 
 def _warn_of_doubts(channel: Channel, shape: Array, window: int, count: int) -> None:

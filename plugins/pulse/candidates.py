@@ -1,7 +1,7 @@
 """Finds large, isolated pulses in a raw stream, knowing neither their shape nor their sign."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _ENOUGH_WIDE = 10
 _BLOCKS_A_WINDOW = 16
 # In the RMS of the raw noise, which does not go this far by itself.
 _SIGNIFICANCE = 7.0
+# In the same. The noise or a line moves the peak of a smaller pulse, and stays in a plain average of them.
+_PLAIN_SIGMAS = 30.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Candidate:
     """Samples above half of the height."""
     rise: int
     """Samples from half of the height to the peak."""
+    noise: float = 0.0
+    """The RMS of the raw noise round it."""
     end: int = 2**62
     """Where the next candidate begins."""
 
@@ -71,7 +75,7 @@ def find_candidates(samples: Array, window: int) -> Iterator[Candidate]:
         near = sign * values[index * block : (index + 3) * block]
         candidate = _measure(values, index * block + int(np.nanargmax(near)), sign, window)
         if candidate and candidate.height > floor:
-            yield candidate
+            yield replace(candidate, noise=floor / _SIGNIFICANCE)
 
 
 def _quiet_rms(blocks: Array) -> float:
@@ -97,6 +101,11 @@ def _measure(values: Array, peak: int, sign: int, window: int) -> Candidate | No
     if 3 * rise > top:
         return None
     return Candidate(peak, sign, height, rise + fall - 1, rise)
+
+
+def stand_out(candidates: Sequence[Candidate], count: int) -> bool:
+    """Whether this many are far enough over the raw noise for a plain average to give their shape."""
+    return sum(each.height > _PLAIN_SIGMAS * each.noise for each in candidates) >= count
 
 
 def typical(candidates: Sequence[Candidate]) -> Array:

@@ -58,7 +58,7 @@ def recording(length=300_000, seed=0, spacing=3000, heights=(8000, 80, 12000, 30
 
 
 def run_chain(folder, data, calibration=None, chain="cuore_lowthr", jobs=1, report=False, **settings):
-    """Runs a shipped chain and opens its output. In the names of settings, `__` stands for a dot."""
+    """Runs a shipped chain, or a path, and opens its output. In settings, `__` stands for a dot."""
 
     def spelt(given):
         return {"samples": given, "sample_rate": RATE_HZ} if isinstance(given, np.ndarray) else given
@@ -70,7 +70,7 @@ def run_chain(folder, data, calibration=None, chain="cuore_lowthr", jobs=1, repo
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         finished = run(
-            f"chains/{chain}.yaml",
+            f"chains/{chain}.yaml" if isinstance(chain, str) else chain,
             inputs,
             output=folder / "out.root",
             settings=settings,

@@ -1,0 +1,134 @@
+"""Tries kernels and windows on a channel's real noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chainrun.core import (
+    Array,
+    Channel,
+    Probe,
+    Stream,
+)
+from chainrun.plugins.dsp import filter_design as design
+from chainrun.plugins.dsp.spectrum import best_sigma, floored, mean_power
+from chainrun.plugins.filters.notches import notched_kernel
+from chainrun.plugins.noise.noise_averager import NoiseSpectrum
+from chainrun.plugins.noise.quiet_windows import CUT_SIGMAS, Steadiness, quiet_windows
+from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.averaging import finish_shape
+
+# The paper's kernel stands unless another passes clearly less noise.
+_WORTH_CHANGING = 0.95
+# The spectrum gives sigma to about this share; a larger difference is a leak.
+_SIGMA_TOLERANCE = 0.03
+# A trial averages this many windows, which gives sigma to about 1%; with fewer than the least, it fails.
+_TRIAL_WINDOWS, _FEWEST_WINDOWS, _MOST_TRIAL_SAMPLES = 300, 30, 2**22
+# Another window is clearly better if it is longer and leaves under the first share of sigma, or is a quarter
+# as long and costs under the second.
+_CLEARLY_LOWER, _HARDLY_HIGHER = 0.9, 1.02
+
+
+def best_kernel(
+    transfer: Array,
+    pulse: PulseShape,
+    noise: Array,
+    stretches: Sequence[Array],
+    note: Callable[[str], None],
+    period: int | None = None,
+    may_notch: bool = False,
+) -> tuple[Array, Array]:
+    """The kernel that lets the least of the stretches through, and the spectrum of the noise after it.
+
+    A strong, narrow line can leak through a kernel between the bins of the spectrum, where equation 3.4
+    cannot see it. More smoothing or a notch stops the leak, and the real spread sets sigma right. A given
+    smoothing `period` is kept.
+    """
+    window = pulse.window
+    first = design.scaled_length(design.PAPER_SMOOTHING_PERIOD, window) if period is None else period
+    rivals = {
+        f"A smoothing period of {each} samples": (
+            design.finish_kernel(transfer, pulse.shape, window, each),
+            noise,
+        )
+        for each in (dict.fromkeys([first, window, 2 * window]) if period is None else [period])
+    }
+    if may_notch and period is None and (notched := notched_kernel(pulse.shape, noise, window, first)):
+        rivals["A narrow notch at each line"] = notched
+    spreads = {name: design.filtered_spread(kernel, stretches) for name, (kernel, _) in rivals.items()}
+    best = next(iter(rivals))
+    for name, (spread, _) in spreads.items():
+        if spread < _WORTH_CHANGING * spreads[best][0]:
+            note(f"{name} lowers the noise by {1 - spread / spreads[best][0]:.0%}.")
+            best = name
+    power, (spread, error) = design.filtered_noise(*rivals[best]), spreads[best]
+    ratio = spread / design.noise_sigma(power, window)
+    if abs(ratio - 1) > _SIGMA_TOLERANCE + error:
+        note(f"The filtered noise is {ratio:.3f} times what its spectrum gives. The measured value is used.")
+        power = power * ratio**2
+    return rivals[best][0], power
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What the matched filter would give with one window."""
+
+    window: int
+    sigma: float
+    quiet_share: float
+    """Of the windows that were looked at."""
+
+
+def try_window(pulse: PulseShape, window: int, stream: Probe[Stream], steadiness: Steadiness) -> Trial | None:
+    """None if too few windows of that length are quiet."""
+    pulse = replace(pulse, shape=finish_shape(pulse.shape, window), window=window)
+    wanted = max(min(_TRIAL_WINDOWS, _MOST_TRIAL_SAMPLES // window), _FEWEST_WINDOWS)
+    quiet = quiet_windows(stream, None, None, pulse, window, wanted, steadiness.least_roughness, CUT_SIGMAS)
+    if (count := len(quiet.starts)) < _FEWEST_WINDOWS:
+        return None
+    power = floored(mean_power(quiet.rows)) * quiet.unit**2
+    noise = NoiseSpectrum(power, window, pulse.rate_hz, np.sort(quiet.starts), stream.channel.input)
+    transfer = design.matched_transfer(design.pulse_spectrum(pulse.shape, window), power)
+    _, left = best_kernel(
+        transfer, pulse, power, noise.quiet_stretches(stream), lambda note: None, may_notch=True
+    )
+    # The filter fits the chance errors of its spectrum, which flatters it by about this much.
+    sigma = design.noise_sigma(left, window) * (1 + 1 / count)
+    return Trial(window, sigma, count / (count + sum(quiet.rejected.values())))
+
+
+def judge_window(
+    channel: Channel, pulse: PulseShape, noise: Array, sigma: float, stretches: Sequence[Array]
+) -> None:
+    """Says so if the stretches of noise show that another window would be clearly better."""
+
+    def sigma_ratio(window: int) -> float:
+        starts = [np.arange(0, len(each) - window + 1, window // 2) for each in stretches]
+        if (count := sum(map(len, starts))) < _FEWEST_WINDOWS:
+            return math.nan
+        rows = np.concatenate(
+            [Stream(0, x).windows(at, window) for x, at in zip(stretches, starts, strict=True)]
+        )
+        signal = design.pulse_spectrum(finish_shape(pulse.shape, window), window)
+        return (
+            best_sigma(signal, mean_power(rows[:_TRIAL_WINDOWS].astype(float)), window)
+            * (1 + 1 / count)
+            / own
+        )
+
+    own = min(best_sigma(design.pulse_spectrum(pulse.shape, pulse.window), noise, pulse.window), sigma)
+    for longer in (4 * pulse.window, 2 * pulse.window):
+        if (ratio := sigma_ratio(longer)) < _CLEARLY_LOWER:
+            channel.warn(
+                f"A window of {longer} samples would lower the filtered noise by about {1 - ratio:.0%}, and "
+                "lengthen the veto round each large pulse. `window: auto` weighs the one against the other."
+            )
+            return
+    shorter = pulse.window // 4
+    is_over = shorter >= 128 and pulse.shape[pulse.window // 2 + shorter // 4] < 0.05
+    if is_over and sigma_ratio(shorter) < _HARDLY_HIGHER:
+        channel.warn(f"A window of {shorter} samples would give as low a noise, with less dead time.")
