@@ -33,7 +33,7 @@ _ROUGH_DECAYS = [SHORTEST_DECAY * 4**step for step in range(8)]
 _FEWEST_WINDOWS_A_SEGMENT = 16
 # Doubling the window must lower sigma by this share, and by this much more for each share of the quiet time
 # that it costs.
-_PRICE_OF_DOUBLING, _PRICE_OF_QUIET_TIME = 0.02, 0.05
+_PRICE_OF_DOUBLING, _PRICE_OF_QUIET_TIME = 0.015, 0.05
 
 
 class AutoWindow(Processor):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from chainrun.core import Array
+from chainrun.plugins.dsp.intervals import covered
 from chainrun.plugins.dsp.robust import clipped_rms, mad_sigma, quiet_limit
 from chainrun.plugins.dsp.spectrum import hann, tapered_spectra
 
@@ -10,6 +11,8 @@ CUTS = ("bad samples", "jump", "glitch", "pulse", "tail", "excess power")
 QUIET = -1
 # The range of a window of Gaussian noise, in its RMS.
 _CREST_LIMIT = 8.0
+# Two are enough unless faint pulses make up most of the spectrum.
+_MOST_ROUNDS = 5
 
 
 def roughness(windows: Array) -> Array:
@@ -75,12 +78,18 @@ def _classify_usable(
         reject("tail", np.abs(drift - np.median(usual)) > sigmas * mad_sigma(usual))
     spectra = tapered_spectra(rows)
     power = np.abs(spectra) ** 2
-    for _ in range(2):
-        if QUIET not in cut:
+    left = len(rows) + 1
+    # Each round takes pulses out of the mean spectrum, and so shows smaller ones.
+    for done in range(_MOST_ROUNDS):
+        before, left = left, int(np.sum(cut == QUIET))
+        if left == 0 or (done >= 2 and left > 0.98 * before):
             break
         mean_power = np.maximum(power[cut == QUIET].mean(axis=0), np.finfo(power.dtype).tiny)
         if template is not None:
-            reject("pulse", _matched_peaks(spectra, mean_power, template, cut == QUIET) > sigmas + 0.5)
+            row, at = _matched_peaks(spectra, mean_power, template, cut == QUIET, sigmas + 0.5)
+            # A pulse in the middle of one window lies at the end of another, where the taper hides it.
+            window, peaks = rows.shape[1], starts[row] + at
+            reject("pulse", covered(starts, peaks - window + 1, peaks + window // 8))
         for band in _octaves(power / mean_power):
             # The cube root makes a mean of chi-squares nearly Gaussian.
             root = np.cbrt(band)
@@ -100,8 +109,10 @@ def _tails(starts: Array, heights: Array, tail: Array, window: int) -> Array:
     return left
 
 
-def _matched_peaks(spectra: Array, mean_power: Array, template: Array, quiet: Array) -> Array:
-    """Each window's highest matched-filter output in sigmas, which shows pulses that the noise hides."""
+def _matched_peaks(
+    spectra: Array, mean_power: Array, template: Array, quiet: Array, sigmas: float
+) -> tuple[Array, Array]:
+    """The (rows, places) of the peaks that a matched filter shows over `sigmas`, lobes aside."""
     from scipy.fft import irfft, rfft
 
     window = len(template)
@@ -112,7 +123,9 @@ def _matched_peaks(spectra: Array, mean_power: Array, template: Array, quiet: Ar
     filtered = irfft(spectra * transfer.astype(spectra.dtype), window)[:, core]
     filtered /= hann(window)[core].astype(filtered.dtype)
     sigma = clipped_rms(filtered[quiet][:, :: max(window // 128, 1)].ravel())
-    return np.asarray(np.abs(filtered).max(axis=1) / max(sigma, np.finfo(float).tiny))
+    sizes = np.abs(filtered)
+    row, at = np.nonzero(sizes > np.maximum(sigmas * sigma, 0.7 * sizes.max(axis=1, keepdims=True)))
+    return row, at + core.start
 
 
 def _octaves(whitened: Array) -> list[Array]:

@@ -32,6 +32,8 @@ _MISFIT_IN_NOISE = 3.0
 _PEDESTAL_MISFIT_SHARE = 0.15
 # A lobe that the envelope misses is at least this many times smaller than its parent.
 _PARENT_HEIGHT_RATIO = 8.0
+# Peaks closer than this part of the core, an eighth of a FWHM, are ripples on one peak.
+_RIPPLES_A_CORE = 16
 
 
 def envelope(curves: Array, width: int) -> Array:
@@ -134,6 +136,9 @@ class Lobes(Result):
         The plainly largest go first, and remove nearly all lobes. What is left is compared pair by pair.
         """
         sizes = np.abs(heights)
+        # Noise puts thousands of maxima on one broad lobe, and the largest of each few stands for them.
+        apart = np.flatnonzero(is_largest_within(positions, sizes, self.core // _RIPPLES_A_CORE))
+        positions, heights, sizes = positions[apart], heights[apart], sizes[apart]
         largest = np.flatnonzero(is_largest_within(positions, sizes, self.before))
         misshapen = np.zeros(len(positions), bool)
         misshapen[largest] = self.is_misshapen(filtered, positions[largest], heights[largest])
@@ -144,7 +149,7 @@ class Lobes(Result):
         parents = Parents(positions[left], sizes[left], misshapen[left])
         left = left[sizes[left] > self.threshold + self._raised(parents, positions[left], heights[left])]
         parents = Parents(positions[left], sizes[left], misshapen[left])
-        return left[~self._unforeseen_lobes(filtered, parents, heights[left] > 0)], parents
+        return apart[left[~self._unforeseen_lobes(filtered, parents, heights[left] > 0)]], parents
 
     def _unforeseen_lobes(self, filtered: Stream, peaks: Parents, positive: Array) -> Array:
         """Which peaks lie near a far larger one and are not a pulse, even on a sloping pedestal.

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array, Result
 from chainrun.plugins.dsp.robust import MAD_TO_SIGMA
@@ -21,8 +20,11 @@ _SCALE_STEP = 4
 _SIGNIFICANCE = 4.0
 # Over the noise beside it, as that is roughly known, a peak this high is a pulse.
 _PULSE_SIGMAS = 4.0
-# Of the blocks round a peak, the one this far from the quietest is clear of its lobes, and shows the noise.
-_QUIET_RANK = 3
+# Of the 16 blocks beyond a peak's lobes, the one this far from the quietest shows the noise, even if other
+# pulses fill half of them.
+_QUIET_RANK = 6
+# Longer scales take no block for louder than noise is at this significance, so no one pulse moves them.
+_LOUDEST_BLOCK = 3.0
 # One pulse just too small to be masked fills this many blocks, which alone must not raise its threshold.
 _BLOCKS_OF_A_PULSE = 3
 # Sums are made in whole multiples of this, so that they do not depend on where a span begins.
@@ -51,10 +53,10 @@ def chi_square_limit(freedom: Array | float, sigmas: float) -> Array:
     return np.asarray(np.maximum(1 - variance + sigmas * np.sqrt(variance), 0.05) ** 3)
 
 
-def _neighbours(values: Array, blocks: Array, fill: float) -> Array:
-    """For each of these blocks, a sorted row of the values within a window of it."""
-    padded = np.pad(np.where(np.isnan(values), fill, values), BLOCKS_A_WINDOW, constant_values=fill)
-    return np.sort(sliding_window_view(padded, 2 * BLOCKS_A_WINDOW + 1)[blocks], axis=1)
+def _sorted_neighbours(values: Array, blocks: Array, lags: Array, fill: float) -> Array:
+    """For each of these blocks, a sorted row of the values at `lags` from it."""
+    padded = np.pad(np.where(np.isnan(values), fill, values), lags.max(), constant_values=fill)
+    return np.sort(padded[blocks[:, None] + lags.max() + lags], axis=1)
 
 
 def pulse_blocks(powers: Array, tops: Array, freedom: float) -> Array:
@@ -63,9 +65,11 @@ def pulse_blocks(powers: Array, tops: Array, freedom: float) -> Array:
     In a burst the neighbours are loud too, so its peaks are not taken for pulses.
     """
     blocks = np.flatnonzero(tops > _PULSE_SIGMAS)
-    quiet = _neighbours(powers, blocks, 1.0)[:, _QUIET_RANK]
-    # That rank lies 0.8 sigma under the median.
-    return np.asarray(blocks[tops[blocks] ** 2 > _PULSE_SIGMAS**2 * quiet / chi_square_limit(freedom, -0.8)])
+    beyond = BLOCKS_A_WINDOW // 2 + 1 + np.arange(BLOCKS_A_WINDOW)
+    quiet = _sorted_neighbours(powers, blocks, np.append(-beyond, beyond), 1.0)[:, _QUIET_RANK]
+    # That rank lies a fifth of a sigma under the median.
+    quiet /= chi_square_limit(max(freedom, 1), -0.2)
+    return np.asarray(blocks[tops[blocks] ** 2 > _PULSE_SIGMAS**2 * quiet])
 
 
 @dataclass(frozen=True)
@@ -107,9 +111,11 @@ class NoiseTest(Result):
             means, counts = running_mean(held, half)
             over = np.flatnonzero(means > self._limit(counts))
             if half == BLOCKS_A_WINDOW:
-                rest = _neighbours(powers, over, 0.0)[:, :-_BLOCKS_OF_A_PULSE].sum(axis=1)
+                near = _sorted_neighbours(powers, over, np.arange(-half, half + 1), 0.0)
+                rest = near[:, :-_BLOCKS_OF_A_PULSE].sum(axis=1)
                 left = np.maximum(counts[over] - _BLOCKS_OF_A_PULSE, 1)
                 over = over[rest / left > self._limit(left)]
+                held = np.minimum(held, chi_square_limit(self.freedom, _LOUDEST_BLOCK))
             loud[over] = True
             # Longer scales see these only as just loud, or a strong burst would spread over their length.
             held[over[np.isfinite(held[over])]] = self._limit(2 * half + 1)

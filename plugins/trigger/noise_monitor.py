@@ -18,7 +18,7 @@ from chainrun.core import (
     makes_result,
     makes_table,
 )
-from chainrun.plugins.dsp.intervals import covered, total_length
+from chainrun.plugins.dsp.intervals import covered, is_largest_within, total_length
 from chainrun.plugins.dsp.multirate import decimated
 from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
@@ -37,8 +37,12 @@ _SAMPLES_A_FWHM = 4
 _LONGEST_SCALE_SAMPLES = 2**19
 # A pulse is masked wherever its lobes may be over this: they then add under 10% to a block's power.
 _MASK_SIGMAS = 0.5
+# From this height, the shape tells a pulse from a peak of loud noise.
+_SHAPED_SIGMAS = 20.0
 # A heater pulse is masked as if it were this high, since larger ones show by themselves.
 _HEATER_SIGMAS = 5.0
+# Small pulses that pile up come in clusters, which move the RMS by about this share.
+_PILE_UP_TOLERANCE = 0.5
 # Rows of `noise_trace` sum this many blocks: each is good to about 5%.
 _BLOCKS_A_ROW = 8 * maths.BLOCKS_A_WINDOW
 # Less loud time than this share of the run is only noted.
@@ -52,8 +56,10 @@ class UsualNoise(Result):
     stride: int
     """One sample in this many is used."""
     samples_a_block: int
-    sigma: float
-    """The RMS that the blocks show in most of the run."""
+    freedom: float
+    """The independent samples in a block, by the spectrum."""
+    power: float
+    """What the blocks show in most of the run, over what the spectrum gives."""
     test: maths.NoiseTest
 
     @property
@@ -70,7 +76,7 @@ class LoudTime(Result):
 
 
 def _mask_reach(usual_noise: UsualNoise, filter: Filter, lobes: Lobes) -> int:
-    return max(lobes.after + (maths.BLOCKS_A_WINDOW + 3) * usual_noise.block, fault_reach(filter))
+    return max(lobes.after + (2 * maths.BLOCKS_A_WINDOW + 3) * usual_noise.block, fault_reach(filter))
 
 
 def _reach(usual_noise: UsualNoise, filter: Filter, lobes: Lobes) -> int:
@@ -107,8 +113,9 @@ class NoiseMonitor(Processor):
         stride = cells * filter.decimation
         count = max(round(filter.window / maths.BLOCKS_A_WINDOW / stride), 1)
         freedom = _independent_samples(filter, stride, count)
-        test = maths.NoiseTest(freedom, self.tolerance, _LONGEST_SCALE_SAMPLES // (stride * count))
-        usual = UsualNoise(stride, count, filter.sigma, test)
+        tolerance = max(self.tolerance, _PILE_UP_TOLERANCE if noise.pile_up_hz else 0)
+        test = maths.NoiseTest(freedom, tolerance, _LONGEST_SCALE_SAMPLES // (stride * count))
+        usual = UsualNoise(stride, count, freedom, 1.0, test)
         pieces, margin = [], _mask_reach(usual, filter, lobes)
         for span in _SAMPLING.spans(filtered, filter.window):
             wider = span.widened(margin, margin)
@@ -121,7 +128,7 @@ class NoiseMonitor(Processor):
         highest = math.inf if noise.pile_up_hz else (1 + self.tolerance) ** 2
         power = min(max(maths.usual_power(pieces), 1), highest)
         freedom = min(freedom, maths.measured_freedom(pieces))
-        return replace(usual, sigma=filter.sigma * math.sqrt(power), test=replace(test, freedom=freedom))
+        return replace(usual, power=power, test=replace(test, freedom=freedom))
 
     @makes_table("loud_noise", "noise_trace", reach=_reach)
     def follow(
@@ -137,11 +144,11 @@ class NoiseMonitor(Processor):
     ) -> tuple[Table, Table]:
         dead = fault_vetoes(channel, span, faults, filter)
         powers, block = _powers(filtered, dead, heater, usual_noise, filter, lobes), usual_noise.block
-        levels = usual_noise.test.levels(powers.samples)
+        levels = usual_noise.test.levels(powers.samples / usual_noise.power)
         blocks = np.flatnonzero(levels > 1)
         starts = (powers.start + blocks) * block - filter.shift
         loud = Table(start=starts, stop=starts + block, sigma=filter.sigma * levels[blocks]).coalesced()
-        return loud.between(span.segment_start, span.segment_stop), _trace(powers, usual_noise, span)
+        return loud.between(span.segment_start, span.segment_stop), _trace(powers, block, filter.sigma, span)
 
     @makes_table("events", "vetoes")
     def sift(
@@ -191,18 +198,23 @@ def _independent_samples(filter: Filter, stride: int, count: int) -> float:
 def _powers(
     filtered: Stream, dead: Table, heater: Table | None, usual: UsualNoise, filter: Filter, lobes: Lobes
 ) -> Stream:
-    """The mean square of each whole block, numbered by block. NaN where it holds a pulse, lobe or fault."""
+    """The mean square of each whole block over sigma_f squared, or NaN near a pulse or a fault."""
     block, count = usual.block, usual.samples_a_block
     taken = decimated(decimated(filtered, filter.decimation), usual.stride // filter.decimation)
     first, last = -(-taken.start // count), taken.stop // count
     values = taken.between(first * count, last * count).samples
     # With one block in each column, numpy's loops are long, and the sums have one order.
-    squares = np.square(np.ascontiguousarray(values.reshape(-1, count).T, float) / usual.sigma)
+    squares = np.square(np.ascontiguousarray(values.reshape(-1, count).T, float) / filter.sigma)
     powers, middles = sum(squares, np.zeros(squares.shape[1])) / count, np.arange(squares.shape[1]) + first
     middles = middles * block + block // 2 - filter.shift
     powers[covered(middles, dead["start"] - block // 2, dead["stop"] + block // 2)] = np.nan
     tops = np.sqrt(squares.max(axis=0, initial=0))
-    pulses = maths.pulse_blocks(powers, tops, usual.test.freedom)
+    pulses = maths.pulse_blocks(powers, tops, usual.freedom)
+    # Among many large pulses none stands out, but each still has a pulse's shape, which loud noise has not.
+    large = np.flatnonzero(tops > _SHAPED_SIGMAS)
+    large = np.setdiff1d(large[is_largest_within(large, tops[large], maths.BLOCKS_A_WINDOW // 2)], pulses)
+    peaks = ((first + large) * count + squares[:, large].argmax(axis=0)) * usual.stride
+    pulses = np.append(pulses, large[_is_pulse(filtered, peaks, usual.stride, lobes)])
     flags = np.empty(0, np.int64) if heater is None else heater["sample"]
     places = np.append(middles[pulses], flags)
     before, after = lobes.extents(np.append(tops[pulses], np.full(len(flags), _HEATER_SIGMAS)), _MASK_SIGMAS)
@@ -210,15 +222,23 @@ def _powers(
     return Stream(first, powers)
 
 
-def _trace(powers: Stream, usual: UsualNoise, span: Span) -> Table:
+def _is_pulse(filtered: Stream, near: Array, slack: int, lobes: Lobes) -> Array:
+    """Whether the peak within `slack` of each of these samples has a pulse's shape."""
+    length = min(2 * slack + 1, len(filtered))
+    starts = np.clip(near - slack, filtered.start, filtered.stop - length)
+    rows = filtered.windows(starts, length)
+    return ~lobes.is_misshapen(filtered, starts + rows.argmax(axis=1), rows.max(axis=1))
+
+
+def _trace(powers: Stream, block: int, sigma: float, span: Span) -> Table:
     """The RMS of the noise in groups of blocks, and how many `samples` it rests on."""
     skipped = powers.start % _BLOCKS_A_ROW
     padded = np.pad(powers.samples, (skipped, -powers.stop % _BLOCKS_A_ROW), constant_values=np.nan)
     rows = padded.reshape(-1, _BLOCKS_A_ROW)
     counts = np.isfinite(rows).sum(axis=1)
-    starts = (powers.start - skipped + _BLOCKS_A_ROW * np.arange(len(rows))) * usual.block
+    starts = (powers.start - skipped + _BLOCKS_A_ROW * np.arange(len(rows))) * block
     return Table(
         sample=np.maximum(starts, span.segment_start),
-        sigma=usual.sigma * np.sqrt(np.nansum(rows, axis=1) / np.maximum(counts, 1)),
-        samples=counts * usual.block,
+        sigma=sigma * np.sqrt(np.nansum(rows, axis=1) / np.maximum(counts, 1)),
+        samples=counts * block,
     ).where(counts > 0)

@@ -94,7 +94,7 @@ class Detector:
 @dataclass
 class Score:
     sigma_ratio: float
-    """The larger of the stated and the measured sigma, over the least possible."""
+    """The larger of the stated and the measured sigma, over the least possible. Low amplitudes raise it."""
     isolated: int
     found: int
     fakes: int
@@ -110,7 +110,7 @@ class Score:
 
 def score(detector, folder):
     """A pulse is isolated if no other pulse, and neither end of the run, is within a window of it."""
-    samples, onsets, _ = detector.record()
+    samples, onsets, heights = detector.record()
     (folder / "chain.yaml").write_text(CHAIN)
     data = {"samples": samples, "sample_rate": RATE_HZ}
     result = toy.run_chain(folder, data, chain=folder / "chain.yaml", window="auto")
@@ -118,8 +118,12 @@ def score(detector, folder):
     gaps = np.diff(onsets, prepend=0, append=len(samples))
     isolated = onsets[np.minimum(gaps[1:], gaps[:-1]) > summary["window"]]
     near = 3 + 2 * detector.rise + detector.decay / 2
+    nearest = np.abs(events[:, None] - onsets).argmin(axis=0)
+    gain = min(np.median(result.events["amplitude"][nearest] / heights), 1)
     return Score(
-        sigma_ratio=np.fmax(summary["sigma_filtered"], summary["sigma_measured"]) / detector.least_sigma,
+        sigma_ratio=np.fmax(summary["sigma_filtered"], summary["sigma_measured"])
+        / gain
+        / detector.least_sigma,
         isolated=len(isolated),
         found=int(np.sum(toy.distance_to(isolated, events) <= near)),
         fakes=int(np.sum(toy.distance_to(events, onsets) > near)),
