@@ -31,6 +31,8 @@ _MOST_RIPPLE = 0.2
 _ROUGH_DECAYS = [SHORTEST_DECAY * 4**step for step in range(8)]
 # A window is lengthened only within segments this many times longer, since half of it is dead at each end.
 _FEWEST_WINDOWS_A_SEGMENT = 16
+# Trials scatter by a percent or two, so a longer window must leave less than this share of sigma.
+_WORTH_LENGTHENING = 0.955
 # Doubling the window must lower sigma by this share, and by this much more for each share of the quiet time
 # that it costs.
 _PRICE_OF_DOUBLING, _PRICE_OF_QUIET_TIME = 0.015, 0.05
@@ -73,7 +75,7 @@ class AutoWindow(Processor):
             and len(tried := _trials(pulse, window, longest, data)) > 1
         ):
             first, best = tried[0], min(tried, key=_cost)
-            if best is not first:
+            if best.sigma < _WORTH_LENGTHENING * first.sigma:
                 window, reason = best.window, _trade(first, best, duration)
         channel.note(f"Chose a window of {window} samples ({window / channel.rate_hz:.4g} s), as {reason}.")
         return window

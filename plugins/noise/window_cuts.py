@@ -78,18 +78,20 @@ def _classify_usable(
         reject("tail", np.abs(drift - np.median(usual)) > sigmas * mad_sigma(usual))
     spectra = tapered_spectra(rows)
     power = np.abs(spectra) ** 2
-    left = len(rows) + 1
+    window, found = rows.shape[1], 0
     # Each round takes pulses out of the mean spectrum, and so shows smaller ones.
     for done in range(_MOST_ROUNDS):
-        before, left = left, int(np.sum(cut == QUIET))
-        if left == 0 or (done >= 2 and left > 0.98 * before):
+        before = int(np.sum(cut == QUIET))
+        if before == 0 or (done >= 2 and found < 0.02 * before):
             break
         mean_power = np.maximum(power[cut == QUIET].mean(axis=0), np.finfo(power.dtype).tiny)
         if template is not None:
             row, at = _matched_peaks(spectra, mean_power, template, cut == QUIET, sigmas + 0.5)
             # A pulse in the middle of one window lies at the end of another, where the taper hides it.
-            window, peaks = rows.shape[1], starts[row] + at
-            reject("pulse", covered(starts, peaks - window + 1, peaks + window // 8))
+            peaks = (starts[row] + at)[np.abs(at - window // 2) <= window // 4]
+            reject("pulse", covered(starts, peaks - window + 1, peaks + 1))
+            found = before - int(np.sum(cut == QUIET))
+            reject("pulse", np.isin(np.arange(len(rows)), row))
         for band in _octaves(power / mean_power):
             # The cube root makes a mean of chi-squares nearly Gaussian.
             root = np.cbrt(band)

@@ -72,7 +72,7 @@ class DataQuality(Processor):
     """More equal samples in a row than this are a fault. By default, more than the noise can give."""
     jump_sigmas: float = Field(8.0, gt=0)
     """The smallest baseline jump, in standard deviations of the baseline's usual change."""
-    silent_share: float = Field(0.4, ge=0, lt=1)
+    silent_share: float = Field(0.5, ge=0, lt=1)
     """A stretch is dead if its noise is clearly under this share of the working detector's. 0 turns that
     off."""
 

@@ -97,11 +97,14 @@ def limits(pieces: Sequence[Array], window: int, share: float) -> Array:
         working = beside[(_FEWEST_PULSES - 1) // 2] if enough else np.median(levels[levels > 0])
         alike = np.flatnonzero((levels > working * share**2) & (levels < working / share**2))
         means = [_run_means(roughness(pieces[index], stride)) for index in alike.tolist()]
+        highest = working * share**2
         for length, parts in enumerate(zip(*means, strict=True)):
             values = np.concatenate(parts)
             if len(values := values[np.isfinite(values)]) >= _FEWEST_RUNS * 2**length:
                 low, middle = np.quantile(values, [0.1, 0.5])
-                row[length] = min(low * (low / middle) ** _EXTRAPOLATION, middle * share**2) if low else 0
+                # Every long run may hold a pulse. Only the calmest single blocks surely show the noise.
+                highest = min(highest, low * share)
+                row[length] = min(low * (low / middle) ** _EXTRAPOLATION, highest) if low else 0
     return found
 
 

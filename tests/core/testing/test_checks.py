@@ -44,6 +44,7 @@ processors:
   - MatchedFilter
   - OptimumTrigger
   - LobeVeto
+  - NoiseMonitor
   - ShapeIndicator
   - Summary
   - DerivativeTrigger
