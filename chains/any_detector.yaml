@@ -25,6 +25,7 @@ processors:
   - NoiseMonitor      # raises the threshold where the noise is higher, and counts that time as dead
   - ShapeIndicator    # near 1 for true pulses
   - Summary           # live time, and the closing table
+  - RunHistory        # noise, baseline, rate and live share along the run
   - HeaterEfficiency  # if the input has heater flags
   - InjectionEfficiency:  # the efficiency with no heater, from pulses added to a copy of the stream
       pulses: 100         # of each of 13 amplitudes; raise both numbers for smaller errors

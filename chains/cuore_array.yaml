@@ -31,6 +31,7 @@ processors:
   # Looks for Th-232. For another source: {lines: [122.06 keV, 661.66 keV, 1173.2 keV, 1332.5 keV]}
   - EnergyCalibrator
   - Summary
+  - RunHistory
   - HeaterEfficiency
   # Wide enough for the jitter of small pulses. Accidental coincidences grow in proportion.
   - Coincidence: {window: 32 ms}

@@ -25,5 +25,6 @@ processors:
   - NoiseMonitor       # raises the threshold where the noise is higher, and counts that time as dead
   - ShapeIndicator     # section 6: near 1 for true pulses
   - Summary            # live time, and the closing table
+  - RunHistory         # noise, baseline, rate and live share along the run
   - DerivativeTrigger  # the standard trigger, for comparison
   - HeaterEfficiency   # section 5: both triggers, if the input has heater flags

@@ -25,6 +25,7 @@ processors:
   - ShapeIndicator     # section 6: near 1 for true pulses
   - PulseSubtractor    # subtracts the large pulses and triggers again; what it cannot subtract stays vetoed
   - Summary            # live time, and the closing table
+  - RunHistory         # noise, baseline, rate and live share along the run
   - DerivativeTrigger  # the standard trigger, for comparison
   - HeaterEfficiency   # section 5: both triggers, if the input has heater flags
   - InjectionEfficiency: {pulses: 100}  # the same without a heater, from pulses added to a copy of the stream

@@ -16,6 +16,7 @@ from .shape.shape_indicator import ShapeIndicator as ShapeIndicator
 from .simulator import Simulator as Simulator
 from .spectra.coincidence import Coincidence as Coincidence
 from .spectra.histogram import Histogram as Histogram
+from .spectra.run_history import RunHistory as RunHistory
 from .spectra.select import Select as Select
 from .spectra.summary import Exposure as Exposure, Summary as Summary
 from .subtraction.pulse_subtractor import PulseSubtractor as PulseSubtractor

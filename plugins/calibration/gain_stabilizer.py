@@ -25,6 +25,7 @@ from chainrun.core import (
 )
 from chainrun.plugins.calibration.baselines import SLOW_REACH_WINDOWS, TAIL_WINDOWS, slow_baselines
 from chainrun.plugins.calibration.gain import fit_gain, wanders
+from chainrun.plugins.calibration.gain_steps import Pieces, find_pieces, neighbour_scatter
 from chainrun.plugins.calibration.line_match import TH_232_KEV, NoMatchError, match_lines
 from chainrun.plugins.calibration.line_spectrum import (
     BaselineRange,
@@ -55,6 +56,8 @@ _MAX_GAIN_CHANGE = 0.05
 _MAX_GAIN_ERROR = 1e-3
 # They are kept only to be drawn, and travel with every task.
 _MOST_PULSES_KEPT = 5000
+# Pulses within this share of a line are followed along the run. A wider band would take in other lines.
+_LARGEST_STEP_OF_A_LINE = 0.08
 # A small reference cannot show the noise of the quick thermometer, which large pulses would then suffer.
 _ERROR_WEIGHTS = {"baseline": 1.0, "quick": 1.3}
 
@@ -75,6 +78,8 @@ class Gain(Result):
     """Some of the reference pulses, to draw."""
     levels: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Each known reference's amplitude at the median baseline, and the relative error of that."""
+    pieces: Pieces = field(default_factory=Pieces)
+    """All of the above holds for events that these have levelled."""
 
     @property
     def error(self) -> float:
@@ -88,14 +93,16 @@ class Gain(Result):
         return np.asarray(events["amplitude"] / self.at(events))
 
     def summary(self) -> dict[str, float]:
-        return {"gain_drift": float(np.std(self.at(self.pulses))) if self.reference else math.nan}
+        drift = float(np.std(self.at(self.pulses))) if self.reference else math.nan
+        return {"gain_drift": drift, "gain_steps": len(self.pieces.starts)}
 
 
 class GainStabilizer(Processor):
     """Fits a reference pulse's amplitude against the baseline, in each input, and corrects every event.
 
     `amplitude` becomes what it would be at the median baseline of `data`; `amplitude_raw` keeps the filter's.
-    The reference is the best heater pulse, or else `line`. With neither it says so and changes nothing.
+    The reference is the best heater pulse, or else `line`. With neither it says so, and corrects no drift.
+    Steps in the gain, which the heater or the strongest line shows, are corrected piece by piece.
     """
 
     heater_energy: KeV | None = Field(None, gt=0)
@@ -120,7 +127,9 @@ class GainStabilizer(Processor):
             return None
         if (stated := stated_scale(channel)).is_known:
             return self.line / stated.linear
-        peaks, lines_kev = LineSpectrum.of(measurable(events, filter), filter).peaks, np.array(TH_232_KEV)
+        events = measurable(events, filter)
+        events = self._pieces(channel, events, filter).levelled(events)
+        peaks, lines_kev = LineSpectrum.of(events, filter).peaks, np.array(TH_232_KEV)
         try:
             match = match_lines(peaks, lines_kev)
         except NoMatchError:
@@ -131,7 +140,10 @@ class GainStabilizer(Processor):
     @makes_result("own_gain")
     def fit(self, channel: Channel, events: Table, filter: Filter, line_amplitude: float | None) -> Gain:
         events = measurable(events, filter)
-        flat = Gain(BaselineRange.of(events["baseline"]))
+        pieces = self._pieces(channel, events, filter)
+        _tell_of_steps(channel, pieces)
+        events = pieces.levelled(events)
+        flat = Gain(BaselineRange.of(events["baseline"]), pieces=pieces)
         references = self._heater_pulses(events, filter)
         fits = _fits(flat, references)
         if not any(fit.error < _NEGLIGIBLE_GAIN_ERROR for fit in fits):
@@ -148,7 +160,20 @@ class GainStabilizer(Processor):
         named = {fit.reference for fit in fits if "keV" in fit.reference}
         levels = {name: _level(gain, references[name]) for name in sorted(named)}
         _describe(channel, gain, references[gain.reference])
-        return replace(gain, levels=levels)
+        return replace(gain, levels=levels, pieces=pieces)
+
+    def _pieces(self, channel: Channel, events: Table, filter: Filter) -> Pieces:
+        """By the reference that would show the smallest step: a heater's pulses, or those near a line."""
+        groups = list(self._heater_pulses(events, filter).values())
+        if min(map(_step_resolution, groups), default=math.inf) > _NEGLIGIBLE_GAIN_ERROR / 10:
+            spectrum = LineSpectrum.of(events, filter)
+            for top in spectrum.peaks["amplitude"][
+                np.argsort(spectrum.peaks["error"] / spectrum.peaks["amplitude"])[:1]
+            ]:
+                groups.append(
+                    spectrum.events.where(np.abs(spectrum.amplitudes / top - 1) < _LARGEST_STEP_OF_A_LINE)
+                )
+        return find_pieces(min(groups, key=_step_resolution), channel.segments[:, 0]) if groups else Pieces()
 
     def _heater_pulses(self, events: Table, filter: Filter) -> dict[str, Table]:
         fired = events.where(
@@ -185,12 +210,17 @@ class GainStabilizer(Processor):
     @makes_result("gain", needs={"data": "own_gain@data"})
     def link(self, channel: Channel, own_gain: Gain, data: Gain) -> Gain:
         """Brings another input to the gain that `data` has at its median baseline."""
+        shared = own_gain.levels.keys() & data.levels.keys()
+        if channel.input != "data" and not shared and len(own_gain.pieces.starts) + len(data.pieces.starts):
+            channel.warn(
+                f"'data' and '{channel.input}' share no reference, so their longest pieces are taken to have "
+                "one gain. The scale may be off by a step: name a line of both in GainStabilizer.line."
+            )
         if channel.input == "data" or not own_gain.reference:
             return own_gain
         is_near = own_gain.baselines.is_near(data.baselines)
         ratio = float(polyval(own_gain.baselines.scaled(data.baselines.centre), own_gain.terms[:2]))
         ratio, how = (ratio, "the baseline") if is_near else (1.0, "")
-        shared = own_gain.levels.keys() & data.levels.keys()
         errors = {name: math.hypot(own_gain.levels[name][1], data.levels[name][1]) for name in sorted(shared)}
         if errors:
             name = min(errors, key=errors.__getitem__)
@@ -213,7 +243,8 @@ class GainStabilizer(Processor):
 
     @makes_table("events", reach=lambda filter: (TAIL_WINDOWS * filter.window, 0))
     def correct(self, events: Table, filter: Filter, gain: Gain) -> Table:
-        gains = gain.at(with_thermometers(events, filter))
+        levelled = gain.pieces.levelled(with_thermometers(events, filter))
+        gains = gain.at(levelled) * gain.pieces.gains_at(events["sample"])
         return events.with_columns(
             amplitude=events["amplitude"] / gains,
             energy_kev=events["energy_kev"] / gains,
@@ -262,6 +293,29 @@ def _fits(flat: Gain, references: dict[str, Table]) -> list[Gain]:
         if is_sane and _scatter(gain, pulses) < _MAX_REFERENCE_SCATTER:
             fits.append(replace(gain, levels={name: _level(gain, pulses)}))
     return fits
+
+
+def _step_resolution(pulses: Table) -> float:
+    return (
+        neighbour_scatter(np.log(pulses["amplitude"])) / math.sqrt(len(pulses))
+        if len(pulses) > 1
+        else math.inf
+    )
+
+
+def _tell_of_steps(channel: Channel, pieces: Pieces) -> None:
+    if len(pieces.starts) == 0:
+        return
+    steps = pieces.gains[1:] / pieces.gains[:-1] - 1
+    largest = np.abs(steps).argmax()
+    unsure = (
+        f" For {pieces.unsure_samples / channel.rate_hz:.3g} s round them, events may have the wrong one."
+    )
+    channel.warn(
+        f"The gain of '{channel.input}' steps in a way that the baseline does not show: {len(steps)} in "
+        f"all, the largest by {steps[largest]:+.2%} at {pieces.starts[largest] / channel.rate_hz:.6g} s. "
+        f"Each piece is corrected to the gain of the longest.{unsure if pieces.unsure_samples else ''}"
+    )
 
 
 def _describe(channel: Channel, gain: Gain, pulses: Table) -> None:

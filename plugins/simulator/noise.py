@@ -25,7 +25,7 @@ _FILTER_S = 8.0
 # An FFT is 4 filters long, so that three quarters of it are new samples.
 _FFT_TAPS, _FFTS_PER_BLOCK = 4, 4
 # In counts RMS, so that rounding is dithered.
-_ADC_NOISE = 1.0
+ADC_NOISE = 1.0
 # About one bin of the paper's window.
 _LINE_WIDTH_HZ = 0.12
 # Slower noise is the drift's part.
@@ -58,7 +58,7 @@ def own_psd(detector: Bolometer, frequencies_hz: Array, rate_hz: float) -> Array
         return np.asarray(psd * np.abs(detector.bessel(2j * np.pi * f)) ** 2)
 
     folded = analogue(frequencies_hz) + analogue(rate_hz - frequencies_hz)
-    return np.asarray(detector.adc_per_kev**2 * folded + _ADC_NOISE**2 / (rate_hz / 2))
+    return np.asarray(detector.adc_per_kev**2 * folded + ADC_NOISE**2 / (rate_hz / 2))
 
 
 def _shaking(frequencies_hz: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal, TypeVar
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from chainrun.core import Hertz, Reader, Seconds, Source
 from chainrun.plugins.simulator.settings import Run, Settings
@@ -59,6 +59,22 @@ class Simulator(Reader):
     unrelated_auxiliary: bool = False
     """The sensors see shaking that does not reach the bolometers."""
 
+    noise_changes: tuple[tuple[Seconds, Seconds, Annotated[float, Field(gt=0, le=1000)]], ...] = ()
+    """Each is [start, stop, factor]: the bolometers' noise is that many times larger in between."""
+    burst_rate: EventRate = 0.0
+    """Bursts of noise, each 20 to 120 s long and 2 to 8 times the usual."""
+    sensor_off: tuple[tuple[Seconds, Seconds], ...] = ()
+    """Each is [start, stop]: the bolometers give only the noise of the readout in between."""
+    gain_steps: tuple[tuple[Seconds, Annotated[float, Field(gt=0, le=10)]], ...] = ()
+    """Each is [time, factor]: pulses are that many times higher from then on."""
+
+    @field_validator("noise_changes", "sensor_off")
+    @classmethod
+    def _in_order(cls, stretches: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+        if any(stretch[1] <= stretch[0] for stretch in stretches):
+            raise ValueError("each stretch must stop after it starts")
+        return stretches
+
     def open(self, paths: Sequence[Path] = ()) -> Source:
         from chainrun.plugins.simulator.source import SimulatedRun
 
@@ -78,6 +94,10 @@ class Simulator(Reader):
             gain_drift=_given(self.gain_drift, 0.01 if tower else 0.0),
             shared_noise=_given(self.shared_noise, 1.0 if tower else 0.0),
             unrelated_sensors=self.unrelated_auxiliary,
+            noise_changes=self.noise_changes,
+            burst_rate_hz=self.burst_rate,
+            sensor_off=self.sensor_off,
+            gain_steps=self.gain_steps,
         )
         duration_s = _given(self.duration, _DAY_S / 2 if calibrating else _DAY_S)
         return SimulatedRun(

@@ -30,6 +30,8 @@ class Draw(IntEnum):
     SPIKES = 10
     VIBRATIONS = 11
     COINCIDENCES = 12
+    BURSTS = 13
+    READOUT = 14
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,10 @@ class Settings:
     gain_drift: float
     shared_noise: float
     unrelated_sensors: bool
+    noise_changes: tuple[tuple[float, float, float], ...]
+    burst_rate_hz: float
+    sensor_off: tuple[tuple[float, float], ...]
+    gain_steps: tuple[tuple[float, float], ...]
 
     def random(self, draw: Draw, channel: int, index: int = 0) -> np.random.Generator:
         """The random numbers of one stretch of this run."""

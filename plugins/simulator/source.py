@@ -10,6 +10,7 @@ import numpy as np
 
 from chainrun.core import Array, ChannelInfo, Source, Table
 from chainrun.plugins.simulator.bolometer import ADC_MAX, ADC_MIN, bolometer
+from chainrun.plugins.simulator.conditions import make_louder, stepped_gain, switch_off
 from chainrun.plugins.simulator.events import EPOCH_S, Kind, epoch_events
 from chainrun.plugins.simulator.noise import DRIFT_RMS_KEV, block_length, drift, noise_block
 from chainrun.plugins.simulator.response import DURATION_S, response
@@ -89,6 +90,7 @@ def _epoch(settings: Settings, channel: int, epoch: int) -> Table:
     detector, events = bolometer(settings, channel), epoch_events(settings, channel, epoch)
     # A warmer thermistor is less sensitive.
     gains = detector.adc_per_kev * (1 - settings.gain_drift * drift(settings, channel, events["time_s"]))
+    gains *= stepped_gain(settings, events["time_s"])
     amplitudes, positions = events["height_kev"] * gains, events["time_s"] * settings.rate_hz
     firsts, residues = response(detector, settings.rate_hz).place(events["weights"], amplitudes, positions)
     return events.without("time_s", "height_kev", "weights").with_columns(
@@ -104,7 +106,9 @@ def _epoch(settings: Settings, channel: int, epoch: int) -> Table:
 def _block(settings: Settings, channel: int, block: int) -> Array:
     samples = noise_block(settings, channel, block)
     if channel < FIRST_SENSOR:
+        make_louder(samples, settings, channel, block * len(samples))
         _add_signal(samples, settings, channel, block * len(samples))
+        switch_off(samples, bolometer(settings, channel).baseline_adc, settings, channel, block)
     return np.rint(samples.clip(ADC_MIN, ADC_MAX, out=samples), out=samples).astype(np.int32)
 
 

@@ -27,6 +27,8 @@ _QUIET_RANK = 6
 _LOUDEST_BLOCK = 3.0
 # One pulse just too small to be masked fills this many blocks, which alone must not raise its threshold.
 _BLOCKS_OF_A_PULSE = 3
+# How far into a burst its own peaks can hide it.
+_BURST_EDGE_BLOCKS = 3 * BLOCKS_A_WINDOW // 2
 # Sums are made in whole multiples of this, so that they do not depend on where a span begins.
 _POWER_STEP = 2.0**-10
 # Levels are rounded to 2%, so that steady loud noise makes few rows.
@@ -97,7 +99,7 @@ class NoiseTest(Result):
     @property
     def reach(self) -> int:
         """In blocks."""
-        return sum(self.scales) + self.scales[1] + 2 * BLOCKS_A_WINDOW
+        return sum(self.scales) + self.scales[1] + 2 * BLOCKS_A_WINDOW + _BURST_EDGE_BLOCKS
 
     def _limit(self, counts: Array | int) -> Array:
         limit = chi_square_limit(np.maximum(counts, 1) * self.freedom, _SIGNIFICANCE)
@@ -106,7 +108,7 @@ class NoiseTest(Result):
 
     def loud(self, powers: Array) -> Array:
         """Which blocks have significantly more noise round them than usual, on any scale."""
-        loud, held = np.zeros(len(powers), bool), powers.copy()
+        loud, held = np.zeros(len(powers), bool), powers
         for half in self.scales:
             means, counts = running_mean(held, half)
             over = np.flatnonzero(means > self._limit(counts))
@@ -116,6 +118,8 @@ class NoiseTest(Result):
                 left = np.maximum(counts[over] - _BLOCKS_OF_A_PULSE, 1)
                 over = over[rest / left > self._limit(left)]
                 held = np.minimum(held, chi_square_limit(self.freedom, _LOUDEST_BLOCK))
+                # The first and last peaks of a burst stand out of the calm beside them, and were masked.
+                loud = around(np.bincount(over, minlength=len(powers)), _BURST_EDGE_BLOCKS) > 0
             loud[over] = True
             # Longer scales see these only as just loud, or a strong burst would spread over their length.
             held[over[np.isfinite(held[over])]] = self._limit(2 * half + 1)
@@ -133,7 +137,7 @@ class NoiseTest(Result):
         # A short burst is louder than that mean. Its own estimate scatters, so two sigmas are taken off it.
         brief, counts = running_mean(powers, BLOCKS_A_WINDOW // 2)
         brief /= chi_square_limit(np.maximum(counts, 1) * self.freedom, 2)
-        power = np.maximum(steady, maximum_filter1d(brief, 2 * BLOCKS_A_WINDOW + 1))
+        power = np.maximum(steady, maximum_filter1d(brief, 2 * (BLOCKS_A_WINDOW + _BURST_EDGE_BLOCKS) + 1))
         logs = np.log(np.maximum(power, (1 + self.tolerance) ** 2)) / 2
         return np.where(loud, np.exp(np.rint(logs / _LEVEL_STEP) * _LEVEL_STEP), 1.0)
 

@@ -34,7 +34,9 @@ def quiet_spans(
     if len(levels):
         is_expected = np.abs(levels / filter.sigma - 1) < _LOUD_RATIO - 1
         usual = filter.sigma if is_expected.mean() > _LEAST_USUAL_SHARE else np.median(levels)
-        for index in np.flatnonzero(levels > _LOUD_RATIO * usual).tolist():
+        # A burst's ends reach into the blocks beside it.
+        is_loud = np.convolve(levels > _LOUD_RATIO * usual, np.ones(3))[1:-1]
+        for index in np.flatnonzero(is_loud).tolist():
             blocks[index][1][:] = False
     return spans
 

@@ -22,6 +22,8 @@ class Listener:
     metadata: dict = field(default_factory=dict)
     notes: list = field(default_factory=list)
     warnings: list = field(default_factory=list)
+    segments: np.ndarray = field(default_factory=lambda: np.array([[0, 2**40]]))
+    rate_hz: float = 125.0
 
     def note(self, text):
         self.notes.append(text)
@@ -75,7 +77,9 @@ class Detector:
         """Both tables after `GainStabilizer`."""
         step, told = GainStabilizer(**options), listener or Listener()
         runs = {"data": data, "calibration": data if calibration is None else calibration}
-        channels = {name: Listener(name, told.metadata, told.notes, told.warnings) for name in runs}
+        channels = {
+            name: Listener(name, told.metadata, told.notes, told.warnings, told.segments) for name in runs
+        }
         place = step.locate_line(told, runs["calibration"], self.filter)
         own = {name: step.fit(channels[name], runs[name], self.filter, place) for name in runs}
         gains = {name: step.link(channels[name], own[name], own["data"]) for name in runs}

@@ -47,6 +47,7 @@ processors:
   - NoiseMonitor
   - ShapeIndicator
   - Summary
+  - RunHistory
   - DerivativeTrigger
   - HeaterEfficiency
   - InjectionEfficiency: {pulses: 10}

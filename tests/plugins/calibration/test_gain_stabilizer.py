@@ -125,3 +125,44 @@ def test_another_triggers_rows_take_the_correction_of_the_event_beside_them():
     rows = Table(sample=[1002, 5000, 8999], amplitude=[100.0, 7.0, 50.0])
     corrected = GainStabilizer().correct_also(rows, events, Detector().filter)
     assert corrected["amplitude"] == pytest.approx([102, 7, 49])
+
+
+def stepped(events, *steps):
+    """Each step is (the share of the run before it, its factor)."""
+    share = events["sample"] / events["sample"][-1]
+    factors = np.prod([np.where(share >= at, factor, 1) for at, factor in steps], axis=0)
+    return events.with_columns(amplitude=events["amplitude"] * factors)
+
+
+@pytest.mark.parametrize("steps", [[(0.3, 1.04)], [(0.8, 0.997)], [(0.2, 0.98), (0.45, 1.03), (0.9, 1.01)]])
+@pytest.mark.parametrize(
+    ("detector", "heaters", "options"),
+    [(DRIFTING, (3000.0,), {}), (DRIFTING, (), {"line": TOP_KEV}), (Detector(), (), {})],
+    ids=["heater", "named line", "any line"],
+)
+def test_steps_in_the_gain_are_corrected_piece_by_piece(steps, detector, heaters, options):
+    events, told = stepped(detector.run(10, counts=6000, heaters=heaters), *steps), Listener()
+    stable, _ = detector.stabilised(events, listener=told, **options)
+    energies = line_of(stable, TOP_KEV, detector.scale(stable))
+    assert np.mean(np.abs(energies - TOP_KEV) < 3.5 * steady_width()) > 0.98
+    assert f"{len(steps)} in all" in told.warnings[0]
+
+
+def test_a_step_between_two_files_is_placed_at_their_gap_and_may_move_the_baseline():
+    events = DRIFTING.run(11, counts=6000, heaters=[3000])
+    gap = events["sample"][5000] - 10
+    later = events["sample"] > gap
+    moved = events.with_columns(
+        amplitude=events["amplitude"] * np.where(later, 1.03, 1), baseline=events["baseline"] + 20_000 * later
+    )
+    told = Listener(segments=np.array([[0, gap], [gap + 1, 2**40]]))
+    stable, _ = DRIFTING.stabilised(moved, listener=told)
+    np.testing.assert_allclose(stable["amplitude"], DRIFTING.stabilised(events)[0]["amplitude"], rtol=1e-3)
+    assert "wrong one" not in told.warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_drift_and_two_close_lines_are_no_step(seed):
+    told = Listener()
+    DRIFTING.stabilised(DRIFTING.run(seed, {2000.0: 7, 2050.0: 3}, heaters=SCAN), listener=told)
+    assert not any("steps" in text for text in told.warnings)

@@ -99,3 +99,23 @@ def test_switching_a_process_off_leaves_the_rest_as_it_was():
 def test_bad_options_are_refused(options):
     with pytest.raises(ValidationError, match=next(iter(options))):
         Simulator(**options)
+
+
+def test_the_conditions_of_a_run_change_only_what_they_name():
+    def samples(**options):
+        return Simulator(run="noise", duration="1 h", **options).open([]).read(1, 0, 450_000).astype(float)
+
+    steady = samples()
+    changed = samples(noise_changes=[["10 min", "20 min", 3]], sensor_off=[["40 min", "50 min"]])
+    loud, off = slice(75_200, 149_800), slice(300_000, 375_000)
+    assert np.diff(changed[loud]).std() == pytest.approx(3 * np.diff(steady[loud]).std(), rel=0.01)
+    assert changed[off].std() == pytest.approx(np.sqrt(1 + 1 / 12), rel=0.02)
+    np.testing.assert_array_equal(*(np.delete(x, np.r_[75_000:150_001, off]) for x in (changed, steady)))
+    assert 0.02 < np.mean(samples(burst_rate="2 mHz") != steady) < 0.4
+    plain, stepped = (
+        Simulator(gain_steps=steps).open([]).read_table("truth", 1, 0, 450_000)
+        for steps in ([], [["30 min", 1.04]])
+    )
+    np.testing.assert_allclose(
+        stepped["amplitude"] / plain["amplitude"], np.where(plain["sample"] < 225_000, 1, 1.04)
+    )
