@@ -27,7 +27,7 @@ from chainrun.plugins.dsp.intervals import covered
 from chainrun.plugins.pulse.averaging import average_pulse, crossing, finish_shape
 from chainrun.plugins.pulse.candidates import GLITCH_WIDTH, Candidate, large, stand_out, typical
 from chainrun.plugins.pulse.energy_scale import stated_scale
-from chainrun.plugins.pulse.faint import SHORTEST_DECAY, FaintPulses, find_faint_pulses
+from chainrun.plugins.pulse.faint import SHORTEST_DECAY, FaintPulses, are_only_noise, find_faint_pulses
 from chainrun.plugins.pulse.search import cut_trace, search
 
 _TITLES = {1: "Average pulse", -1: "Average pulse (negative in the input)"}
@@ -131,6 +131,8 @@ class AveragePulser(Processor):
             faint = find_faint_pulses(stream, faults, decays, _SIGNS[self.polarity])
             if faint and faint.count >= max(len(found), self.min_pulses):
                 return _from_faint(channel, faint, window, stream.channel.input)
+            if len(found) >= _ENOUGH_PULSES and are_only_noise(stream, faults, decays):
+                found = []
         if len(found) < self.min_pulses:
             raise ChannelError(
                 f"found {len(found)} isolated large pulses in '{stream.channel.input}' and needs "

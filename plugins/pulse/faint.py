@@ -81,6 +81,17 @@ def find_faint_pulses(
     return FaintPulses(pulse, polarity, count, float(np.median(found["snr"])))
 
 
+def are_only_noise(stream: Probe[Stream], faults: Probe[Table] | None, decays: Sequence[float]) -> bool:
+    """Whether rough filters find next to nothing, though there was enough to search.
+
+    They see any pulse that stands out of the raw noise. What seems to, and they miss, is a slow line's crest.
+    """
+    pieces = _clean_pieces(stream, faults, round(_DECAYS_A_TRACE * min(decays)))
+    searches = [_rough_search(pieces, decay) for decay in decays]
+    seen = [len(search.found) for search in searches if search]
+    return len(seen) > len(decays) // 2 and max(seen) < _FEWEST_PULSES
+
+
 def _rough(decay: float) -> SmoothPulse:
     return SmoothPulse(decay / 10, decay)
 
@@ -110,15 +121,21 @@ def _enough(pieces: list[Array], decay: float) -> list[Array]:
     return [piece[: max(length, round(8 * _DECAYS_A_TRACE * decay))] for piece in pieces]
 
 
+def _rough_search(pieces: list[Array], decay: float) -> "_Search | None":
+    step = _cell(decay)
+    blocks = (piece[: len(piece) // step * step].reshape(-1, step) for piece in _enough(pieces, decay))
+    return _Search.of([each.mean(axis=1) for each in blocks], _rough(decay / step))
+
+
+def _cell(decay: float) -> int:
+    return max(int(decay / _CELLS_A_DECAY), 1)
+
+
 def _scores(pieces: list[Array], decay: float) -> dict[int, float]:
     """For each sign, the signal that a rough filter of this decay time sees, or 0 if that may be noise."""
-    step = max(int(decay / _CELLS_A_DECAY), 1)
-    cells = [
-        piece[: len(piece) // step * step].reshape(-1, step).mean(axis=1) for piece in _enough(pieces, decay)
-    ]
-    if (search := _Search.of(cells, _rough(decay / step))) is None:
+    if (search := _rough_search(pieces, decay)) is None:
         return {}
-    scores, searched = {}, step * sum(map(len, search.pieces))
+    scores, searched = {}, _cell(decay) * sum(map(len, search.pieces))
     for sign in (1, -1):
         own = np.sort(sign * search.found["snr"][sign * search.found["snr"] > 0])
         if len(own) >= max(_FEWEST_PULSES, _SIGN_RATIO * (len(search.found) - len(own))):

@@ -15,6 +15,8 @@ _TAIL_LEVELS = 3 * LEVELS_A_WINDOW // 2
 SLIP_LEVELS = _TAIL_LEVELS + SETTLING_LEVELS
 # Of the pulse's height. A smaller step may be a very slow part of the pulse itself.
 _SMALLEST_SLIP_SHARE = 0.05
+# Of the step. A jump rings by this much in the filters of the readout.
+_LEAST_OVERSHOOT = 0.15
 
 
 def level_stride(window: int) -> int:
@@ -39,8 +41,11 @@ def _steepest(level: Array, smallest: float, after: int) -> tuple[Array, Array]:
     return steps, at[np.isfinite(steps[at - 1])]
 
 
-def slips(level: Array, smallest: float) -> Array:
-    """The indices of the levels at which a pulse begins that ends on another baseline than it left."""
+def slips(level: Array, smallest: float, samples: Array, block: int) -> Array:
+    """The indices of the levels at which a pulse begins that ends on another baseline than it left.
+
+    Each level stands for a `block` of the samples.
+    """
     _, at = _steepest(level, smallest, SLIP_LEVELS)
     before = level[at[:, None] - np.arange(2, SETTLING_LEVELS + 2)]
     after = level[at[:, None] + np.arange(_TAIL_LEVELS, SLIP_LEVELS)]
@@ -51,12 +56,18 @@ def slips(level: Array, smallest: float) -> Array:
         size = np.where(np.abs(step) > 2 * smallest, step, np.nan)
         # In units of the step, the baseline is 0 before the pulse and 1 after it.
         sides = np.stack([(before - base) / size, (after - base) / size - 1])
-        pulse = (level[at[:, None] + np.arange(-1, LEVELS_A_WINDOW)] - base) / size
     is_level = (np.abs(sides) < 0.25).mean(axis=2) >= 0.75
     halves = np.median(sides.reshape(2, len(at), 2, LEVELS_A_WINDOW), axis=3)
     is_level &= np.abs(halves[..., 0] - halves[..., 1]) < 0.15  # else it is drift, or a long tail
-    height = np.maximum(pulse.max(axis=1) - 1, -pulse.min(axis=1))
-    return np.asarray(at[is_level.all(axis=0) & (height > 0.5) & (height < 1 / _SMALLEST_SLIP_SHARE)])
+    found = []
+    for row in np.flatnonzero(is_level.all(axis=0)).tolist():
+        near = samples[(at[row] - 1 - LEVELS_A_WINDOW) * block : (at[row] + LEVELS_A_WINDOW) * block]
+        noise, pulse = np.split((near - base[row]) / size[row], [(LEVELS_A_WINDOW - 1) * block])
+        # A jump goes from 0 to 1 and no further; a pulse overshoots, to one side or the other.
+        height = max(pulse.max() - 1, -pulse.min())
+        if max(np.ptp(noise), _LEAST_OVERSHOOT) < height < 1 / _SMALLEST_SLIP_SHARE:
+            found.append(at[row])
+    return np.array(found, int)
 
 
 def jumps(level: Array, smallest: float) -> Array:

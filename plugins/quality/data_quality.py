@@ -181,9 +181,8 @@ def _baseline_steps(stream: Stream, normal: Normal) -> dict[VetoReason, tuple[Ar
     block = stride * baseline_steps.SAMPLES_A_LEVEL
     skipped = -stream.start % block  # blocks are anchored to sample numbers
     level = baseline_steps.levels(stream.samples[skipped:], stride)
-    slips, jumps = (
-        find_in(level, normal.smallest_jump) for find_in in (baseline_steps.slips, baseline_steps.jumps)
-    )
+    slips = baseline_steps.slips(level, normal.smallest_jump, stream.samples[skipped:], block)
+    jumps = baseline_steps.jumps(level, normal.smallest_jump)
     jumps = jumps[~covered(jumps, slips - 2, slips + baseline_steps.LEVELS_A_WINDOW)]
     found = {VetoReason.JUMP: jumps, VetoReason.SLIP: slips}
     return {reason: (skipped + (at - 1) * block, skipped + (at + 2) * block) for reason, at in found.items()}

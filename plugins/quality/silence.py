@@ -24,6 +24,8 @@ _EXTRAPOLATION = 6
 _FEWEST_RUNS = 20
 # Noise levels beside fewer pulses do not tell a working sensor, as one or two may be knocks on the readout.
 _FEWEST_PULSES = 3
+# This share of the pulses may lie right beside a silent stretch, so their calm proves nothing.
+_CALMEST_PULSES = 0.15
 # In the RMS of the noise: far beyond what a burst of noise gives.
 _PULSE_SIGMAS = 10
 
@@ -37,7 +39,7 @@ def reach(window: int) -> int:
 
 
 def roughness(samples: Array, stride: int) -> Array:
-    """For each whole block of every `stride`th sample. NaN for a flat one, and infinite for one with NaN."""
+    """For each whole block of every `stride`th sample. NaN for a flat one, which is another fault."""
     taken = samples[::stride]
     # With one block in each column, numpy's loops are long.
     blocks = taken[: len(taken) // _SAMPLES_A_BLOCK * _SAMPLES_A_BLOCK].reshape(-1, _SAMPLES_A_BLOCK).T
@@ -68,16 +70,17 @@ def noise_level(piece: Array, stride: int) -> float:
     return float(np.quantile(values, 0.25)) if len(values) >= 4 else np.nan
 
 
-def has_pulse(piece: Array, window: int) -> bool:
-    """Whether the samples leave their baseline, by far more than their noise, and come back to it."""
+def round_a_pulse(piece: Array, window: int) -> Array:
+    """The two windows round where the samples leave their baseline by far and come back; else nothing."""
     size = max(window // 16, 2)
     blocks = piece[: len(piece) // size * size].reshape(-1, size).astype(float)
     if len(blocks) < 8 or not np.isfinite(blocks).all():
-        return False
+        return piece[:0]
     away = np.abs(np.median(blocks, axis=1) - np.median(blocks))
     noise = max(np.median(blocks.std(axis=1)), np.median(away))
     is_brief = np.count_nonzero(away > away.max() / 2) <= 8 and max(away[0], away[-1]) < away.max() / 4
-    return bool(is_brief and away.max() > _PULSE_SIGMAS * noise)
+    top, is_pulse = size * int(away.argmax()), is_brief and away.max() > _PULSE_SIGMAS * noise
+    return piece[max(top - window, 0) : top + window] if is_pulse else piece[:0]
 
 
 def limits(pieces: Sequence[Array], window: int, share: float) -> Array:
@@ -86,15 +89,17 @@ def limits(pieces: Sequence[Array], window: int, share: float) -> Array:
     `share` is the part of its RMS under which the noise must fall. A working sensor shows itself by its
     pulses, so the noise beside those counts, for however small a part of the run. With none, the usual one.
     """
-    with_pulse = np.array([has_pulse(piece, window) for piece in pieces], bool)
+    pulses = [near for piece in pieces if len(near := round_a_pulse(piece, window))]
     found = np.zeros((len(strides(window)), _RUN_LENGTHS))
     for row, stride in zip(found, strides(window), strict=True):
         levels = np.array([noise_level(piece, stride) for piece in pieces])
         if share == 0 or not (levels > 0).any():
             continue
-        beside = np.sort(levels[with_pulse & (levels > 0)])
+        beside = sorted(level for near in pulses if (level := noise_level(near, stride)) > 0)
         enough = len(beside) >= _FEWEST_PULSES
-        working = beside[(_FEWEST_PULSES - 1) // 2] if enough else np.median(levels[levels > 0])
+        working = (
+            beside[max(int(_CALMEST_PULSES * len(beside)), 1)] if enough else np.median(levels[levels > 0])
+        )
         alike = np.flatnonzero((levels > working * share**2) & (levels < working / share**2))
         means = [_run_means(roughness(pieces[index], stride)) for index in alike.tolist()]
         highest = working * share**2
@@ -118,8 +123,9 @@ def silent_intervals(stream: Stream, window: int, lowest: Array) -> tuple[Array,
         is_silent = np.zeros(len(values), bool)
         for length, (means, limit) in enumerate(zip(_run_means(values), row, strict=True)):
             for start, stop in zip(*runs(means < limit), strict=True):
-                is_silent[start : stop - 1 + 2**length] = True
-        # Flat blocks are dropouts or clipped pulses.
-        starts, stops = runs(is_silent & ~np.isnan(values))
+                # A long run may take in a working block or two at its ends.
+                run = slice(start, stop - 1 + 2**length)
+                is_silent[run] |= values[run] < 2 * limit
+        starts, stops = runs(is_silent)
         found.append(skipped + block * np.array([starts - 1, stops + 1]))
     return union(*np.hstack(found))

@@ -20,8 +20,8 @@ def clean(made, tmp_path_factory):
     return toy.run_chain(tmp_path_factory.mktemp("clean"), made.samples, **STRICT)
 
 
-def silent(result):
-    mask, rows = np.zeros(LENGTH, bool), result.vetoes["reason"] == VetoReason.SILENT
+def silent(result, reasons=(VetoReason.SILENT,)):
+    mask, rows = np.zeros(LENGTH, bool), np.isin(result.vetoes["reason"], reasons)
     for start, stop in zip(result.vetoes["start"][rows], result.vetoes["stop"][rows], strict=True):
         mask[start:stop] = True
     return mask
@@ -56,13 +56,14 @@ def test_gaps_that_were_bridged_with_a_line_are_dead(made, clean, dtype, climb, 
         samples[start : start + 1000] = np.linspace(samples[start], samples[start] + climb, 1000)
         samples[start + 1000 :] += climb
     result = toy.run_chain(tmp_path, samples.astype(dtype), **STRICT)
-    assert all(silent(result)[start : start + 1000].all() for start in starts)
+    dead = silent(result, (VetoReason.SILENT, VetoReason.DROPOUT))  # rounding makes a gentle line flat
+    assert all(dead[start : start + 1000].all() for start in starts)
     lost_s = clean.summary["live_time_s"] - result.summary["live_time_s"]
     assert len(starts) < lost_s < 1.6 * len(starts)
     assert result.summary["sigma_filtered"] == pytest.approx(clean.summary["sigma_filtered"], rel=0.02)
 
 
-@pytest.mark.parametrize("share", [-0.8, -0.1, 0.1, 0.5])
+@pytest.mark.parametrize("share", [-0.4, -0.1, 0.1, 0.7])
 @pytest.mark.parametrize("delay", [0, 12], ids=["on the rise", "on the tail"])
 def test_a_baseline_that_slips_during_a_pulse_flags_that_event(made, clean, share, delay, tmp_path):
     samples, at = made.samples.astype(float), int(made.positions[20])

@@ -79,7 +79,7 @@ def test_the_history_shows_the_change(made, unsteady):
 
 
 def test_rows_depend_on_neither_chunks_nor_jobs(made, tmp_path):
-    samples = made.samples[150_000:420_000].copy()
+    samples = made.samples[280_000:550_000].copy()
     samples[200_000:205_000] = 5000 + np.random.default_rng(0).normal(size=5000)
     whole, cut = (
         toy.run_chain(tmp_path, samples, **more) for more in ({}, {"chunk_samples": 23_456, "jobs": 2})
