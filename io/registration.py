@@ -14,14 +14,21 @@ if TYPE_CHECKING:
 
 @hookimpl
 def chainrun_readers() -> list[type[Reader]]:
-    from chainrun.io.binary.bare import BinaryReader, NpyReader
+    from chainrun.io.binary.caen import CompassReader, WaveDump2Reader, WaveDumpReader
+    from chainrun.io.binary.described import BinaryReader
     from chainrun.io.binary.ljh import LjhReader
+    from chainrun.io.binary.npy import NpyReader
+    from chainrun.io.binary.tdms import TdmsReader
+    from chainrun.io.binary.vdaq import Vdaq2Reader, Vdaq3Reader
     from chainrun.io.hdf5.reader import Hdf5Reader
     from chainrun.io.root.reader import RootReader
     from chainrun.io.runs.arrays import ArrayReader
     from chainrun.io.text.reader import TextReader
 
-    return [RootReader, LjhReader, NpyReader, BinaryReader, Hdf5Reader, TextReader, ArrayReader]
+    return [
+        *(RootReader, LjhReader, NpyReader, BinaryReader, Hdf5Reader, TextReader, ArrayReader, TdmsReader),
+        *(CompassReader, WaveDumpReader, WaveDump2Reader, Vdaq2Reader, Vdaq3Reader),
+    ]
 
 
 @hookimpl

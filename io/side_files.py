@@ -1,12 +1,15 @@
 """The small files that an option names: heater flags, an average pulse or a noise spectrum."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from chainrun.core import Array, Curve, InputError
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.binary.bare import StoredArray
+from chainrun.io.binary.npy import StoredArray
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.heater import check_channel_is_read
@@ -15,6 +18,7 @@ from chainrun.io.text.table import TextTable, unit_in
 # A curve is read whole. A larger file is a stream, given by mistake.
 LARGEST_TABLE_BYTES = 2**28
 
+_CURVE_CLASS = re.compile(r"TH1.|TGraph(Errors|AsymmErrors)?")
 _QUANTITIES = dict.fromkeys(["s", "ms", "us", "µs", "μs", "ns"], "Time")
 _QUANTITIES |= dict.fromkeys(["Hz", "mHz", "kHz", "MHz"], "Frequency")
 _SPELLINGS = {"hz": "Hz", "khz": "kHz", "sec": "s", "second": "s", "seconds": "s", "µs": "us", "μs": "us"}
@@ -35,7 +39,7 @@ def load_heater_columns(path: Path, tree: str | None) -> dict[str, Array]:
 
 
 def load_curve(path: Path, name: str | None, default_name: str, channel: int) -> Curve:
-    """From an earlier output, a TH1, a `.npy` file or text. `name` picks a histogram or a column."""
+    """From an earlier output, a TH1, a TGraph, a `.npy` file or text. `name` picks an object or a column."""
     file = DataFile.at(path)
     kind = format_of(path, file.head(4096))
     if kind != "root" and file.size > LARGEST_TABLE_BYTES:
@@ -56,9 +60,9 @@ def _from_root(file: DataFile, name: str | None, default_name: str, channel: int
     from chainrun.io.root.file import reopened
 
     root = reopened(file)
-    histograms = [key for key, kind in root.classes.items() if kind.startswith("TH1")]
+    histograms = [key for key, kind in root.classes.items() if _CURVE_CLASS.fullmatch(kind)]
     if provenance := root.provenance():
-        root.check_version(provenance)
+        root.check_output(provenance)
     wanted = [f"ch{channel}/{name or default_name}", name or default_name]
     found = next((key for key in wanted if key in histograms), None)
     if found is None and name is None and provenance is None and len(histograms) == 1:
@@ -67,8 +71,10 @@ def _from_root(file: DataFile, name: str | None, default_name: str, channel: int
         hint = (
             did_you_mean(name, histograms) if name else f"Name one of these: {listed(histograms) or 'none'}."
         )
-        raise InputError(f"{file.path}: it has no TH1 '{name or wanted[0]}'. {hint}")
+        raise InputError(f"{file.path}: it has no TH1 '{name or wanted[0]}', nor such a TGraph. {hint}")
     histogram = root.directory[found]
+    if histogram.classname.startswith("TGraph"):
+        return _from_graph(file.path, histogram)
     return Curve(
         title=str(histogram.member("fTitle")),
         x_title=str(histogram.member("fXaxis").member("fTitle")),
@@ -76,6 +82,16 @@ def _from_root(file: DataFile, name: str | None, default_name: str, channel: int
         edges=np.asarray(histogram.axis().edges(), np.float64),
         values=np.asarray(histogram.values(), np.float64),
     )
+
+
+def _from_graph(path: Path, graph: Any) -> Curve:
+    """The titles of its axes are in its frame once it has one, and else in its own, as `title;x;y`."""
+    _, x_title, y_title, *_ = f"{graph.member('fTitle')};;".split(";")
+    if (frame := graph.member("fHistogram", none_if_missing=True)) is not None:
+        x_title, y_title = (str(frame.member(axis).member("fTitle")) for axis in ("fXaxis", "fYaxis"))
+    x, y = (np.asarray(graph.member(name), np.float64) for name in ("fX", "fY"))
+    curve = _from_columns(path, {x_title.replace("#mu", "u") or "1": x, "2": y}, None)
+    return replace(curve, y_title=y_title)
 
 
 def _npy_columns(file: DataFile) -> dict[str, Array]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from chainrun.core.config.chain_file import Settings
-from chainrun.core.config.inputs import DATA, Input, resolve_inputs
+from chainrun.core.config.inputs import DATA, Input, OpenChoiceError, resolve_inputs
 from chainrun.core.config.registry import Registry
 from chainrun.core.config.validation import fields_of
 from chainrun.core.config.yaml_tree import Origin, YamlNode, scalar
@@ -21,6 +21,9 @@ from chainrun.core.running.terminal import MOST_ROWS, lay_out, width
 _RATE = "sample_rate"
 # As many as fit on one line.
 _GAPS_SHOWN = 3
+_CHOICES_SHOWN = 12
+# So high that no two records overlap, and so odd that no column of times fits it by chance.
+_TRIAL_RATE_HZ = "987654321"
 
 
 def inspect_file(text: str, settings: Settings, registry: Registry) -> str:
@@ -30,34 +33,45 @@ def inspect_file(text: str, settings: Settings, registry: Registry) -> str:
             value.fail(f"with --inspect, a key has the form inputs.{DATA}.OPTION.")
     own = [(key.removeprefix("inputs."), value) for key, value in settings]
 
-    def opened(more: Settings) -> tuple[Input, Source]:
-        input = resolve_inputs(
-            YamlNode(None, origin), [(DATA, YamlNode(text, origin, text))], [*own, *more], registry
-        )[DATA]
-        return input, input.open()
-
-    knows_rate = True
-    try:
-        input, source = opened([])
-    except ChainrunError as error:
-        # Any rate will do to show the rest, as long as no figure that depends on it is printed.
-        if _RATE not in str(error) or f"{DATA}.{_RATE}" in dict(own):
-            raise
-        knows_rate = False
-        try:
-            input, source = opened([(f"{DATA}.{_RATE}", scalar("1", origin))])
-        except ChainrunError:
-            raise error from None
+    input, source, knows_rate, choice = _opened(YamlNode(text, origin, text), own, registry)
     count = len(source.channels)
     heading = f"{input.label}: {count} channel{'s' * (count != 1)}, read by '{input.offer.name}'"
     facts = [f"Tables: {', '.join(sorted(source.tables))}"] * bool(source.tables)
     facts += [f"Note: {note}" for note in source.notes]
-    if not knows_rate:
+    if choice:
+        facts.append(f"`{choice.option}` is the likeliest of: {', '.join(choice.choices[:_CHOICES_SHOWN])}.")
+    if knows_rate:
+        facts += [f"Warning: {text}" for text in source.warnings]
+    else:
         facts.append(
             f"The file does not state its sample rate. Give it below, or with --set inputs.data.{_RATE}=RATE."
         )
     parts = [heading + ", simulated" * source.simulated, _channels(source, knows_rate), "\n".join(facts)]
     return "\n\n".join(filter(None, [*parts, _block(text, input, source, knows_rate)]))
+
+
+def _opened(
+    path: YamlNode, settings: Settings, registry: Registry
+) -> tuple[Input, Source, bool, OpenChoiceError | None]:
+    """With stand-ins for the rate and for a choice, if those are lacking. Tells of both."""
+    trials: dict[str, YamlNode] = {}
+    choice, errors = None, list[ChainrunError]()
+    while True:
+        more = [(f"{DATA}.{option}", node) for option, node in trials.items()]
+        try:
+            input = resolve_inputs(YamlNode(None, path.origin), [(DATA, path)], [*settings, *more], registry)[
+                DATA
+            ]
+            return input, input.open(), _RATE not in trials, choice
+        except ChainrunError as error:
+            errors.append(error)
+        last = errors[-1]
+        if isinstance(last, OpenChoiceError) and last.choices and not choice:
+            choice, trials[last.option] = last, YamlNode(last.choices[0], path.origin, last.choices[0])
+        elif _RATE in str(last) and _RATE not in trials and f"{DATA}.{_RATE}" not in dict(settings):
+            trials[_RATE] = scalar(_TRIAL_RATE_HZ, path.origin)
+        else:
+            raise errors[0]
 
 
 def _channels(source: Source, knows_rate: bool) -> str:
@@ -86,7 +100,7 @@ def _channels(source: Source, knows_rate: bool) -> str:
             lines.append(
                 f"Channel {info.number} holds {len(sizes):,} records, most of {sizes.min():,} samples."
             )
-        else:
+        elif knows_rate:
             lines.append(
                 f"Gaps of channel {info.number}: samples {', '.join(gaps)}{', ...' * (len(sizes) > 4)}"
             )
@@ -102,9 +116,9 @@ def _row(info: ChannelInfo, knows_rate: bool) -> list[str]:
         f"{info.rate_hz:.9g} Hz" if knows_rate else "unknown",
         f"{samples:,}",
         _duration(samples / info.rate_hz) if knows_rate else "unknown",
-        str(first),
+        str(first) if knows_rate or not first else "unknown",
         f"{max(len(info.segments) - 1, 0):,}",
-        f"{last - first - samples:,}",
+        f"{last - first - samples:,}" if knows_rate or len(info.segments) < 2 else "unknown",
     ]
 
 

@@ -1,14 +1,13 @@
 """From `inputs:`, `--input` and `--set inputs...` to readers, their files, and opened sources."""
 
-import glob
-import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from chainrun.core.config.paths import find_files
 from chainrun.core.config.registry import Offer, Registry
-from chainrun.core.config.validation import build, fields_of, locate, why_unreadable
+from chainrun.core.config.remote import RemoteFile
+from chainrun.core.config.validation import build, fields_of
 from chainrun.core.config.yaml_tree import YamlNode
 from chainrun.core.model.errors import ChainError, ChainrunError, InputError, did_you_mean
 from chainrun.core.model.source import Reader, Source
@@ -21,6 +20,14 @@ _OWN_KEYS = ("path", "reader", "channels")
 _HEAD_BYTES = 4096
 
 
+class OpenChoiceError(InputError):
+    """An option must pick one of several things in a file. `--inspect` shows the first."""
+
+    def __init__(self, text: str, option: str = "", choices: Sequence[str] = ()) -> None:
+        super().__init__(text)
+        self.option, self.choices = option, choices
+
+
 @dataclass(frozen=True, eq=False)
 class Input:
     """One input, checked but not yet opened."""
@@ -30,6 +37,7 @@ class Input:
     offer: Offer[Reader]
     reader: Reader
     paths: tuple[Path, ...]
+    """A `RemoteFile` stands in for the path of a URL."""
     channels: tuple[int, ...] | None
     """The channels to run on, if not all."""
     is_default: bool
@@ -152,7 +160,13 @@ def _check(name: str, node: YamlNode, registry: Registry, is_default: bool) -> I
                 entry.fail(f"the input '{name}' has no option '{key}'. {hint}")
         node.fail(f"the input '{name}' has no file. Give it with --input {name}=PATH, or under `path:`.")
     else:
-        paths = _files(path)
+        paths, tree = find_files(path)
+        if tree is not None and options.setdefault("tree", tree).typed != tree.typed:
+            tree.fail(f"the path names the tree '{tree.typed}', but `tree` is '{options['tree'].typed}'.")
+    for url in (each for each in paths if isinstance(each, RemoteFile)):
+        offer = offer or next(filter(_reads_urls, registry.readers), None)
+        if offer is None or not _reads_urls(offer):
+            raise InputError(f"{url}: only ROOT files are read from a URL. Copy this file here.")
     offer = offer or _recognise(name, paths[0], registry, options)
     if channels is not None and not isinstance(channels.value, list) and "channels" in fields_of(offer.cls):
         options["channels"], channels = channels, None  # A count, to a reader that takes one; a list picks.
@@ -168,38 +182,15 @@ def _check(name: str, node: YamlNode, registry: Registry, is_default: bool) -> I
     )
 
 
+def _reads_urls(offer: Offer[Reader]) -> bool:
+    return bool(getattr(offer.cls, "reads_urls", False))
+
+
 def channel_numbers(node: YamlNode) -> tuple[int, ...]:
     numbers = (
         item.integer("each channel in a list such as [1, 2]", *CHANNEL_LIMITS) for item in node.items()
     )
     return tuple(dict.fromkeys(numbers))
-
-
-def _natural_order(text: str) -> list[str | int]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split("([0-9]+)", text))]
-
-
-def _files(node: YamlNode) -> tuple[Path, ...]:
-    """A list keeps its order; the matches of a pattern come in natural order, run9 before run10."""
-    found: dict[tuple[int, int], Path] = {}
-    for item in node.items():
-        text = item.text("a path, a pattern or a list of paths")
-        paths = [locate(text, item.origin)]
-        if not os.path.lexists(paths[0]) and re.search(r"[*?\[]", text):
-            matches = glob.glob(os.path.expanduser(text), root_dir=item.origin.folder, recursive=True)
-            if not matches:
-                raise InputError(f"{item.origin.place}: no file matches {paths[0]}.")
-            paths = [locate(match, item.origin) for match in sorted(sorted(matches), key=_natural_order)]
-        for path in paths:
-            if problem := why_unreadable(path):
-                raise InputError(f"{item.origin.place}: {problem}")
-            status = path.stat()
-            if not status.st_size:
-                raise InputError(f"{item.origin.place}: {path} is empty.")
-            if (identity := (status.st_dev, status.st_ino)) in found:
-                item.fail(f"{path} is the same file as {found[identity]}; its samples would count twice.")
-            found[identity] = path
-    return tuple(found.values())
 
 
 def _recognise(name: str, path: Path, registry: Registry, options: Mapping[str, YamlNode]) -> Offer[Reader]:
@@ -217,7 +208,12 @@ def _recognise(name: str, path: Path, registry: Registry, options: Mapping[str, 
             problems.append(f"The reader {offer.qualified} failed on it ({type(error).__name__}: {error}).")
     # A plugin knows its own format better than a general reader does, and options can settle a tie.
     willing = [offer for offer in willing if offer.package != "chainrun"] or willing
-    willing = [offer for offer in willing if options.keys() <= fields_of(offer.cls).keys()] or willing
+    fitting = [offer for offer in readers if options.keys() <= fields_of(offer.cls).keys()]
+    # Options can also ask for the general reader that takes any file of this name.
+    by_name = (
+        offer for offer in fitting if offer.package == "chainrun" and offer.cls.recognises(path, b"\0")
+    )
+    willing = [offer for offer in willing if offer in fitting] or (willing and list(by_name)) or willing
     if len(willing) == 1:
         return willing[0]
     cause = "more than one reader takes this file" if willing else "no reader recognises this file"

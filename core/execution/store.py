@@ -1,6 +1,7 @@
 """Keeps finished jobs on disk: that holds the driver's memory flat, and lets a killed run resume."""
 
 import sqlite3
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -23,13 +24,15 @@ CREATE TABLE IF NOT EXISTS messages (
 
 
 class Store:
-    """An SQLite file, locked against other runs. With no path it is an anonymous temporary file.
+    """An SQLite file, which the caller keeps other runs off. With no path it is an anonymous temporary file.
 
-    Raises `sqlite3.Error` if the file is in use, damaged, or on a full disk.
+    Raises `sqlite3.Error` if the file is damaged, or on a full disk.
     """
 
     def __init__(self, path: Path | None = None) -> None:
-        self._db = sqlite3.connect(path or "", timeout=0)
+        # SQLite's own locks fail on some cluster file systems.
+        unlocked = "" if sys.platform == "win32" else "?vfs=unix-none"
+        self._db = sqlite3.connect(path.absolute().as_uri() + unlocked if path else "", timeout=0, uri=True)
         try:
             # Exclusive locking lets the write-ahead log work without shared memory, as on NFS.
             self._db.execute("PRAGMA locking_mode = EXCLUSIVE")

@@ -51,12 +51,14 @@ def prepare(file: ChainFile) -> Prepared:
     warnings += _check_mixing(file, sources)
     plan = make_plan(file.chain, sources, installed_makers, _subset(file, sources))
     warnings += _check_channels_named(file, plan)
-    return Prepared(file, plan, provenance.describe_run(file, plan.chain, sources, spelt), notes, warnings)
+    record = provenance.describe_run(file, plan.chain, sources, spelt)
+    return Prepared(file, plan, record, notes, warnings + _check_copies(record))
 
 
 def data_files(file: ChainFile) -> list[Path]:
-    """The files that workers read."""
-    return [*(path for input in file.inputs.values() for path in input.paths), *provenance.option_files(file)]
+    """The local files that workers read."""
+    paths = [path for input in file.inputs.values() for path in input.paths if isinstance(path, Path)]
+    return [*paths, *provenance.option_files(file)]
 
 
 def files_read(file: ChainFile) -> list[Path]:
@@ -106,6 +108,18 @@ def _check_mixing(file: ChainFile, sources: Mapping[str, Source]) -> list[str]:
         f"SIMULATED AND RECORDED INPUTS ARE MIXED: '{simulated[0]}' is simulated and '{recorded[0]}' is not. "
         "The results do not describe a real detector."
     ]
+
+
+def _check_copies(record: provenance.Record) -> list[str]:
+    warnings = []
+    for name, input in record["inputs"].items():
+        seen: dict[str, str] = {}
+        for file in input["files"]:
+            if (first := seen.setdefault(file["digest"], file["path"])) != file["path"]:
+                warnings.append(
+                    f"{name}: {file['path']} seems a copy of {first}, so its data may count twice."
+                )
+    return warnings
 
 
 def _check_channels_named(file: ChainFile, plan: Plan) -> list[str]:

@@ -21,6 +21,7 @@ from chainrun.core.model.outcome import FORMAT_VERSION, ChannelOutcome
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
 from chainrun.core.model.units import Length
+from chainrun.core.running.raw_data import digest_of, raw_data_of
 
 _LIBRARIES = ("awkward", "numpy", "scipy", "uproot")
 # These two keep the message to a few lines.
@@ -90,14 +91,7 @@ def describe_run(file: ChainFile, chain: Chain, sources: Mapping[str, Source], s
             "channels": _overrides(chain),
             "write": jsonable(chain.write),
         },
-        "inputs": {
-            name: {
-                "reader": input.offer.qualified,
-                "simulated": sources[name].simulated,
-                "files": [_file(path) for path in input.paths],
-            }
-            for name, input in file.inputs.items()
-        },
+        "inputs": {name: _input(input, sources[name]) for name, input in file.inputs.items()},
         "option_files": [_file(path) for path in option_files(file)],
         "versions": {
             "chainrun": version("chainrun"),
@@ -120,6 +114,14 @@ def with_outcomes(record: Record, notes: Sequence[str], outcomes: Sequence[Chann
         for outcome in outcomes
     }
     return {**record, "notes": list(notes), "channels": channels}
+
+
+def _input(input: Input, source: Source) -> Record:
+    files = [{**_file(path), "digest": digest_of(path)} for path in input.paths]
+    record = {"reader": input.offer.qualified, "simulated": source.simulated, "files": files}
+    earlier = [] if source.has_stream else [installed().hook.chainrun_provenance(path=p) for p in input.paths]
+    raw_data = [file for each in earlier if each for file in raw_data_of(each)]
+    return record | ({"raw_data": raw_data} if raw_data else {})
 
 
 def _file(path: Path) -> Record:

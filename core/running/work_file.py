@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
+from chainrun.core.config.remote import ConnectionLostError
 from chainrun.core.execution.store import Store
 from chainrun.core.model.errors import ChainError, InputError, OutputError, ProcessorError
 from chainrun.core.running import provenance
@@ -44,9 +45,10 @@ def work_file(prepared: Prepared, request: Request, terminal: Terminal) -> Itera
                 terminal.note(f"Resuming from {path}.")
             try:
                 yield store
-            except (ChainError, InputError, ProcessorError):
-                raise  # These would come again.
-            except BaseException:
+            except BaseException as error:
+                would_come_again = isinstance(error, ChainError | InputError | ProcessorError)
+                if would_come_again and not isinstance(error, ConnectionLostError):
+                    raise
                 keep = True
                 keep = resuming or bool(store.finished(0))  # If even this fails, the file stays.
                 raise

@@ -1,4 +1,4 @@
-"""Uncompressed binary files: bare samples, `.npy` and LJH.
+"""Binary files: `.npy`, LJH, TDMS, CAEN's and CRESST's formats, and those that the user describes.
 
 It uses `runs`.
 """

@@ -2,14 +2,16 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
 from chainrun.core import Array, InputError
+from chainrun.io.binary.plausibility import excerpts, has_wrong_sign
 from chainrun.io.runs.content import FileContent, Track
-from chainrun.io.runs.files import DataFile, RawSamples
+from chainrun.io.runs.files import DataFile, RawSamples, cut_warnings
 from chainrun.io.runs.reader import FileReader
 
 # Real headers have about 1 kB.
@@ -73,6 +75,8 @@ class LjhReader(FileReader):
 
     allow_cut: bool = False
     """Read the whole records of a file that ends in the middle of one."""
+    signed: bool | None = None
+    """Whether the samples are int16, not uint16. By default only those of error channels are."""
 
     def open_file(self, path: Path) -> FileContent:
         file = DataFile.at(path)
@@ -82,40 +86,46 @@ class LjhReader(FileReader):
             raise header.fault("Save File Format Version", "2.1 or 2.2")
         if header.number("Digitized Word Size In Bytes", 2) != 2:
             raise header.fault("Digitized Word Size In Bytes", "2")
-        period_s = header.number("Timebase")
-        if not 1e-12 <= period_s <= 1e6:
+        frame_s = header.number("Timebase")
+        if not 1e-12 <= frame_s <= 1e6:
             raise header.fault("Timebase", "the sample period in seconds")
         length = header.count("Total Samples", 1, _LONGEST_RECORD)
         prefix = _PREFIXES[version]
         record_bytes = prefix.itemsize + 2 * length
         count, rest = divmod(file.size - header.size, record_bytes)
-        notes = []
-        if rest:
-            fault = f"{path}: it is cut: {rest} bytes follow its {count} whole records of {length} samples."
-            if not self.allow_cut:
-                raise InputError(f"{fault} Set `allow_cut: true` to read those records.")
-            notes.append(fault)
+        left = f"{rest} bytes follow its {count} whole records of {length} samples"
+        warnings = cut_warnings(path, left, self.allow_cut) if rest else []
 
-        places = range(header.size, header.size + count * record_bytes, record_bytes)
-        times_s = _times_s(_prefixes(path, places, prefix), header, period_s)
-        clock_runs = bool(np.all(np.diff(times_s) > 0))
-        if not clock_runs and self.records is not False:
+        is_error = header.values.get("channel name", "").lower().startswith("err")
+        dtype = np.dtype("<i2" if self.signed or (self.signed is None and is_error) else "<u2")
+        samples = RawSamples(file, dtype, header.size + prefix.itemsize, length, 2, count, record_bytes)
+        if self.signed is None and not is_error and has_wrong_sign(excerpts(samples)):
+            raise InputError(
+                f"{path}: its samples jump between 0 and 65535, as signed ones do. Set `signed: true`, "
+                "or `signed: false` if they are unsigned and overflow."
+            )
+        track = Track(
+            samples=samples,
+            rate_hz=1 / (frame_s * header.count("Number of samples per point", 1, 2**20, default=1)),
+            lengths=np.full(count, length),
+        )
+        prefixes = _prefixes(path, range(header.size, file.size - rest, record_bytes), prefix)
+        notes: list[str] = []
+        if version == "2.1":
+            track = _timed_by_ticks(track, prefixes, header)
+        elif count:
+            track = _timed_by_counter(track, prefixes, header, frame_s, notes)
+        if track.times_s is None and self.records is not False:
             notes.append(
                 f"{path}: its record times do not rise, so each record stands alone. "
                 "Set `records: false` if they follow each other without a gap."
             )
-        track = Track(
-            samples=RawSamples(
-                file, np.dtype("<u2"), header.size + prefix.itemsize, length, 2, count, record_bytes
-            ),
-            rate_hz=1 / period_s,
-            lengths=np.full(count, length),
-            times_s=times_s if clock_runs else None,
-            jitter_s=1.01 * _TICK_S if version == "2.1" else 0.0,
-        )
-        channel = header.count("Channel", 0, 2**31 - 1, default=0)
         return FileContent(
-            {channel: track}, numbered="channel" in header.values, records=not clock_runs, notes=notes
+            {header.count("Channel", 0, 2**31 - 1, default=0): track},
+            numbered="channel" in header.values,
+            records=track.times_s is None,
+            notes=notes,
+            warnings=warnings,
         )
 
 
@@ -128,11 +138,27 @@ def _prefixes(path: Path, places: range, prefix: np.dtype[np.void]) -> Array:
     return np.frombuffer(stored, prefix)
 
 
-def _times_s(prefixes: Array, header: _Header, period_s: float) -> Array:
-    if prefixes.dtype == _PREFIXES["2.2"]:
-        key = "Subframe divisions" if "subframe divisions" in header.values else "Number of rows"
-        return np.asarray(prefixes["counter"] // header.count(key, 1, 2**20) * period_s)
-    # The millisecond counter wraps after 50 days.
+def _timed_by_counter(
+    track: Track, prefixes: Array, header: _Header, frame_s: float, notes: list[str]
+) -> Track:
+    """LJH 2.2. The counter is exact, but restarts with the server; the POSIX time is a host's."""
+    key = "Subframe divisions" if "subframe divisions" in header.values else "Number of rows"
+    divisions = header.count(key, 0, 2**20, default=0)
+    posix_s = prefixes["posix_us"] * 1e-6
+    if divisions and _rise(times_s := prefixes["counter"] // divisions * frame_s):
+        return replace(track, times_s=times_s, epoch_s=posix_s[0] - times_s[0] if posix_s[0] > 0 else None)
+    if not _rise(posix_s):
+        return track
+    notes.append("The records have no counter that can be used, and were placed by their POSIX times.")
+    return replace(track, times_s=posix_s, epoch_s=0.0, jitter_s=1e-6)
+
+
+def _timed_by_ticks(track: Track, prefixes: Array, header: _Header) -> Track:
+    """LJH 2.1. Its millisecond counter wraps after 50 days."""
     milliseconds = np.unwrap(prefixes["ms"].astype(np.float64), period=2**32)
-    times_s = milliseconds * 1e-3 + prefixes["ticks"] * _TICK_S
-    return np.asarray(times_s + header.number("Timestamp offset (s)", 0.0))
+    times_s = milliseconds * 1e-3 + prefixes["ticks"] * _TICK_S + header.number("Timestamp offset (s)", 0.0)
+    return replace(track, times_s=times_s, jitter_s=1.01 * _TICK_S) if _rise(times_s) else track
+
+
+def _rise(times_s: Array) -> bool:
+    return bool(np.all(np.diff(times_s) > 0))

@@ -1,140 +1,143 @@
-"""HDF5 datasets, through the optional h5py."""
+"""HDF5 datasets as labs write them, LH5 and pytesdaq among them."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
-import numpy as np
 from pydantic import Field
 
-from chainrun.core import Array, InputError
+from chainrun.core import InputError
+from chainrun.core.config.inputs import OpenChoiceError
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.runs.axes import Axes, Axis, array_content, choose_axes, numbers_in
-from chainrun.io.runs.content import FileContent
-from chainrun.io.runs.files import DataFile, listed, naming_the_file
-from chainrun.io.runs.reader import FileReader
+from chainrun.io.hdf5.contents import Hdf5Options, events_content, holder_content
+from chainrun.io.hdf5.datasets import opened
+from chainrun.io.hdf5.finding import (
+    CHANNEL_NUMBER,
+    EVENT_NUMBER,
+    Holder,
+    all_holders,
+    holders_at,
+    likely_waveforms,
+    matching,
+)
+from chainrun.io.runs.axes import numbers_in
+from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.files import DataFile, listed
 
-_RATE_ATTRIBUTE = "sample_rate_hz"
-
-
-@contextmanager
-def _opened(file: DataFile) -> Iterator[Any]:
-    """Open for one read: the HDF5 library's handles survive neither a fork nor a pickle."""
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(
-            f"{file.path}: reading HDF5 needs h5py. Install the extra `chainrun[hdf5]`."
-        ) from None
-    with naming_the_file(file.path, "it is cut, unclosed, corrupt or not HDF5"):
-        file.check_unchanged()
-        with h5py.File(file.path, "r") as opened:
-            yield opened
+_DETECTOR_NUMBER = re.compile(r"((?:det|adc|pixel|sensor)[a-z]*[\W_]*)(\d{1,9})", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class _DatasetSamples:
-    file: DataFile
-    dataset: str
-    dtype: np.dtype[Any]
-    size: dict[Axis, int]
-    """The length of each axis, in their stored order."""
-    channel: int
-
-    def __len__(self) -> int:
-        return self.size.get("record", 1) * self.size["sample"]
-
-    def __getitem__(self, span: slice) -> Array:
-        start, stop, _ = span.indices(len(self))
-        if start == stop:
-            return np.empty(0, self.dtype)
-        length, parts = self.size["sample"], []
-        with _opened(self.file) as opened:
-            while start < stop:
-                record, within = divmod(start, length)
-                records = 1 if within else max(1, (stop - start) // length)
-                index = {
-                    "channel": self.channel,
-                    "record": slice(record, record + records),
-                    "sample": slice(within, min(length, within + stop - start)),
-                }
-                values = opened[self.dataset][tuple(index[axis] for axis in self.size)]
-                records_last = [axis for axis in self.size if axis != "channel"] == ["sample", "record"]
-                parts.append((values.T if records_last else values).reshape(-1))
-                start += len(parts[-1])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-class Hdf5Reader(FileReader):
-    """Datasets of an HDF5 file. An attribute `sample_rate_hz` of the dataset or the file gives the rate."""
+class Hdf5Reader(Hdf5Options):
+    """Datasets of an HDF5 file: arrays, compound datasets, LH5 waveforms, or a dataset for each event."""
 
     name: ClassVar[str] = "hdf5"
 
     dataset: str | Annotated[list[str] | dict[int, str], Field(min_length=1)] | None = None
-    """The dataset of samples, or a list with one for each channel, or a map of channel number to dataset."""
-    axes: Axes | None = None
-    """What each axis counts, such as [channel, sample], [sample, channel] or [record, sample]."""
+    """The dataset of samples, or a list with one for each channel, or a map of channel number to dataset.
+
+    A name may have wildcards, as in `adc1/event_*`, or end in a field of a compound dataset.
+    """
+    each_dataset: Literal["channel", "record"] | None = None
+    """What each dataset that a wildcard matches is, if their names do not tell."""
 
     def open_file(self, path: Path) -> FileContent:
         file = DataFile.at(path)
-        with _opened(file) as opened:
-            names = self._datasets(path, opened)
-            contents = {number: self._content(file, opened, name) for number, name in names.items()}
-        first = next(iter(contents.values()))
-        if len(contents) == 1 and not isinstance(self.dataset, dict):
-            return replace(
-                first, found_options={"dataset": next(iter(names.values())), **first.found_options}
-            )
-        if any(len(each.tracks) != 1 or each.records != first.records for each in contents.values()):
-            raise InputError(
-                f"{path}: each of {listed(names.values())} must be one channel. Pick one `dataset`."
-            )
-        return replace(
-            first,
-            tracks={number: content.tracks[0] for number, content in contents.items()},
-            numbered=True,
-            found_options={"dataset": names, **first.found_options},
-        )
+        with opened(file) as handle:
+            given = self.dataset or _only_waveform(path, handle)
+            if isinstance(given, str):
+                content = self._named(file, handle, given)
+            else:
+                names = list(given.values()) if isinstance(given, dict) else given
+                numbers = list(given) if isinstance(given, dict) else numbers_in(names) if names[1:] else None
+                content = _merged(path, {name: self._named(file, handle, name) for name in names}, numbers)
+        return replace(content, found_options={"dataset": given, **content.found_options})
 
-    def _datasets(self, path: Path, opened: Any) -> dict[int, str]:
-        everything: list[str] = []
-        opened.visit(everything.append)
-        candidates = [name for name in everything if _holds_samples(opened.get(name))]
-        names: Sequence[str] = candidates
-        numbers = None
-        if isinstance(self.dataset, dict):
-            names, numbers = list(self.dataset.values()), list(self.dataset)
-        elif self.dataset is not None:
-            names = [self.dataset] if isinstance(self.dataset, str) else self.dataset
-        elif not candidates:
-            raise InputError(f"{path}: it has no dataset of integers or floats.")
-        elif len(candidates) > 1 and not (numbers_in(candidates) and "ch" in candidates[0].lower()):
+    def _named(self, file: DataFile, handle: Any, name: str) -> FileContent:
+        """What one name or pattern stands for."""
+        holders = holders_at(handle, name)
+        if len(holders) > 1:
             raise InputError(
-                f"{path}: it could have its samples in {listed(candidates)}. Set `dataset` to one of them, "
-                "or to a list with one for each channel."
+                f"{file.path}: '{name}' has several fields. "
+                f"Set `dataset` to one of {listed(each.name for each in holders)}."
             )
-        for name in names:
-            if not _holds_samples(opened.get(name)):
-                raise InputError(
-                    f"{path}: it has no dataset of numbers '{name}'. {did_you_mean(name, candidates)}"
-                )
-        return dict(zip(numbers or numbers_in(names) or range(len(names)), names, strict=True))
-
-    def _content(self, file: DataFile, opened: Any, name: str) -> FileContent:
-        dataset, where = opened[name], f"{file.path}, dataset '{name}'"
-        axes = choose_axes(where, dataset.shape, self.axes, self.records)
-        size = dict(zip(axes, dataset.shape, strict=True))
-        rate_hz = dataset.attrs.get(_RATE_ATTRIBUTE, opened.attrs.get(_RATE_ATTRIBUTE))
-        return array_content(
-            where,
-            dataset.shape,
-            axes,
-            lambda channel: _DatasetSamples(file, name, dataset.dtype, size, channel),
-            None if rate_hz is None else float(np.asarray(rate_hz).item()),
+        if holders:
+            return holder_content(file, holders[0], self)
+        everything = all_holders(handle)
+        if not (holders := matching(everything, name)):
+            hint = did_you_mean(name, everything)
+            hint = hint if hint.startswith("Did") else f"It has {listed(_waveforms(everything)) or 'none'}."
+            raise InputError(f"{file.path}: it has no dataset of numbers '{name}'. {hint}")
+        numbers = _channel_numbers([each.name for each in holders])
+        is_event = all(EVENT_NUMBER.search(each.name) and not each.has_rows for each in holders)
+        if self.each_dataset == "record" or (is_event and not self.each_dataset):
+            groups: dict[int, list[Holder]] = {}
+            for number, holder in zip(numbers or [0] * len(holders), holders, strict=True):
+                groups.setdefault(number, []).append(holder)
+            contents = {group[0].name: events_content(file, group, self) for group in groups.values()}
+            return _merged(file.path, contents, numbers and list(groups))
+        if not (self.each_dataset or numbers or len(holders) == 1 or holders[0].has_rows):
+            raise InputError(
+                f"{file.path}: '{name}' matches {listed((each.name for each in holders), 3)}. "
+                "Set `each_dataset` to channel or record."
+            )
+        contents = {each.name: holder_content(file, each, self) for each in holders}
+        return _merged(
+            file.path, contents, numbers or (numbers_in(list(contents)) if len(holders) > 1 else None)
         )
 
 
-def _holds_samples(item: Any) -> bool:
-    return bool(getattr(item, "shape", None)) and item.dtype.kind in "iuf"
+def _waveforms(holders: Mapping[str, Holder]) -> list[str]:
+    return likely_waveforms([each for name, each in holders.items() if name == each.name])
+
+
+def _only_waveform(path: Path, handle: Any) -> str:
+    holders = all_holders(handle)
+    if not holders:
+        raise InputError(f"{path}: it has no dataset of integers or floats.")
+    if not (names := _waveforms(holders)):
+        raise InputError(
+            f"{path}: it has no waveform, only LH5 tables with one number for each event, such as "
+            f"{listed(holders, 3)}. Give the file of the raw tier."
+        )
+    if len(names) > 1:
+        raise OpenChoiceError(
+            f"{path}: it could have its samples in {listed(names)}. Set `dataset` to one of them, "
+            "or to a list with one for each channel.",
+            "dataset",
+            names,
+        )
+    return names[0]
+
+
+def _channel_numbers(names: Sequence[str]) -> list[int] | None:
+    """The channel that each name tells of, if they tell of several."""
+    for pattern in (CHANNEL_NUMBER, _DETECTOR_NUMBER):
+        numbers = [int(match[2]) for name in names if (match := pattern.search(name))]
+        if len(numbers) == len(names) and len(set(numbers)) > 1:
+            return numbers
+    return None
+
+
+def _merged(path: Path, contents: Mapping[str, FileContent], numbers: Sequence[int] | None) -> FileContent:
+    """The channels of several datasets, under `numbers`, or else under their own or in turn."""
+    parts = list(contents.values())
+    if len(parts) == 1 and not numbers:
+        return parts[0]
+    tracks: list[Track] = [track for part in parts for track in part.tracks.values()]
+    if all(part.numbered for part in parts) and (not numbers or len(tracks) > len(parts)):
+        numbers = [number for part in parts for number in part.tracks]
+    numbers = numbers or range(len(parts))
+    kinds = {(part.records, track.times_s is None) for part in parts for track in part.tracks.values()}
+    if not len(tracks) == len(numbers) == len(set(numbers)) or len(kinds) > 1:
+        raise InputError(
+            f"{path}: each of {listed(contents)} must be one channel of its own, and all of one kind. "
+            "Pick one `dataset`."
+        )
+    return replace(
+        parts[0],
+        tracks=dict(zip(numbers, tracks, strict=True)),
+        numbered=True,
+        warnings=[text for part in parts for text in part.warnings],
+    )

@@ -36,9 +36,9 @@ class Output:
         with naming_the_file(self.path):
             self._root = RootFile(DataFile.at(self.path))
             provenance = self._root.provenance()
-        if provenance is None:
-            raise InputError(f"{path}: it is not an output of chainrun: it has no provenance.")
-        self._root.check_version(provenance)
+            if provenance is None:
+                raise InputError(f"{path}: it is not an output of chainrun: it has no provenance.")
+            self._root.check_output(provenance)
         self.provenance = provenance
 
     def __repr__(self) -> str:

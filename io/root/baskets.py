@@ -48,11 +48,14 @@ class Baskets:
         self._bytes = np.array(branch.member("fBasketBytes")[: branch.num_baskets], np.int64)
         self._entries = np.diff(branch.entry_offsets)
 
-    def data_bytes(self, basket: int) -> int:
-        """The size of its entries, from its key alone."""
-        seek = int(self._seeks[basket])
-        key = KEY_START.unpack(self._file.read(seek, KEY_START.size))[4]
-        return self._sizes(basket, self._file.read(seek, key))[2]
+    def data_bytes(self) -> Array:
+        """The size of the entries in each, from its key alone."""
+        seeks = self._seeks.tolist()
+        keys = [
+            KEY_START.unpack(each)[4] for each in self._file.read_many((at, KEY_START.size) for at in seeks)
+        ]
+        stored = self._file.read_many(zip(seeks, keys, strict=True))
+        return np.array([self._sizes(basket, each)[2] for basket, each in enumerate(stored)])
 
     def read(self, basket: int) -> tuple[Array, Array]:
         """The bytes of its entries, and the edges between them if it lists those."""

@@ -11,6 +11,7 @@ import uproot
 from chainrun.core import Array, InputError
 from chainrun.io.root.baskets import KEY_START, Baskets, has_raw_baskets
 from chainrun.io.root.file import Branch, RootFile, reopened
+from chainrun.io.root.interpretations import interpretation_of
 from chainrun.io.runs.files import naming_the_file
 from chainrun.io.runs.heater import whole_numbers
 from chainrun.io.runs.pages import Pages
@@ -133,7 +134,7 @@ class BasketPages(BranchPages):
         if width > 1 or self._counter is not None:
             return super().page_sizes(width)
         if self._expected is None:
-            data_bytes = np.array([self._baskets.data_bytes(page) for page in self.pages()])
+            data_bytes = self._baskets.data_bytes()
             self._expected = (data_bytes - self._header_bytes * np.diff(self.entries)) // self.dtype.itemsize
         return self._expected
 
@@ -163,7 +164,7 @@ def open_branch(root: RootFile, tree: str, branch: Branch) -> BranchPages:
     """The quickest way to read this branch of a TTree."""
     source = root.tree(tree)
     if has_raw_baskets(source, branch.name):
-        how, header = source[branch.name].interpretation, 0
+        how, header = interpretation_of(source[branch.name]), 0
         if type(how) is uproot.AsJagged and branch.shape == (None,):
             how, header = how.content, how.header_bytes
         if type(how) is uproot.AsDtype and how.from_dtype.base.newbyteorder("=") == branch.dtype:

@@ -5,7 +5,8 @@ import json
 import os
 import struct
 import threading
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,10 +14,11 @@ import awkward as ak
 import numpy as np
 import uproot
 
-from chainrun.core import Array, InputError
+from chainrun.core import Array, ChainrunError, InputError
 from chainrun.core.model.errors import did_you_mean
 from chainrun.core.model.outcome import FORMAT_VERSION
 from chainrun.io.root.baskets import Baskets, has_raw_baskets
+from chainrun.io.root.interpretations import interpretation_of, layout_of
 from chainrun.io.runs.files import DataFile, naming_the_file
 from chainrun.io.runs.heater import check_channel_is_read
 
@@ -65,6 +67,8 @@ class Branch:
     dtype: np.dtype[Any]
     shape: tuple[int | None, ...]
     """Of one entry, with None for a length that varies."""
+    path: str = ""
+    """The whole path of a branch that lies in another. It is also the `name` if that would be shared."""
 
 
 class RootFile:
@@ -76,6 +80,7 @@ class RootFile:
         _check_whole(file)
         self.lock = threading.Lock()
         self._trees: dict[str, Any] = {}
+        self._known_ends: dict[str, dict[str, tuple[Any, list[Branch]]]] = {}
         with naming_the_file(self.path):
             self.directory = uproot.open(_FileCursor(file), array_cache=None, use_threads=False)
 
@@ -101,16 +106,35 @@ class RootFile:
         source = self.tree(tree)
         if not isinstance(source, uproot.TTree):
             return {leaf.name: leaf for leaf in _leaves("", source.to_akform()[0], ())}
-        ends = [branch for branch in source.itervalues(recursive=True) if not branch.branches]
-        return {leaf.name: leaf for branch in ends for leaf in _stored_leaves(branch)}
+        return {leaf.name: leaf for _, leaves in self._ends(tree).values() for leaf in leaves}
 
-    def unread_branches(self, tree: str) -> list[str]:
-        """Those that hold text, or objects that uproot cannot read."""
+    def unread_branches(self, tree: str) -> dict[str, str]:
+        """Those that hold text, or objects that uproot cannot read, each with its layout."""
         source = self.tree(tree)
         if not isinstance(source, uproot.TTree):
             form = source.to_akform()[0]
-            return [name for name in form.fields if not _leaves(name, form.content(name), ())]
-        return [each.name for each in source.branches if not each.branches and not _stored_leaves(each)]
+            return {
+                name: source[name].typename
+                for name in form.fields
+                if not _leaves(name, form.content(name), ())
+            }
+        return {name: layout_of(branch) for name, (branch, leaves) in self._ends(tree).items() if not leaves}
+
+    def _ends(self, tree: str) -> dict[str, tuple[Any, list[Branch]]]:
+        """The branches of a TTree that have no others in them, and the numbers that each holds."""
+        if tree not in self._known_ends:
+            every = dict(self.tree(tree).iteritems(recursive=True))
+            uses = Counter(branch.name for branch in every.values())
+            ends = {path: branch for path, branch in every.items() if not branch.branches}
+            names = {path: branch.name if uses[branch.name] == 1 else path for path, branch in ends.items()}
+            self._known_ends[tree] = {
+                names[path]: (
+                    branch,
+                    [replace(leaf, path=path) for leaf in _stored_leaves(names[path], branch)],
+                )
+                for path, branch in ends.items()
+            }
+        return self._known_ends[tree]
 
     def array(self, tree: str, branch: str, start: int | None = None, stop: int | None = None) -> ak.Array:
         """Entries of one of `branches`."""
@@ -119,12 +143,11 @@ class RootFile:
             while "." in branch and not (isinstance(source, uproot.TTree) and branch in source):
                 branch, _, member = branch.rpartition(".")
                 members.insert(0, member)
+            how = interpretation_of(source[branch]) if isinstance(source, uproot.TTree) else None
             # uproot makes no awkward array of a list of leaves that has an array among them.
-            is_plain = isinstance(source, uproot.TTree) and isinstance(
-                source[branch].interpretation, uproot.AsDtype
-            )
+            is_plain = isinstance(how, uproot.interpretation.numerical.Numerical)
             values = source[branch].array(
-                entry_start=start, entry_stop=stop, library="np" if is_plain else "ak"
+                interpretation=how, entry_start=start, entry_stop=stop, library="np" if is_plain else "ak"
             )
         for member in members:
             values = values[member]
@@ -147,7 +170,7 @@ class RootFile:
         return {name: self.column(tree, name) for name in flat}
 
     def heater_columns(self, tree: str) -> dict[str, Array]:
-        check_channel_is_read(self.path, self.unread_branches(tree))
+        check_channel_is_read(self.path, list(self.unread_branches(tree)))
         return self.flat_columns(tree)
 
     def provenance(self) -> dict[str, Any] | None:
@@ -160,12 +183,20 @@ class RootFile:
             return None
         return stated if isinstance(stated, dict) and "format_version" in stated else None
 
-    def check_version(self, provenance: dict[str, Any]) -> None:
+    def check_output(self, provenance: dict[str, Any]) -> None:
+        """Refuse an output that is of a later format, or that `hadd` made from several."""
         version = provenance["format_version"]
         if not isinstance(version, int) or version > FORMAT_VERSION:
             raise InputError(
                 f"{self.path}: it is in output format {version}, and this chainrun reads up to "
                 f"{FORMAT_VERSION}. Upgrade chainrun."
+            )
+        is_listed = "summary" in self.trees and "channel" in self.branches("summary")
+        if is_listed and len(set(channels := self.column("summary", "channel"))) < len(channels):
+            raise InputError(
+                f"{self.path}: it is several outputs merged, as by `hadd`, which adds up their average "
+                "pulses, noise spectra and rates. Give the outputs themselves as one input, as in "
+                "--input data='run*.root': then their live times add up."
             )
 
 
@@ -203,16 +234,21 @@ def _check_whole(file: DataFile) -> None:
 def _is_plain_column(source: Any, branch: str) -> bool:
     if not has_raw_baskets(source, branch):
         return False
-    how = source[branch].interpretation
+    how = interpretation_of(source[branch])
     return type(how) is uproot.AsDtype and how.from_dtype.kind in "biuf"
 
 
-def _stored_leaves(branch: Any) -> list[Branch]:
-    how = branch.interpretation
+def _stored_leaves(name: str, branch: Any) -> list[Branch]:
+    how = interpretation_of(branch)
     if isinstance(how, uproot.AsDtype) and (members := how.to_dtype.fields):
-        return [Branch(f"{branch.name}.{key}", each[0].base, each[0].shape) for key, each in members.items()]
+        return [Branch(f"{name}.{key}", each[0].base, each[0].shape) for key, each in members.items()]
     try:
-        return _leaves(branch.name, how.awkward_form(branch.file), ())
+        form = how.awkward_form(branch.file)
+        if form.is_record:
+            branch.array(how, entry_stop=1)  # A class may have a streamer of its own, which only this shows.
+        return _leaves(name, form, ())
+    except ChainrunError:
+        raise
     except Exception:  # A class that uproot cannot read must not keep us from the other branches.
         return []
 

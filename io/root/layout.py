@@ -1,25 +1,27 @@
 """Finds how a tree holds its samples, where there is only one reading."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from chainrun.core import Array, InputError
+from chainrun.core import InputError
+from chainrun.core.config.inputs import OpenChoiceError
 from chainrun.core.model.errors import did_you_mean
 from chainrun.io.root.branch_pages import BranchPages, open_branch
 from chainrun.io.root.file import Branch, RootFile
 from chainrun.io.root.options import RootOptions
 from chainrun.io.root.rntuple_pages import open_field
-from chainrun.io.runs.axes import TIME_UNITS_S, Axis, numbers_in
+from chainrun.io.root.time_steps import TimeSteps
+from chainrun.io.runs.axes import TIME_NAME, Axis, numbers_in
 from chainrun.io.runs.files import listed
-from chainrun.io.runs.heater import CHANNEL_NAME, rows_by_channel
+from chainrun.io.runs.heater import CHANNEL_NAME
 
 _USUAL_NAMES = {
     "channel_branch": CHANNEL_NAME,
     "first_sample_branch": re.compile(r"(first|start)_?sample", re.IGNORECASE),
-    "time_branch": re.compile(r"t|t0|(start|trigger|event)?_?time_?(stamp)?(_[mun]?s)?", re.IGNORECASE),
+    "time_branch": TIME_NAME,
 }
 _CUORE_BRANCHES = {"Waveform", "Channel", "Time"}
 # A shorter array could as well be one sample of each of many channels.
@@ -69,6 +71,7 @@ def find_layout(root: RootFile, given: RootOptions, rates_hz: Mapping[int, float
     if root.tree(tree).num_entries == 0:
         raise InputError(f"{where} is empty: it holds no samples.")
     roles = {option: branch_for(where, branches, option, getattr(given, option)) for option in _USUAL_NAMES}
+    _check_samples_can_be_read(where, root.unread_branches(tree), branches, given)
     names, numbered = _sample_branches(where, tree, branches, given, set(roles.values()))
     open_pages = open_field if root.classes[tree] == "ROOT::RNTuple" else open_branch
     samples = {number: open_pages(root, tree, branches[name]) for number, name in names.items()}
@@ -92,8 +95,10 @@ def find_layout(root: RootFile, given: RootOptions, rates_hz: Mapping[int, float
         layout.time_branch = None
     elif layout.time_branch:
         layout.first_sample_branch = None
-        is_cuore = branches.keys() >= _CUORE_BRANCHES and not given.time_unit
-        _find_clock(where, root, layout, given, rates_hz, is_cuore)
+        layout.time_unit_s = given.time_unit
+        if not given.time_unit:
+            rate_hz = given.sample_rate or next(iter(rates_hz.values()), None)
+            _find_clock(where, root, layout, given, rate_hz, branches.keys() >= _CUORE_BRANCHES)
     if "sample" in layout.axes and not (layout.first_sample_branch or layout.time_branch):
         layout.records |= bool(given.records)
         if given.records is None and not layout.records and root.tree(tree).num_entries > 1:
@@ -126,9 +131,23 @@ def _only_tree(root: RootFile, given: RootOptions) -> str:
 
 
 def _existing(where: str, branches: Mapping[str, Branch], name: str) -> Branch:
-    if name not in branches:
+    """By its name or its whole path, with or without the size that ROOT puts after an array's."""
+    found = [each for each in branches.values() if name in (each.path, _bare(each.path), _bare(each.name))]
+    if name not in branches and len(found) != 1:
         raise InputError(f"{where} has no branch of numbers '{name}'. {did_you_mean(name, branches)}")
-    return branches[name]
+    return branches.get(name) or found[0]
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"\[\w*\]", "", name)
+
+
+def _called(names: Iterable[str], usual: re.Pattern[str]) -> list[str]:
+    """Those of a usual name; or failing that, the members of objects that have one."""
+    members = {name: re.split(r"[./]", name)[-1] for name in names}
+    return [n for n in members if usual.fullmatch(n)] or [
+        n for n, last in members.items() if usual.fullmatch(last)
+    ]
 
 
 def branch_for(
@@ -137,13 +156,31 @@ def branch_for(
     if isinstance(given, str):
         if _existing(where, branches, given).shape:
             raise InputError(f"{where}: `{option}` needs one number in each entry, but '{given}' has more.")
-        return given
-    usual = [name for name in branches if _USUAL_NAMES[option].fullmatch(name) and not branches[name].shape]
+        return _existing(where, branches, given).name
+    usual = _called((name for name, each in branches.items() if not each.shape), _USUAL_NAMES[option])
     if given is False or not usual:
         return None
     if len(usual) > 1:
         raise InputError(f"{where} has the branches {listed(usual)}. Set `{option}` to one, or to false.")
     return usual[0]
+
+
+def _check_samples_can_be_read(
+    where: str, unread: Mapping[str, str], branches: Mapping[str, Branch], given: RootOptions
+) -> None:
+    """Name a layout that cannot be read, where the samples are asked of it or likely to be in it."""
+    if isinstance(given.branch, str):
+        suspects = [name for name in unread if re.match(rf"{re.escape(name)}($|[./])", given.branch)]
+    elif given.branch is None and not any(each.shape for each in branches.values()):
+        suspects = [name for name, layout in unread.items() if not re.search(r"[sS]tring|char", layout)]
+    else:
+        return
+    for name in suspects:
+        raise InputError(
+            f"{where} has the branch '{name}' as {unread[name]}, a layout that chainrun cannot read. "
+            "Write the samples to a branch of their own, as an array or a std::vector; "
+            "or set `branch` if they are in another."
+        )
 
 
 def _sample_branches(
@@ -164,12 +201,14 @@ def _sample_branches(
             raise InputError(f"{where} has no branch that could hold samples.")
         is_flat = not branches[names[0]].shape
         as_table = f" If its entries are events, set `table: {tree}`." if is_flat else ""
-        if len(names) > 1 and numbers_in(names) is None:
-            raise InputError(
+        if len(names) > 1 and numbers_in([*map(_bare, names)]) is None:
+            raise OpenChoiceError(
                 f"{where} could have its samples in {listed(names)}. Set `branch` to one of them, "
-                f"or to a list with one for each channel.{as_table}"
+                f"or to a list with one for each channel.{as_table}",
+                "branch",
+                [] if is_flat else names,
             )
-    numbers = numbers_in(names)
+    numbers = numbers_in([*map(_bare, names)])
     return dict(zip(numbers or range(len(names)), names, strict=True)), bool(numbers) and len(names) > 1
 
 
@@ -207,7 +246,7 @@ def _check_channels_are_not_mixed(
     pages, *others = layout.samples.values()
     if others or list(layout.axes) != ["sample"]:
         return
-    for name in filter(CHANNEL_NAME.fullmatch, root.unread_branches(layout.tree)):
+    for name in _called(root.unread_branches(layout.tree), CHANNEL_NAME):
         raise InputError(
             f"{where} has no numbers in '{name}'. Set `channel_branch` to a branch of channel numbers, "
             "or to false if there is only one channel."
@@ -227,27 +266,28 @@ def _check_channels_are_not_mixed(
 
 
 def _find_clock(
-    where: str, root: RootFile, layout: Layout, given: RootOptions, rates_hz: Mapping[int, float], cuore: bool
+    where: str, root: RootFile, layout: Layout, given: RootOptions, rate_hz: float | None, cuore: bool
 ) -> None:
-    """Trust a time branch if its unit is given, or if in one unit its steps are the entries' lengths."""
-    name, layout.time_unit_s = str(layout.time_branch), given.time_unit
-    if given.time_unit:
+    """Trust a time branch of no stated unit if in one unit its steps are the entries' lengths."""
+    name = str(layout.time_branch)
+    times = root.column(layout.tree, name, 0, _ENTRIES_TO_JUDGE)
+    lengths, channels = np.ones(len(times)), np.zeros(len(times))
+    if list(layout.axes) == ["sample"]:
+        lengths = np.maximum(next(iter(layout.samples.values())).entry_sizes()[: len(times)], 1.0)
+    elif "sample" in layout.axes:
+        lengths *= layout.shape[list(layout.axes).index("sample")]
+    if layout.channel_branch:
+        channels = root.column(layout.tree, layout.channel_branch, 0, len(times))
+    clock = TimeSteps(times, lengths, channels)
+    if rate_hz and not given.records and not (cuore and given.records is None):
+        layout.time_unit_s = clock.unit_s(rate_hz)
+    if layout.time_unit_s:
         return
-    is_block = "sample" in layout.axes
-    rate_hz = given.sample_rate or next(iter(rates_hz.values()), None)
-    steps = _steps_per_sample(root, layout, name)
-    if rate_hz and len(steps) and not given.records and not (cuore and given.records is None):
-        length = layout.shape[list(layout.axes).index("sample")] if is_block else 1
-        for unit_s in TIME_UNITS_S:
-            if np.mean(np.abs(steps * unit_s * rate_hz - 1) * length < 0.5) > 0.5:
-                layout.time_unit_s = unit_s
-                return
     layout.time_branch = None
-    if not is_block or given.records is False:
+    if "sample" not in layout.axes or given.records is False:
         layout.notes.append(f"The branch '{name}' was not used. Set `time_unit` to find gaps from it.")
         return
-    is_steady = len(steps) and np.mean(np.abs(steps - np.median(steps)) <= 0.1 * np.median(steps)) > 0.75
-    if is_steady and rate_hz and not cuore and given.records is None:
+    if clock.is_steady() and rate_hz and not cuore and given.records is None:
         raise InputError(
             f"{where}: '{name}' rises steadily, but not as the sample rate has it in s, ms, us or ns. Check "
             "`sample_rate`; or set `time_unit`; or `records`, true for triggered records and "
@@ -257,22 +297,4 @@ def _find_clock(
     layout.notes.append(
         f"The entries of '{layout.tree}' were read as triggered records, numbered one after the other. "
         f"Set `time_unit` to place them by '{name}'."
-    )
-
-
-def _steps_per_sample(root: RootFile, layout: Layout, name: str) -> Array:
-    """How far the time branch advances for each sample, from an entry to the next of its channel."""
-    pages = next(iter(layout.samples.values()))
-    times = root.column(layout.tree, name, 0, _ENTRIES_TO_JUDGE)
-    lengths = np.ones(len(times))
-    if list(layout.axes) == ["sample"]:
-        lengths = np.maximum(pages.entry_sizes()[: len(times)], 1.0)
-    elif "sample" in layout.axes:
-        lengths *= layout.shape[list(layout.axes).index("sample")]
-    channels = np.zeros(len(times))
-    if layout.channel_branch:
-        channels = root.column(layout.tree, layout.channel_branch, 0, len(times))
-    times = times.astype(np.float64 if times.dtype.kind == "f" else np.int64)
-    return np.concatenate(
-        [np.diff(times[rows]) / lengths[rows[:-1]] for _, rows in rows_by_channel(channels)]
     )

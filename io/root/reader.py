@@ -14,6 +14,7 @@ class RootReader(RootOptions):
     """TTrees and RNTuples of samples; or, as tables, an earlier output or any flat tree."""
 
     name: ClassVar[str] = "root"
+    reads_urls: ClassVar[bool] = True
 
     def open(self, paths: Sequence[Path]) -> Source:
         from chainrun.io.root.file import reopened

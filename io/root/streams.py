@@ -16,6 +16,7 @@ from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.files import listed
 from chainrun.io.runs.heater import flags_by_channel, rows_by_channel, whole_numbers
 from chainrun.io.runs.pages import PagedSamples, Pages
+from chainrun.io.runs.records import rounding_of
 
 _Stated = Mapping[int, Mapping[str, float]]
 
@@ -125,10 +126,13 @@ class _Indexer:
             return Track(samples=samples)
         if unit_s := self._layout.time_unit_s:
             marks = runs["mark"]
-            rounding = float(np.spacing(np.abs(marks).max())) if marks.dtype.kind == "f" else 0.99
-            times_s = marks.astype(np.float64) * unit_s
-            return Track(samples=samples, lengths=runs["count"], times_s=times_s, jitter_s=rounding * unit_s)
-        return Track(samples=samples, lengths=runs["count"], starts=runs["mark"])
+            times_s, jitter_s = marks.astype(np.float64) * unit_s, rounding_of(marks) * unit_s
+            return Track(
+                samples=samples, lengths=runs["count"], times_s=times_s, jitter_s=jitter_s, tick=unit_s
+            )
+        # The native layout has true sample numbers. Another may have a digitiser's counter.
+        tick = None if self._layout.tree == "stream" else 1
+        return Track(samples=samples, lengths=runs["count"], starts=runs["mark"], tick=tick)
 
     def _column(self, name: str, start: int | None = None, stop: int | None = None) -> Array:
         values = self._root.column(self._layout.tree, name, start, stop)

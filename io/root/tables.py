@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
+from chainrun.core.running.raw_data import Record, first_repeat, raw_data_of
 from chainrun.io.root.file import SIMULATED_MARKER, RootFile, reopened
 from chainrun.io.root.layout import branch_for
 from chainrun.io.root.options import RootOptions
@@ -19,7 +20,7 @@ from chainrun.io.runs.reader import SCALE_OPTIONS, agreed_rate_hz, all_simulated
 # A few MB of events.
 PAGE_ROWS = 2**16
 
-_FOR_TABLES = {"table", "channel_branch", "channel", "sample_rate", *SCALE_OPTIONS}
+_FOR_TABLES = {"table", "tree", "channel_branch", "channel", "sample_rate", *SCALE_OPTIONS}
 
 
 class _TreeRows(Pages):
@@ -97,6 +98,7 @@ class _TableFile:
     """What the file says of each channel that is read."""
     numbered: bool
     simulated: bool
+    raw_data: Sequence[Record] = ()
     notes: list[str] = field(default_factory=list)
     shift: int = 0
 
@@ -182,6 +184,7 @@ def _combined(summaries: Sequence[Mapping[str, float]]) -> dict[str, float]:
 def open_tables(paths: Sequence[Path], given: RootOptions) -> TableSource:
     defaults = type(given)()
     unused = [key for key, value in given if key not in _FOR_TABLES and value != getattr(defaults, key)]
+    unused += ["tree"] * bool(given.table and given.tree not in (None, given.table))
     if unused:
         raise InputError(
             f"{paths[0]}: it is read as a table of events, to which `{unused[0]}` does not apply."
@@ -191,6 +194,12 @@ def open_tables(paths: Sequence[Path], given: RootOptions) -> TableSource:
         with naming_the_file(path):
             root = reopened(DataFile.at(path))
             files.append(_output(root, given) if root.provenance() else _flat_tree(root, given))
+    if repeat := first_repeat([(file.raw_data, set(file.summaries)) for file in files]):
+        earlier, later, shared = repeat
+        raise InputError(
+            f"{files[later].name}: it was made from the same raw data as {files[earlier].name} ({shared}), "
+            "so its events and live time would count twice. Leave one of them out."
+        )
     return TableSource(files, given)
 
 
@@ -217,14 +226,14 @@ def _flat_tree(root: RootFile, given: RootOptions) -> _TableFile:
 
 def _output(root: RootFile, given: RootOptions) -> _TableFile:
     provenance = root.provenance() or {}
-    root.check_version(provenance)
+    root.check_output(provenance)
     tables = {}
     for name in root.trees:
         columns = root.branches(name).keys()
         intervals = "sample" not in columns and columns >= {"start", "stop"}
         if name != "summary" and "channel" in columns and (intervals or "sample" in columns):
             tables[name] = _TreeRows(root, name, "channel", intervals)
-    if (chosen := given.table or "events") not in tables:
+    if (chosen := given.table or given.tree or "events") not in tables:
         raise InputError(f"{root.path}: it has no table '{chosen}'. Set `table` to one of: {listed(tables)}.")
     tables["events"] = tables[chosen]
     summary = root.flat_columns("summary")
@@ -235,7 +244,9 @@ def _output(root: RootFile, given: RootOptions) -> _TableFile:
     good = {number: row for number, row in rows.items() if row.get("status", 0) == 0}
     if not good:
         raise InputError(f"{root.path}: every channel failed in the run that wrote it.")
-    file = _TableFile(str(root.path), tables, good, True, bool(provenance.get("simulated")))
+    file = _TableFile(
+        str(root.path), tables, good, True, bool(provenance.get("simulated")), raw_data_of(provenance)
+    )
     if failed := sorted(rows.keys() - good.keys()):
         file.notes.append(
             f"{root.path}: channel {listed(failed)} failed in the run that wrote it, and is left out."

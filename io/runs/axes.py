@@ -15,6 +15,7 @@ Axis = Literal["record", "channel", "sample"]
 
 TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
 """The units that are tried for times whose unit is not stated."""
+TIME_NAME = re.compile(r"t|t0|(start|trigger|event)?_?time_?(stamp|tag)?(_[mun]?s)?", re.IGNORECASE)
 # More than any array of detectors has: the axes are the wrong way round.
 MOST_CHANNELS = 100_000
 _NUMBERED = re.compile(r"(.*?)(\d{1,9})(\D*)")
@@ -22,6 +23,9 @@ _NUMBERED = re.compile(r"(.*?)(\d{1,9})(\D*)")
 _FEW_CHANNELS = 16
 # A row is long if it has this many samples for each row that there is.
 _LONG_ROW = 64
+# More rows than this, each no longer than a long record, are as likely records as channels.
+_FEW_ROWS = 4
+_LONGEST_RECORD = 2**16
 
 
 def _distinct(axes: list[Axis]) -> list[Axis]:
@@ -50,12 +54,23 @@ def choose_axes(
         raise InputError(f"{holds}. Name its axes, such as `axes: [record, channel, sample]`.")
     if records:
         return ["record", "sample"]
-    if min(shape) <= 1 or (min(shape) <= _FEW_CHANNELS and max(shape) >= _LONG_ROW * min(shape)):
+    like_records = _FEW_ROWS < shape[0] < shape[1] <= _LONGEST_RECORD
+    like_channels = min(shape) <= _FEW_CHANNELS and max(shape) >= _LONG_ROW * min(shape)
+    if min(shape) <= 1 or (like_channels and not like_records):
         return ["channel", "sample"] if shape[0] <= shape[1] else ["sample", "channel"]
     raise InputError(
         f"{holds}, which can be read in several ways. Set `axes` to [channel, sample], [sample, channel] "
         "or [record, sample]."
     )
+
+
+def guess_notes(shape: Sequence[int], axes: Sequence[Axis], given: Sequence[Axis] | None) -> list[str]:
+    """Tells the user if rows were taken for channels."""
+    if given is not None or list(axes) != ["channel", "sample"] or shape[0] < 2:
+        return []
+    return [
+        f"The {shape[0]} rows were taken for channels. If they are records, set `axes: [record, sample]`."
+    ]
 
 
 def array_content(

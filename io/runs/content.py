@@ -31,6 +31,10 @@ class Track:
     """Or else the time at which each starts, on a clock that the files of a run share."""
     jitter_s: float = 0.0
     """How far the step between two of those times can be wrong."""
+    tick: float | None = None
+    """One count, in the unit of `starts` or `times_s`, if they come from a clock that may wrap or restart."""
+    epoch_s: float | None = None
+    """About the POSIX time at which `times_s` was zero, if the file tells."""
     metadata: Mapping[str, float] = field(default_factory=dict)
     auxiliary: bool = False
     heater: Table | None = None
@@ -45,9 +49,19 @@ class FileContent:
     numbered: bool = False
     """Whether those numbers come from the file."""
     records: bool = False
-    """Whether blocks with no `starts` or `times_s` are triggered records, not parts of one stream."""
+    """Whether the blocks are triggered records, not parts of one stream."""
     restarts: bool = False
     """Whether `starts` were made up for this file alone, so that the next file must be put after it."""
     simulated: bool = False
     notes: Sequence[str] = ()
     found_options: Mapping[str, object] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    """What casts doubt on the samples, such as bytes that were left out."""
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What the user is told of how a run was read."""
+
+    notes: list[str]
+    warnings: list[str]

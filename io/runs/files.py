@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from chainrun.core import Array, ChainrunError, InputError
+from chainrun.core.config.remote import RemoteFile
 
 # Bounds the memory that reading one of many interleaved channels takes.
 _MOST_BYTES_AT_ONCE = 2**22
@@ -41,6 +42,13 @@ def listed(names: Any, most: int = 12) -> str:
     return ", ".join(texts[:most]) + more
 
 
+def cut_warnings(path: Path, rest: str, allow_cut: bool, check: str = "") -> list[str]:
+    """Refuse a file that ends in the middle of something, or warn if the user allows it."""
+    if not allow_cut:
+        raise InputError(f"{path}: it is cut: {rest}. {check}Set `allow_cut: true` to read what is whole.")
+    return [f"{path}: it is cut: {rest}. Only what is whole was read."]
+
+
 @dataclass(frozen=True)
 class DataFile:
     """A file as it was when the run began. It holds no descriptor, so there is no offset to share."""
@@ -51,6 +59,8 @@ class DataFile:
 
     @classmethod
     def at(cls, path: Path) -> DataFile:
+        if isinstance(path, RemoteFile):
+            return cls(path, *path.stat())
         with naming_the_file(path):
             status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -69,15 +79,19 @@ class DataFile:
 
     def read_many(self, pieces: Iterable[tuple[int, int]]) -> list[bytes]:
         """The bytes of each (offset, count)."""
+        pieces = list(pieces)
+        for offset, count in pieces:
+            if offset < 0 or count < 0 or offset + count > self.size:
+                raise InputError(
+                    f"{self.path}: it is cut or corrupt: it points to bytes {offset} to "
+                    f"{offset + count}, but has {self.size}."
+                )
+        if isinstance(self.path, RemoteFile):
+            return self.path.read_many(pieces)
         found = []
         with naming_the_file(self.path), self.path.open("rb") as handle:
             self.check_unchanged(os.fstat(handle.fileno()))
             for offset, count in pieces:
-                if offset < 0 or count < 0 or offset + count > self.size:
-                    raise InputError(
-                        f"{self.path}: it is cut or corrupt: it points to bytes {offset} to "
-                        f"{offset + count}, but has {self.size}."
-                    )
                 handle.seek(offset)
                 found.append(handle.read(count))
         return found

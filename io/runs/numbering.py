@@ -1,42 +1,22 @@
 """Gives every block of every file of a run its sample number."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from chainrun.core import Array, InputError
-from chainrun.io.runs.content import FileContent, Track
+from chainrun.core import InputError
+from chainrun.io.runs.content import FileContent, Remarks
 from chainrun.io.runs.files import listed
+from chainrun.io.runs.timing import Placed as Placed, by_channel, in_range, number_by_clock
 
 Join = Literal["auto", "contiguous", "apart"]
 Files = Sequence[tuple[str, FileContent]]
 """The files of a run in order, each with its name."""
 
-# Two of them can be added in int64.
-_LARGEST_SAMPLE = 2**62
-
-
-@dataclass(eq=False)
-class Placed:
-    """A track, and where its blocks lie in the run."""
-
-    file: str
-    channel: int
-    track: Track
-    lengths: Array
-    starts: Array
-    shift: int = 0
-    """What was added to the file's own sample numbers."""
-
-    @property
-    def stop(self) -> int:
-        return int((self.starts + self.lengths).max())
-
 
 def number_blocks(
-    files: Files, rates_hz: Mapping[int, float], records: bool | None, join: Join, notes: list[str]
+    files: Files, rates_hz: Mapping[int, float], records: bool | None, join: Join, remarks: Remarks
 ) -> dict[int, list[Placed]]:
     """Each channel's tracks, placed. They may still overlap or be out of order."""
     clocks = {_clock(content): name for name, content in files if _holds_samples(content)}
@@ -48,23 +28,16 @@ def number_blocks(
     shared_clock = join == "auto" and "none" not in clocks
     placed = [list(_in_own_numbering(name, content, records)) for name, content in files]
     for group in [[part for parts in placed for part in parts]] if shared_clock else placed:
-        _number_by_time([part for part in group if part.track.times_s is not None], rates_hz)
+        number_by_clock(group, rates_hz, remarks)
     if not shared_clock:
         apart = join == "apart" or (join == "auto" and any(_are_records(c, records) for _, c in files))
         followed = _put_in_turn(files, placed, apart)
         if followed and join == "auto" and not apart:
-            notes.append(
+            remarks.notes.append(
                 f"The {len(files)} files have no clock, and were joined as one stream in the order given. "
                 "Set `join: apart` if time passed between them."
             )
-    return _by_channel([part for parts in placed for part in parts])
-
-
-def _by_channel(parts: Sequence[Placed]) -> dict[int, list[Placed]]:
-    grouped: dict[int, list[Placed]] = {}
-    for part in parts:
-        grouped.setdefault(part.channel, []).append(part)
-    return grouped
+    return by_channel([part for parts in placed for part in parts])
 
 
 def _holds_samples(content: FileContent) -> bool:
@@ -90,39 +63,14 @@ def _in_own_numbering(name: str, content: FileContent, records: bool | None) -> 
         if lengths.min() < 0 or lengths.sum() != len(track.samples):
             raise InputError(f"{name}: the block lengths of channel {channel} do not add up to its samples.")
         for marks in (track.starts, track.times_s):
-            if marks is not None and (len(marks) != len(lengths) or not _in_range(marks)):
+            if marks is not None and (len(marks) != len(lengths) or not in_range(marks)):
                 raise InputError(f"{name}: a block of channel {channel} has no valid start.")
         if track.starts is None:
             steps = lengths + _are_records(content, records)
             starts = np.cumsum(steps) - steps
         else:
             starts = np.asarray(track.starts, np.int64)
-        yield Placed(name, channel, track, lengths, starts)
-
-
-def _in_range(marks: Array) -> bool:
-    return bool(np.all(np.abs(np.asarray(marks, np.float64)) < _LARGEST_SAMPLE))
-
-
-def _number_by_time(parts: Sequence[Placed], rates_hz: Mapping[int, float]) -> None:
-    """Count samples from the earliest block. Blocks that follow within the clock's error are contiguous."""
-    origin_s = min((float(np.min(np.asarray(part.track.times_s))) for part in parts), default=0.0)
-    for channel, group in _by_channel(parts).items():
-        times_s = np.concatenate([np.asarray(part.track.times_s, np.float64) for part in group])
-        order = np.argsort(times_s, kind="stable")
-        ticks = (times_s[order] - origin_s) * rates_hz[channel]
-        if not _in_range(ticks):
-            raise InputError(f"{group[0].file}: the times of channel {channel} are corrupt.")
-        lengths = np.concatenate([part.lengths for part in group])[order][:-1]
-        error_s = max(part.track.jitter_s for part in group) + 2 * np.spacing(np.abs(times_s).max())
-        follows = np.abs(np.diff(ticks) - lengths) <= max(0.5, error_s * rates_hz[channel])
-        steps = np.diff(np.rint(ticks).astype(np.int64), prepend=0)
-        steps[1:][follows] = lengths[follows]
-        starts = np.empty_like(steps)
-        starts[order] = np.cumsum(steps)
-        ends = np.cumsum([len(part.lengths) for part in group])
-        for part, own in zip(group, np.split(starts, ends[:-1]), strict=True):
-            part.starts = own
+        yield Placed(name, channel, track, lengths, starts, _are_records(content, records))
 
 
 def _put_in_turn(files: Files, placed: Sequence[Sequence[Placed]], apart: bool) -> bool:

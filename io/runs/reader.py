@@ -13,7 +13,7 @@ from pydantic import Field, PositiveFloat
 from chainrun.core import ChannelInfo, Hertz, InputError, Reader, Source, Table
 from chainrun.core.config.registry import installed
 from chainrun.core.model.source import RATE_TOLERANCE
-from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.content import FileContent, Remarks, Track
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.formats import format_of
 from chainrun.io.runs.heater import HeaterColumn, flags_by_channel
@@ -63,12 +63,15 @@ class SampleReader(Reader):
         if not any(len(track.samples) for group in tracks.values() for _, track in group):
             raise InputError(f"{run}: it holds no samples.")
         self._check_channel_numbers(run, tracks)
-        notes = limited_notes([note for _, content in files for note in content.notes])
+        notes = [note for _, content in files for note in content.notes]
+        warnings = [text for _, content in files for text in content.warnings]
         rates_hz = {number: self._rate_hz(number, tracks[number]) for number in sorted(tracks)}
-        placed = number_blocks(files, rates_hz, self.records, self.join, notes)
+        placed = number_blocks(files, rates_hz, self.records, self.join, Remarks(notes, warnings))
         repairs: Counter[str] = Counter()
         streams = {n: JoinedChannel(placed.get(n, ()), self.records, repairs) for n in rates_hz}
-        notes += [REPAIRS[kind].format(count) for kind, count in repairs.items() if count]
+        for kind, count in (+repairs).items():
+            # A wider type changes no value. Every other repair reorders or drops samples.
+            (notes if kind == "widened" else warnings).append(REPAIRS[kind].format(count))
         channels = {
             number: self._describe(number, rate_hz, streams[number], tracks[number])
             for number, rate_hz in rates_hz.items()
@@ -80,7 +83,7 @@ class SampleReader(Reader):
         source.simulated = all_simulated({name: content.simulated for name, content in files})
         source.numbered = self.channel is not None or files[0][1].numbered
         source.found_options = dict(files[0][1].found_options)
-        source.notes = tuple(notes)
+        source.notes, source.warnings = tuple(limited_notes(notes)), tuple(limited_notes(warnings))
         return source
 
     def _renumbered(self, name: str, content: FileContent) -> FileContent:
@@ -204,7 +207,7 @@ def limited_notes(notes: Sequence[str]) -> list[str]:
     """Each note once, and no more of them than anyone reads."""
     distinct = list(dict.fromkeys(notes))
     rest = len(distinct) - _MOST_NOTES
-    return distinct if rest <= 0 else [*distinct[:_MOST_NOTES], f"{rest} more notes are left out."]
+    return distinct if rest <= 0 else [*distinct[:_MOST_NOTES], f"{rest} more are left out."]
 
 
 def all_simulated(files: Mapping[str, bool]) -> bool:

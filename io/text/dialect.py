@@ -92,18 +92,29 @@ def find_dialect(
     if decimal:
         return Dialect(delimiter, decimal)
     point, comma = Dialect(delimiter), Dialect(delimiter, "comma")
-    readings = [(cell, point.number(cell), comma.number(cell)) for row in data for cell in point.cells(row)]
-    only_point = sum(one is not None and other is None for _, one, other in readings)
-    only_comma = sum(one is None and other is not None for _, one, other in readings)
-    if only_point or only_comma:
-        return comma if only_comma > only_point else point
-    for cell, one, other in readings:
+    cells = [cell for row in data for cell in point.cells(row)]
+    if settled := _settled(cells, point, comma):
+        return settled
+    for cell in cells:
+        one, other = point.number(cell), comma.number(cell)
         if repr(one) != repr(other) and ("," in cell or delimiter == "semicolon"):
+            # Earlier rows may settle it, as 0.008 does for 86.584. Lines of the header may not.
+            width = len(point.cells(data[-1]))
+            earlier = [each for each in map(point.cells, rows) if len(each) == width]
+            numeric = [each for each in earlier if not any(re.search(r"[^\W\deE]", text) for text in each)]
+            if settled := _settled([text for each in numeric for text in each], point, comma):
+                return settled
             raise InputError(
                 f"{path}: '{cell}' can mean {one:g} or {other:g}. Save the numbers with no thousands "
                 "separator, or for a file of samples set `decimal` to point or comma."
             )
     return point
+
+
+def _settled(cells: Sequence[str], point: Dialect, comma: Dialect) -> Dialect | None:
+    """By the cells that are numbers in only one of the two."""
+    votes = [(point.number(cell) is None) - (comma.number(cell) is None) for cell in cells]
+    return None if not any(votes) else comma if sum(votes) > 0 else point
 
 
 def _delimiter(path: Path, lines: Sequence[str], data: Sequence[str], decimal: Decimal | None) -> Delimiter:

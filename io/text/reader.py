@@ -4,31 +4,30 @@ import math
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
-from pydantic import Field
 
-from chainrun.core import Array, InputError, Seconds
+from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
 from chainrun.core.model.source import RATE_TOLERANCE
-from chainrun.core.model.units import TIME
 from chainrun.io.runs.axes import TIME_UNITS_S, numbers_in
 from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.files import DataFile, listed
 from chainrun.io.runs.pages import PagedSamples
-from chainrun.io.runs.reader import FileReader
-from chainrun.io.text.dialect import Decimal, Delimiter
-from chainrun.io.text.table import TextTable, unit_in
+from chainrun.io.text.options import TextOptions
+from chainrun.io.text.rows import RowTable
+from chainrun.io.text.table import SAMPLES_GO, TIME_TITLE, TextTable, time_unit_in, unit_in
 
-_TIME_NAME = re.compile(r"t|time|times|timestamp|x-axis|seconds?", re.IGNORECASE)
-_SECOND = re.compile(r"s|sec|seconds?", re.IGNORECASE)
+_RECORD_NAME = re.compile(r"(event|record|segment)[_ ]?(id|no|number)?", re.IGNORECASE)
 # No signal rises for this many samples on end, at the very start of a file.
 _ROWS_OF_A_CLOCK = 16
+# A shorter fall of the times is a fault, or noise in a column of samples.
+_SHORTEST_RECORD = 6
 
 
 class _Clock:
-    """Follows a column of times or sample numbers, and keeps where it jumps."""
+    """Follows a column of times or sample numbers, and keeps where it jumps or restarts."""
 
     def __init__(self, where: str, first_times: Array) -> None:
         self._where = where
@@ -40,20 +39,29 @@ class _Clock:
         self.first_times: list[float] = []
         self.wobble = 0.0
         """The most that a step differs from the usual one, through rounding."""
+        self.restarts = 0
+        self._first = first_times[0]
 
     def follow(self, times: Array) -> None:
         steps = np.diff(times, prepend=self._last)
-        wrong = ~np.isfinite(times) | (steps < self._step / 2) | (not self._step > 0)
+        restarts = _restarts(times, steps, self._first, self._step)
+        self.restarts += int(restarts.sum())
+        wrong = ~np.isfinite(times) | ((steps < self._step / 2) & ~restarts) | (not self._step > 0)
         if len(rows := np.flatnonzero(wrong)):
             raise InputError(
                 f"{self._where} does not rise evenly at row {self._rows + rows[0] + 1}. Mend that row, "
                 "save more digits, or set `time_column: false` and `columns` to do without it."
             )
-        follows = steps < 1.5 * self._step
+        follows = (steps < 1.5 * self._step) & ~restarts
         self.first_rows += (np.flatnonzero(~follows) + self._rows).tolist()
         self.first_times += times[~follows].tolist()
         self.wobble = max(self.wobble, float(np.abs(steps[follows] - self._step).max(initial=0)))
         self._spanned += float(steps[follows].sum())
+        if self.restarts and len(self.first_rows) > self.restarts + 1:
+            raise InputError(
+                f"{self._where} both restarts and jumps, by row {self.first_rows[-1] + 1}. Mend the rows "
+                "there, or set `time_column: false` and `columns` to do without it."
+            )
         self._rows += len(times)
         self._last = times[-1] if len(times) else self._last
 
@@ -70,26 +78,23 @@ class _Clock:
         return max(1e-12, self.wobble * len(self.first_rows) / self._spanned)
 
 
-class TextReader(FileReader):
-    """Columns of numbers: one for each channel, and perhaps one of times."""
+class TextReader(TextOptions):
+    """Columns of numbers: one for each channel, and perhaps one of times. Or a record in each row."""
 
     name: ClassVar[str] = "text"
 
-    columns: str | int | Annotated[list[str | int], Field(min_length=1)] | None = None
-    """The columns of samples, by name or counted from 1 among those with numbers. By default all but time."""
-    time_column: Literal[False] | str | int | None = None
-    """The column of times, which gives the rate and the gaps, or false for none."""
-    time_unit: Seconds | None = Field(default=None, gt=0)
-    """The unit of that column, such as `1 ms`, if its name does not state it."""
-    delimiter: Delimiter | None = None
-    """What parts the columns."""
-    decimal: Decimal | None = None
-    """The decimal sign."""
-    header_lines: int | None = Field(default=None, ge=0, le=100_000)
-    """The number of lines above the first row of samples."""
-
     def open_file(self, path: Path) -> FileContent:
-        table = TextTable(DataFile.at(path), self.delimiter, self.decimal, self.header_lines)
+        file = DataFile.at(path)
+        if self.columns is None and (rows := RowTable(file, self)).holds_records():
+            return rows.content()
+        if self.samples_from is not None or self.channel_column:
+            raise InputError(
+                f"{path}: `samples_from` and `channel_column` are for a record in each row. "
+                "Set `samples_from`, and leave out `columns`."
+            )
+        return self._columns_content(path, TextTable(file, self.delimiter, self.decimal, self.header_lines))
+
+    def _columns_content(self, path: Path, table: TextTable) -> FileContent:
         counts, time, clock = list[int](), None, None
         for rows in table.scan():
             if len(rows) and not any(counts):
@@ -101,10 +106,14 @@ class TextReader(FileReader):
             counts.append(len(rows))
         columns = self._sample_columns(path, table, time)
         if len(columns) > max(2, sum(counts)):
-            raise InputError(f"{path}: it has more columns than rows. Samples go down a column.")
+            raise InputError(f"{path}: it has more columns than rows. {SAMPLES_GO}")
         track = Track(samples=np.empty(0))
         if clock and time is not None:
-            track = self._timed(path, table.names[time], clock, track)
+            # LeCroy's oscilloscopes write seconds, and do not say so.
+            unit_s = 1.0 if table.head[0].startswith("LECROY") else None
+            track = self._timed(path, table.names[time], unit_s, clock, track)
+        if records := bool(clock and clock.restarts):
+            track = replace(track, starts=None, times_s=None)
         numbers = numbers_in([table.names[column] for column in columns]) if table.has_names else None
         table.shared = len(columns) > 2
         pages, width = np.arange(len(counts)), len(table.names)
@@ -124,6 +133,7 @@ class TextReader(FileReader):
         return FileContent(
             tracks,
             numbered=bool(numbers) and len(columns) > 1,
+            records=records,
             notes=notes,
             found_options=found if time is None else found | {"time_column": time + 1},
         )
@@ -134,11 +144,12 @@ class TextReader(FileReader):
         if len(table.names) < 2:
             return None
         for column, title in enumerate(table.names):
-            if _TIME_NAME.fullmatch(unit_in(title)[0]) or _unit_s(title):
+            if TIME_TITLE.fullmatch(unit_in(title)[0]) or time_unit_in(title):
                 return column
-        # Rounded times may stand still, which `_Clock` refuses, but they never fall.
+        # Rounded times may stand still, which `_Clock` refuses, but they fall only to restart.
         steps = np.diff(rows[:, 0])
-        rises = len(rows) >= _ROWS_OF_A_CLOCK and np.mean(steps < 0) < 0.01 and np.count_nonzero(steps) > 8
+        falls = (steps < 0) & ~_restarts(rows[1:, 0], steps, rows[0, 0], _usual_step(rows[:, 0]))
+        rises = len(rows) >= _ROWS_OF_A_CLOCK and np.mean(falls) < 0.01 and np.count_nonzero(steps) > 8
         return 0 if rises or table.names[0] == "" else None
 
     def _sample_columns(self, path: Path, table: TextTable, time: int | None) -> list[int]:
@@ -150,12 +161,13 @@ class TextReader(FileReader):
                 f"{path}: it has a column 'channel', but each channel needs a column of its own. "
                 "If it has only one channel, set `columns` to the column of samples."
             )
-        return [column for column in range(len(table.names)) if column != time]
+        others = [column for column in range(len(table.names)) if column != time]
+        return [column for column in others if not _RECORD_NAME.fullmatch(table.names[column])] or others
 
-    def _timed(self, path: Path, title: str, clock: _Clock, track: Track) -> Track:
+    def _timed(self, path: Path, title: str, unit_s: float | None, clock: _Clock, track: Track) -> Track:
         """The track with the rate and the gaps that the clock shows."""
         firsts = np.array(clock.first_times)
-        unit_s = self.time_unit or _unit_s(title)
+        unit_s = self.time_unit or time_unit_in(title) or unit_s
         if unit_s is None and clock.step == 1 and firsts[0].is_integer():
             counts_rows = firsts.tolist() in ([0], [1])
             return track if counts_rows else replace(track, lengths=clock.lengths, starts=firsts)
@@ -183,6 +195,12 @@ class TextReader(FileReader):
         )
 
 
+def _restarts(times: Array, steps: Array, first: float, step: float) -> Array:
+    """Where the times go back to their first value, as they do for each record of an oscilloscope."""
+    found: Array = (steps < -_SHORTEST_RECORD * step) & (np.abs(times - first) < 2 * step) & (step > 0)
+    return found
+
+
 def _usual_step(times: Array) -> float:
     steps = np.diff(times[np.isfinite(times)])
     return float(np.median(steps)) if len(steps) else math.nan
@@ -196,13 +214,6 @@ def _index(path: Path, table: TextTable, column: str | int) -> int:
     if table.names.count(column) != 1:
         raise InputError(f"{path}: it has no one column '{column}'. {did_you_mean(column, table.names)}")
     return table.names.index(column)
-
-
-def _unit_s(title: str) -> float | None:
-    name, unit = unit_in(title)
-    if _SECOND.fullmatch(unit or name) and (unit or len(name) > 1):
-        return 1.0
-    return TIME.factors.get(unit) if unit.endswith("s") or _TIME_NAME.fullmatch(name) else None
 
 
 def _roundest_rate(rate_hz: float, relative_error: float) -> float:

@@ -6,34 +6,33 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import TextIO
+from contextlib import suppress
 
 import numpy as np
 
 from chainrun.core import Array, InputError
-from chainrun.io.runs.files import DataFile, naming_the_file
-from chainrun.io.runs.pages import Pages
-from chainrun.io.text.dialect import SIGNS, Decimal, Delimiter, encoding_of, find_dialect, is_blank
+from chainrun.core.model.units import TIME
+from chainrun.io.runs.files import DataFile
+from chainrun.io.text.dialect import SIGNS, Decimal, Delimiter, find_dialect, is_blank
+from chainrun.io.text.lines import TextPages
 
 # Long enough for numpy's parser to run at full speed.
 PAGE_CHARACTERS = 2**19
-# Reaches well below the longest header of an oscilloscope.
-_HEAD_CHARACTERS = 2**17
-# A file with no line ends must not be read whole.
-_LONGEST_LINE = 2**17 - 1
 # More columns than this are samples, not channels.
 _MOST_COLUMNS = 4096
 # Enough that a few damaged rows are outvoted.
 _ROWS_TO_JUDGE = 50
+TIME_TITLE = re.compile(r"t|time|times|timestamp|x-axis|seconds?", re.IGNORECASE)
+_SECOND = re.compile(r"s|sec|seconds?", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|[munpµμk]?(s|v|a|hz|ev)|sec|seconds?|volts?|adc|counts?|-?", re.IGNORECASE)
 _DAMAGED_NUMBER = re.compile(r"[-+]?\.?\d[^-/:\s]*|#.*|n/?a", re.IGNORECASE)
 _BLANK_AMONG_ROWS = re.compile(r"\d\n\n+[-+\d]")
-_MISSING = {"", "na", "n/a", "#n/a"}
+SAMPLES_GO = "Samples go down a column, or with `records: true` along a row."
+MISSING = {"", "na", "n/a", "#n/a"}
 
 
-class TextTable(Pages):
-    """Each page holds whole lines, and decodes to their numbers, row after row."""
+class TextTable(TextPages):
+    """A page decodes to its numbers, row after row."""
 
     def __init__(
         self,
@@ -42,14 +41,10 @@ class TextTable(Pages):
         decimal: Decimal | None = None,
         header_lines: int | None = None,
     ) -> None:
-        super().__init__(np.dtype(np.float64))
-        self.file = file
-        self._encoding = encoding_of(file.path, file.head(4096))
-        with self._opened(0) as text:
-            skipped = [self._line(text) for _ in range(header_lines or 0)]
-            lines = self._page(text, _HEAD_CHARACTERS).split("\n")
+        super().__init__(file, header_lines)
+        skipped, lines = self.skipped, self.head
         if max(len(re.findall(r"[^,;|\s]+", line)) for line in lines[-2:]) > _MOST_COLUMNS:
-            raise InputError(f"{file.path}: it has over {_MOST_COLUMNS} columns. Samples go down a column.")
+            raise InputError(f"{file.path}: it has over {_MOST_COLUMNS} columns. {SAMPLES_GO}")
         self.dialect = find_dialect(file.path, skipped[-1:] + lines, delimiter, decimal)
         self._numeric, self._width = self._shape(lines)
         first = 0 if header_lines is not None else self._first_row(lines)
@@ -61,55 +56,21 @@ class TextTable(Pages):
         self._first_line = len(skipped) + first + 1
         self.skips_lines = False
         """Whether a lone column has empty lines among its rows, which may be missing samples."""
-        self._starts: list[tuple[int, int]] = []
 
     def scan(self) -> Iterator[Array]:
         """Check every line and index the pages, giving each as rows x columns."""
-        self._starts, line = [], self._first_line
-        with self._opened(0) as text:
-            for _ in range(line - 1):
-                text.readline()
-            while True:
-                position, page = text.tell(), self._page(text, PAGE_CHARACTERS)
-                if not page:
-                    return
-                self._starts.append((position, line))
-                self.skips_lines |= self._width == 1 and bool(_BLANK_AMONG_ROWS.search(page))
-                yield self._rows(page, line)
-                line += page.count("\n")
+        for page, line in self.index_pages(self._first_line, PAGE_CHARACTERS):
+            self.skips_lines |= self._width == 1 and bool(_BLANK_AMONG_ROWS.search(page))
+            yield self._rows(page, line)
 
     def decode(self, page: int) -> Array:
-        position, line = self._starts[page]
-        with self._opened(position) as text:
-            return self._rows(self._page(text, PAGE_CHARACTERS), line).reshape(-1)
+        return self._rows(*self.page_text(page)).reshape(-1)
 
     def columns(self) -> dict[str, Array]:
         """The whole of a small table."""
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"{self.file.path}: two of its columns are called '{repeated[0]}'.")
         return dict(zip(self.names, np.concatenate(list(self.scan())).T, strict=True))
-
-    @contextmanager
-    def _opened(self, position: int) -> Iterator[TextIO]:
-        with (
-            naming_the_file(self.file.path),
-            self.file.path.open(encoding=self._encoding, errors="replace") as text,
-        ):
-            self.file.check_unchanged()
-            text.seek(position)
-            yield text
-
-    def _line(self, text: TextIO) -> str:
-        line = text.readline(_LONGEST_LINE)
-        if len(line) == _LONGEST_LINE:
-            raise InputError(
-                f"{self.file.path}: it has a line of over {_LONGEST_LINE} characters. "
-                "Samples go down a column."
-            )
-        return line.replace("\ufeff", "")
-
-    def _page(self, text: TextIO, characters: int) -> str:
-        return text.read(characters).replace("\ufeff", "") + self._line(text)
 
     def _shape(self, lines: Sequence[str]) -> tuple[list[int], int]:
         """Which columns hold numbers, and how many cells a row can fill, judged well below the header."""
@@ -191,7 +152,7 @@ class TextTable(Pages):
             raise InputError(f"{where}: it has {len(cells)} cells where the others have {self._width}. {fix}")
         values = []
         for cell in (cells[column] for column in self._numeric):
-            value = math.nan if cell.lower() in _MISSING else self.dialect.number(cell)
+            value = math.nan if cell.lower() in MISSING else self.dialect.number(cell)
             if value is None:
                 raise InputError(f"{where}: {cell[:40]!r} is not a number. {fix}")
             values.append(value)
@@ -202,3 +163,11 @@ def unit_in(title: str) -> tuple[str, str]:
     """The name and the unit in titles such as `Time (ms)`, `t[s]`, `time/us` and `frequency_hz`."""
     match = re.fullmatch(r"(.*?)\s*(?:[(\[]\s*(\w+)\s*[)\]]|[_/ ]\s*(\w{1,3}))", title[:100])
     return (match[1], match[2] or match[3]) if match else (title, "")
+
+
+def time_unit_in(title: str) -> float | None:
+    """In seconds, if the title is that of times and states their unit."""
+    name, unit = unit_in(title)
+    if _SECOND.fullmatch(unit or name) and (unit or len(name) > 1):
+        return 1.0
+    return TIME.factors.get(unit) if unit.endswith("s") or TIME_TITLE.fullmatch(name) else None

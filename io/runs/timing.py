@@ -1,0 +1,209 @@
+"""Turns the marks of a clock that files share into sample numbers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from chainrun.core import Array, InputError
+from chainrun.io.runs import clocks
+from chainrun.io.runs.content import Remarks, Track
+
+# Two of them can be added in int64.
+_LARGEST_SAMPLE = 2**62
+# A host's clock and a counter that never stopped agree to this, and to a part in 1000 of the time between.
+_EPOCH_ERROR_S = 1.0
+# Ten years. Later times count from 1970, and cannot have restarted.
+_POSIX_S = 3e8
+# Stamps that scatter like a Gaussian make no false gap in any run.
+_GAP_SIGMAS = 6
+# A clock that hides no more samples than this is as good as exact.
+_HARMLESS_SAMPLES = 2
+
+
+@dataclass(eq=False)
+class Placed:
+    """A track, and where its blocks lie in the run."""
+
+    file: str
+    channel: int
+    track: Track
+    lengths: Array
+    starts: Array
+    records: bool = False
+    shift: int = 0
+    """What was added to the file's own sample numbers."""
+
+    @property
+    def stop(self) -> int:
+        return int((self.starts + self.lengths).max())
+
+
+def by_channel(parts: Sequence[Placed]) -> dict[int, list[Placed]]:
+    grouped: dict[int, list[Placed]] = {}
+    for part in parts:
+        grouped.setdefault(part.channel, []).append(part)
+    return grouped
+
+
+def in_range(marks: Array) -> bool:
+    return bool(np.all(np.abs(np.asarray(marks, np.float64)) < _LARGEST_SAMPLE))
+
+
+def number_by_clock(parts: Sequence[Placed], rates_hz: Mapping[int, float], remarks: Remarks) -> None:
+    """Set the `starts` of the parts that have a clock. Times are counted from the earliest."""
+    clocked = [part for part in parts if part.track.times_s is not None or part.track.starts is not None]
+    shifts_s = _epoch_shifts_s(clocked, remarks)
+    channels = [_Blocks(group, rates_hz[n], shifts_s, remarks) for n, group in by_channel(clocked).items()]
+    if len({blocks.mend_counter() for blocks in channels}) > 1:
+        remarks.warnings.append(
+            "The counter wraps or restarts more often in some channels than in others, so times may not "
+            "compare between channels."
+        )
+    origin_s = min((float(blocks.marks.min()) for blocks in channels if blocks.timed), default=0.0)
+    for blocks in channels:
+        blocks.number(origin_s)
+
+
+def _epoch_shifts_s(parts: Sequence[Placed], remarks: Remarks) -> dict[Placed, float]:
+    """What brings each part onto the earliest counter. It is zero unless the counter restarted in between."""
+    began = {
+        part: (part.track.epoch_s + float(part.track.times_s[0]), part.track.epoch_s)
+        for part in parts
+        if part.track.epoch_s is not None and part.track.times_s is not None
+    }
+    shifts_s: dict[Placed, float] = {}
+    last_s = last_epoch_s = shift_s = 0.0
+    for part, (began_s, epoch_s) in sorted(began.items(), key=lambda item: item[1]):
+        if shifts_s and abs(epoch_s - last_epoch_s) > _EPOCH_ERROR_S + 1e-3 * (began_s - last_s):
+            shift_s += epoch_s - last_epoch_s
+            remarks.notes.append(
+                "The counter restarts between files, which were placed by their POSIX times."
+            )
+        shifts_s[part], last_s, last_epoch_s = shift_s, began_s, epoch_s
+    return shifts_s
+
+
+class _Blocks:
+    """The blocks of one channel, in the order of the files. Their `marks` are seconds or sample numbers."""
+
+    def __init__(
+        self, parts: Sequence[Placed], rate_hz: float, shifts_s: Mapping[Placed, float], remarks: Remarks
+    ) -> None:
+        self._parts, self._remarks = parts, remarks
+        self.timed = parts[0].track.times_s is not None
+        self._samples_per_mark = rate_hz if self.timed else 1
+        self._records = any(part.records for part in parts)
+        self._lengths = np.concatenate([part.lengths for part in parts])
+        self._file = np.repeat(np.arange(len(parts)), [len(part.lengths) for part in parts])
+        self.marks = np.concatenate(
+            [
+                np.asarray(part.track.times_s, np.float64) + shifts_s.get(part, 0)
+                if self.timed
+                else part.starts
+                for part in parts
+            ]
+        )
+
+    def mend_counter(self) -> int:
+        """Make the marks go on where the counter wraps, or restarts in a file. Returns how often it does."""
+        tick, spans = self._parts[0].track.tick, np.maximum(self._lengths, 1) / self._samples_per_mark
+        if tick is None or np.all(np.diff(self.marks) >= 0) or clocks.are_shuffled(self.marks, spans):
+            return 0
+        opens_file = np.diff(self._file) > 0
+        wraps, bits = clocks.find_wraps(self.marks / tick, spans / tick, opens_file)
+        restarts = clocks.find_restarts(self.marks) & ~wraps & ~opens_file
+        for step in np.flatnonzero(restarts).tolist():
+            restarts[step] = not self._is_copy(step + 1)
+        # After a restart, one block's length stands for the time that is not known.
+        added = wraps * 2.0**bits * tick + restarts * (2 * spans[:-1] - np.diff(self.marks))
+        self.marks = self.marks + np.cumsum(np.append(0, added)).astype(self.marks.dtype)
+        if wraps.any():
+            self._remarks.notes.append(
+                f"The clock is a counter of {bits} bits, and was followed past its wraps."
+            )
+        for file in np.unique(self._file[1:][restarts]):
+            self._remarks.warnings.append(
+                f"{self._parts[file].file}: its clock restarts. The blocks were kept in their stored order, "
+                "with a gap there whose true length is unknown."
+            )
+        return int(np.count_nonzero(wraps | restarts))
+
+    def number(self, origin_s: float) -> None:
+        order = np.argsort(self.marks, kind="stable")
+        starts, lengths = self.marks[order], self._lengths[order]
+        if self.timed:
+            starts = self._from_times((starts - origin_s) * self._samples_per_mark, lengths)
+        self._check_files_do_not_mingle(self._file[order], starts, lengths)
+        if self._records and (self.timed or self._parts[0].track.tick):
+            if np.any(np.diff(starts) < lengths[:-1]):
+                self._remarks.warnings.append(
+                    "Some records overlap in time. Each was kept whole and moved to after the one before, "
+                    "so a pulse may be in two of them."
+                )
+            starts = clocks.kept_apart(starts, lengths)
+        ends = np.cumsum([len(part.lengths) for part in self._parts])
+        for part, own in zip(self._parts, np.split(starts[np.argsort(order)], ends[:-1]), strict=True):
+            part.starts = own
+
+    def _is_copy(self, block: int) -> bool:
+        """Whether an earlier block has the same mark and the same samples."""
+
+        def head(index: int) -> Array:
+            part = self._parts[self._file[index]]
+            place = int(self._lengths[np.searchsorted(self._file, self._file[index]) : index].sum())
+            return np.asarray(part.track.samples[place : place + int(self._lengths[index])])
+
+        twins = np.flatnonzero(self.marks[:block] == self.marks[block])
+        return len(twins) > 0 and np.array_equal(head(twins[0]), head(block))
+
+    def _from_times(self, times: Array, lengths: Array) -> Array:
+        """From sorted times, in samples. Blocks that follow within the clock's error are contiguous."""
+        if not in_range(times):
+            raise InputError(
+                f"{self._parts[0].file}: the times of channel {self._parts[0].channel} are corrupt."
+            )
+        steps = np.diff(np.rint(times).astype(np.int64), prepend=0)
+        if not self._records and len(times) > 1:
+            spans = lengths[:-1]
+            follows = self._follow(np.diff(times) - spans, spans)
+            steps[1:][follows] = spans[follows]
+        return np.cumsum(steps)
+
+    def _follow(self, waits: Array, spans: Array) -> Array:
+        rounding_s = max(part.track.jitter_s for part in self._parts) + 2 * np.spacing(
+            np.abs(self.marks).max()
+        )
+        error = max(0.5, rounding_s * self._samples_per_mark)
+        follows: Array = np.abs(waits) <= error
+        if error > _HARMLESS_SAMPLES and follows.any():
+            self._remarks.warnings.append(
+                f"The times are too coarse to show a gap of up to {rounding_s:.2g} s. Blocks that follow "
+                "within that were joined. Set `records: true` to keep them apart."
+            )
+        if follows.all() or (sigma := clocks.jitter_of(waits, spans)) is None:
+            return follows
+        lasting, limit = clocks.lasting(waits), np.minimum(_GAP_SIGMAS * sigma, spans / 2)
+        said = self._remarks.notes if np.median(limit) == _GAP_SIGMAS * sigma else self._remarks.warnings
+        said.append(
+            f"The times jitter, as a host's clock does, so a gap of under "
+            f"{np.median(limit) / self._samples_per_mark:.1g} s does not show."
+        )
+        return follows | (np.abs(lasting) <= np.maximum(error, limit))
+
+    def _check_files_do_not_mingle(self, file: Array, starts: Array, lengths: Array) -> None:
+        """Blocks that lie in the gaps of another file mean that the clock restarted in between."""
+        changes = np.flatnonzero(np.diff(file))
+        if len(changes) < len(self._parts) and not self._records:
+            return
+        steps = np.diff(starts)[changes]
+        is_posix = self.timed and (self.marks.min() > _POSIX_S or self._parts[0].track.epoch_s is not None)
+        mingle = len(changes) >= len(self._parts) and not is_posix and np.all(steps > 0)
+        if (mingle and np.any(steps > lengths[changes])) or (self._records and np.any(steps == 0)):
+            # Of records at one time, or else the first step back to an earlier file.
+            first = changes[np.argmin(steps if not mingle else np.diff(file)[changes])]
+            one, other = (self._parts[index].file for index in sorted(file[first : first + 2]))
+            raise InputError(
+                f"{other}: it overlaps {one} in time. If the clock restarts in each file, set `join: apart`. "
+                "If one is a copy of the other, leave it out."
+            )
