@@ -1,10 +1,16 @@
 """The shipped chain, from an earlier output file to a new one."""
 
+import shutil
+import subprocess
+import sys
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 import uproot
 
-from chainrun.core import ChainError, run
+from chainrun.core import ChainError, InputError, run
+from chainrun.io import open_output
 
 PLUGIN = '''
 from dataclasses import dataclass
@@ -77,3 +83,34 @@ def test_the_spectrum_is_the_cut_events_per_kev_and_live_day(earlier, tmp_path):
 def test_it_has_no_default_input(tmp_path):
     with pytest.raises(ChainError, match="--input"):
         run("chains/spectrum.yaml", output=tmp_path / "spectrum.root")
+
+
+def spectrum_of(paths, output):
+    return run("chains/spectrum.yaml", {"data": paths}, output=output, report=False).output
+
+
+def test_the_same_simulation_is_not_counted_twice_even_through_another_output(earlier, tmp_path):
+    other = run(
+        earlier.with_suffix(".yaml"),
+        settings={"inputs.data.seed": 77},
+        output=tmp_path / "b.root",
+        report=False,
+    ).output
+    both = spectrum_of([earlier, other], tmp_path / "both.root")
+    assert open_output(both).summary["live_time_s"].tolist() == [12 * 3600] * 2
+    for pair in ([earlier, shutil.copy(earlier, tmp_path / "copy.root")], [both, other]):
+        with pytest.raises(InputError, match=r"same raw data.*count twice"):
+            spectrum_of(pair, tmp_path / "twice.root")
+
+
+@pytest.mark.skipif(not find_spec("ROOT"), reason="needs CERN ROOT")
+def test_outputs_that_hadd_merged_are_refused(earlier, tmp_path):
+    merged = tmp_path / "merged.root"
+    code = (
+        "import ROOT, sys; merger = ROOT.TFileMerger(); merger.OutputFile(sys.argv[1]);"
+        "[*map(merger.AddFile, sys.argv[2:])]; merger.Merge()"
+    )
+    subprocess.run([sys.executable, "-c", code, merged, earlier, earlier], check=True, capture_output=True)
+    for use in (open_output, lambda path: spectrum_of(path, tmp_path / "spectrum.root")):
+        with pytest.raises(InputError, match=r"merged\.root: it is several outputs merged.*as one input"):
+            use(merged)

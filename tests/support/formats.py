@@ -1,5 +1,7 @@
 """Makers of input files. `FORMATS[name](folder, samples, rate_hz)` gives the keys of an input."""
 
+import json
+import struct
 from pathlib import Path
 
 import awkward as ak
@@ -7,8 +9,10 @@ import numpy as np
 import pytest
 import uproot
 
+from chainrun.core import InputError
 from chainrun.io import write_native
 from chainrun.io.registration import chainrun_readers
+from chainrun.io.runs.formats import VDAQ3_PLAIN, VDAQ3_WITH_TRAILER
 
 
 def open_input(path, reader=None, **options):
@@ -29,6 +33,27 @@ def segments_of(source, channel):
 def samples_of(source, channel):
     """Every sample of a channel, with its gaps closed."""
     return np.concatenate([source.read(channel, start, stop) for start, stop in segments_of(source, channel)])
+
+
+def records_of(source, channel):
+    """Each segment of a channel, as a list."""
+    return [source.read(channel, start, stop).tolist() for start, stop in segments_of(source, channel)]
+
+
+def assert_read_or_cleanly_refused(path, foreseen=True, **options):
+    """`foreseen`: the message must be the parser's own, not one made from a library's exception."""
+    try:
+        source = open_input(path, **options)
+        sizes = [sum(map(len, records_of(source, number))) for number in source.channels]
+    except InputError as error:
+        message, cause = str(error), error.__cause__
+    else:
+        assert sizes == [info.recorded_samples for info in source.channels.values()]
+        assert sum(sizes) <= path.stat().st_size
+        return
+    assert path.name in message
+    assert "\n" not in message
+    assert not isinstance(cause, Exception if foreseen else MemoryError), message
 
 
 def blocks_of(samples, length):
@@ -85,8 +110,13 @@ def write_wforms(path, records, channels=1, times=None):
     return write_trees(path, wforms=branches)
 
 
-def write_ljh(path, records, rate_hz, starts=None, version="2.2", channel=1, line_end="\n"):
-    """Records x samples, which start at the sample numbers `starts`, by default one after the other."""
+def write_ljh(
+    path, records, rate_hz, starts=None, version="2.2", channel=1, line_end="\n", posix_s=0, lines=()
+):
+    """Records x samples, which start at the sample numbers `starts`, by default one after the other.
+
+    `posix_s` has the time of each record, and `lines` of the header stand over the usual ones.
+    """
     count, length = np.shape(records)
     starts = np.arange(count) * length if starts is None else np.asarray(starts)
     header = [
@@ -97,12 +127,14 @@ def write_ljh(path, records, rate_hz, starts=None, version="2.2", channel=1, lin
         "Digitized Word Size In Bytes: 2",
         f"Total Samples: {length}",
         f"Timebase: {1 / rate_hz!r}",
+        *lines,
         "#End of Header",
         "",
     ]
     if version == "2.2":
         stored = np.zeros(count, [("counter", "<i8"), ("posix_us", "<i8"), ("samples", "<u2", (length,))])
         stored["counter"] = (starts + 10**9) * 30
+        stored["posix_us"] = np.rint(np.multiply(posix_s, 1e6))
     else:
         stored = np.zeros(
             count, [("ticks", "u1"), ("spare", "u1"), ("ms", "<u4"), ("samples", "<u2", (length,))]
@@ -111,6 +143,28 @@ def write_ljh(path, records, rate_hz, starts=None, version="2.2", channel=1, lin
     stored["samples"] = records
     Path(path).write_bytes(line_end.join(header).encode() + stored.tobytes())
     return Path(path)
+
+
+def pack_records(records, header, fields, dtype="<u2"):
+    """Each record after its header, of the `struct` format `header`; `fields` takes its number and length."""
+    return b"".join(
+        struct.pack(header, *fields(number, len(record))) + np.asarray(record, dtype).tobytes()
+        for number, record in enumerate(records)
+    )
+
+
+def vdaq2_bytes(rows, bits, period_us=20, began_ns=1_700_000_000 * 10**9):
+    return struct.pack("<iiiIQ", 1, rows.itemsize, period_us, bits, began_ns) + rows.tobytes()
+
+
+def vdaq3_bytes(data, trailer=False, **stated):
+    usual = {"channel_id": 5, "sample_size_bytes": 3, "timestep_ns": 10_000, "ts_ns": 1_700_000_000 * 10**9}
+    text = json.dumps(usual | stated).encode() + b"\0"
+    if not trailer:
+        return struct.pack("<H", 39 + len(text)) + VDAQ3_PLAIN + text + data
+    start = 55 + len(text)
+    places = struct.pack("<2Q", start, start + len(data))
+    return b"\0\0" + VDAQ3_WITH_TRAILER + places + text + data + b'{"trigger_parameter": []}\0'
 
 
 def _native(folder, samples, rate_hz):
@@ -171,6 +225,22 @@ def _hdf5(folder, samples, rate_hz):
     return {"path": folder / "run.h5"}
 
 
+def _described(folder, samples, rate_hz):
+    blocks = np.split(samples, range(777, len(samples), 777))
+    (folder / "blocks.bin").write_bytes(pack_records(blocks, "<I", lambda _, length: [length]))
+    header = [{"type": "uint32", "role": "length"}]
+    options = {"dtype": "uint16", "record_header": header, "records": False}
+    return {"path": folder / "blocks.bin", "sample_rate": rate_hz, **options}
+
+
+def _tdms(folder, samples, rate_hz):
+    nptdms = pytest.importorskip("nptdms")
+    with nptdms.TdmsWriter(folder / "run.tdms") as writer:
+        for part in np.array_split(samples, 7):
+            writer.write_segment([nptdms.ChannelObject("daq", "adc", part, {"wf_increment": 1 / rate_hz})])
+    return {"path": folder / "run.tdms"}
+
+
 def _text(folder, samples, rate_hz):
     rows = np.column_stack([np.arange(len(samples)) / rate_hz, samples])
     np.savetxt(folder / "run.csv", rows, "%.12g", ",", header="Time (s),adc", comments="")
@@ -190,6 +260,8 @@ FORMATS = {
     "split_npy": _split_npy,
     "binary": _binary,
     "csmpl": _csmpl,
+    "described": _described,
+    "tdms": _tdms,
     "hdf5": _hdf5,
     "text": _text,
 }

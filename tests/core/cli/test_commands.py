@@ -167,3 +167,14 @@ def test_the_manuals_first_chain_is_in_order(bench):
         bench.run("--export", "data", "-o", name)
     said = bench.command("manual.yaml", "--check")
     assert (said.status, said.err) == (0, "")
+
+
+def test_inspect_shows_the_likeliest_waveform_first(bench):
+    with pytest.importorskip("h5py").File("a.h5", "w") as file:
+        for number in range(30):
+            file[f"aux/{chr(97 + number % 26) * (1 + number // 26)}"] = np.zeros(3)
+        file["light"], file["phonon"] = np.zeros(100), np.zeros(500)
+    out = bench.command("--inspect", "a.h5").out
+    assert all(
+        part in out for part in ("likeliest of: phonon, light.", "dataset: phonon\n", "# fill this in")
+    )

@@ -1,13 +1,17 @@
+import errno
 import io
 import os
 import resource
 import signal
 import subprocess
+import sys
+from contextlib import closing
 
 import pytest
 
 from chainrun.core import hookimpl
 from chainrun.core.config.registry import installed
+from chainrun.core.execution.store import Store
 from chainrun.core.running import safe_output as output
 from support.bench import CHAIN, COMMAND, wait_for, waiting_in
 
@@ -233,3 +237,17 @@ def test_an_output_that_is_a_link_stays_one(bench):
     assert bench.run().status == 0
     assert os.path.islink("c.root")
     assert bench.tree("summary", "far/c.root")["events"] == [10, 10]
+
+
+def test_a_run_needs_no_locks(bench, monkeypatch):
+    fcntl = pytest.importorskip("fcntl")
+
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    assert bench.run().status == 0
+    # SQLite takes its locks out of Python's sight: another process can take them all only if it holds none.
+    with closing(Store(bench.folder / "odd ?#%.work")):
+        code = "import fcntl; fcntl.lockf(open('odd ?#%.work', 'r+'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
+        assert subprocess.run([sys.executable, "-c", code]).returncode == 0

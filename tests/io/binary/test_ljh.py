@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from chainrun.core import InputError
-from support.formats import open_input, samples_of, segments_of, write_ljh
+from support.formats import open_input, records_of, samples_of, segments_of, write_ljh
 
 RATE_HZ = 195_312.5
 STREAM = np.random.default_rng(4).integers(0, 2**16, 5000).astype(np.uint16)
@@ -70,6 +70,53 @@ def test_recordings(test_data, name, samples, rate_hz, gapless):
     assert (len(info.segments) == 1) == gapless
     last = np.frombuffer((test_data / "tes" / name).read_bytes()[-2000:], "<u2")
     np.testing.assert_array_equal(samples_of(source, info.number)[-1000:], last)
+
+
+def test_records_that_are_asked_for_stay_whole(tmp_path):
+    source = open_input(records_at(tmp_path / "a.ljh", [0, 60, 160, 900]), records=True)
+    assert records_of(source, 1) == [STREAM[start : start + 100].tolist() for start in (0, 60, 160, 900)]
+    assert segments_of(source, 1)[-1] == [900, 1000]
+    assert "overlap in time" in source.warnings[0]
+
+
+@pytest.mark.parametrize(("later_s", "first"), [(0.04, 200), (86_400, 86_400 * RATE_HZ)])
+def test_posix_times_tell_whether_the_counter_restarted(tmp_path, later_s, first):
+    monday = records_at(tmp_path / "a.ljh", [0, 1000], posix_s=1.7e9)
+    tuesday = records_at(tmp_path / "b.ljh", [200], posix_s=1.7e9 + later_s)
+    assert [first, first + 100] in segments_of(open_input([monday, tuesday]), 1)
+
+
+@pytest.mark.parametrize("line", ["Subframe divisions: 0", "Number of rows: 0"])
+def test_without_divisions_records_are_placed_by_posix_times(tmp_path, line):
+    starts = np.array([0, 100, 1000])
+    source = open_input(
+        records_at(tmp_path / "a.ljh", starts, posix_s=1.7e9 + starts / RATE_HZ, lines=[line])
+    )
+    assert segments_of(source, 1) == [[0, 200], [1000, 1100]]
+
+
+def test_decimated_records(tmp_path):
+    source = open_input(
+        records_at(tmp_path / "a.ljh", [0, 400, 800], lines=["Number of samples per point: 4"])
+    )
+    assert (source.channels[1].rate_hz, segments_of(source, 1)) == (pytest.approx(RATE_HZ / 4), [[0, 300]])
+
+
+def test_signed_samples(tmp_path):
+    noise = np.random.default_rng(1).integers(-20, 20, (3, 100))
+    error = write_ljh(tmp_path / "a.ljh", noise % 2**16, RATE_HZ, lines=["Channel name: err1"])
+    other = write_ljh(tmp_path / "b.ljh", noise % 2**16, RATE_HZ)
+    for source in (open_input(error), open_input(other, signed=True)):
+        np.testing.assert_array_equal(samples_of(source, 1), noise.ravel())
+    with pytest.raises(InputError, match=r"b\.ljh.*`signed: true`"):
+        open_input(other)
+    assert samples_of(open_input(other, signed=False), 1).max() == 65535
+
+
+def test_a_recording_with_a_partial_header(test_data):
+    assert segments_of(open_input(test_data / "tes/partial_header_chan3.ljh", allow_cut=True), 3) == [
+        [0, 500]
+    ]
 
 
 _JUNK = st.binary(max_size=6) | st.sampled_from([b"nan", b"-", b"0", b"e999", b"9" * 30, b"\n", b":", b"."])

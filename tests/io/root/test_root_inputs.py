@@ -9,6 +9,7 @@ import pytest
 import uproot
 
 from chainrun.core import InputError
+from chainrun.io.registration import chainrun_load_curve
 from chainrun.io.root.baskets import Baskets
 from chainrun.io.runs import pages
 from support.formats import (
@@ -76,6 +77,34 @@ def test_a_native_file_from_elsewhere_keeps_its_truth_to_itself(test_data):
     assert len(source.read_table("heater", 1, 0, 2**40)) == 5758
     with pytest.raises(InputError, match="no tree 'truth'"):
         open_input(path, table="truth")
+
+
+@pytest.mark.parametrize(
+    ("name", "offsets", "step"),
+    [
+        ("same_member", {0: 0, 1: 1000}, 0),
+        ("array_member", {0: 0}, 0),
+        ("dotted", {3: 0}, 0),
+        ("double32", {0: 0}, 2048 / 2**16),
+        ("float16", {0: 0}, 2048 / 2**12),
+        ("tvector", {0: 0}, 0),
+    ],
+)
+def test_objects_that_cern_root_wrote(test_data, name, offsets, step):
+    source = open_input(test_data / f"root_objects/{name}.root", sample_rate=1)
+    assert list(source.channels) == list(offsets)
+    for channel, offset in offsets.items():
+        expected = np.tile(np.arange(-100, 400), 40) + offset
+        np.testing.assert_allclose(samples_of(source, channel), expected, atol=step / 2)
+        assert segments_of(source, channel) == (
+            [[0, 10_000], [110_000, 120_000]] if name == "dotted" else [[0, 20_000]]
+        )
+
+
+def test_members_of_a_record_have_their_roles(tmp_path):
+    with uproot.recreate(tmp_path / "a.root") as file:
+        file["wf"] = {"ev": ak.Array([{"channel": 3, "first_sample": n, "w": A[:100]} for n in (0, 500)])}
+    assert segments_of(open_input(tmp_path / "a.root", sample_rate=1), 3) == [[0, 100], [500, 600]]
 
 
 TWO_CHANNELS = {
@@ -237,6 +266,25 @@ for (int entry = 0; entry < 50; ++entry) {
   wforms.Fill(); list.Fill(); half.Fill(); pairs.Fill(); unflushed.Fill();
 }
 wforms.Write(); list.Write(); half.Write(); pairs.Write(); file.WriteTObject(&unflushed);
+
+Double32_t fine[100]; TVectorF vector(100); struct { int n; short w[100]; } counted;
+std::pair<int, std::vector<short>> ch0, ch1;
+TTree ranged("ranged", ""), jagged("jagged", ""), vectors("vectors", "");
+TTree leaves("leaves", ""), twins("twins", "");
+ranged.Branch("adc", fine, "adc[100]/d[0,8192,13]");
+jagged.Branch("n", &n); jagged.Branch("adc", packed, "adc[n]/f[0,0,14]");
+vectors.Branch("adc", &vector);
+leaves.Branch("event", &counted, "n/I:w[n]/S"); leaves.Branch("temperature", &time);
+twins.Branch("ch0", &ch0); twins.Branch("ch1", &ch1);
+for (int entry = 0; entry < 50; ++entry) {
+  counted.n = 100; ch0.second.clear(); ch1.second.assign(100, -1);
+  for (int i = 0; i < 100; ++i) ch0.second.push_back(fine[i] = packed[i] = vector[i] = 100 * entry + i);
+  ranged.Fill(); jagged.Fill(); vectors.Fill(); leaves.Fill(); twins.Fill();
+}
+ranged.Write(); jagged.Write(); vectors.Write(); leaves.Write(); twins.Write();
+double x[] = {0, 2, 4}, y[] = {0, 1, 0.5};
+TGraph graph(3, x, y); graph.SetTitle("Pulse;t [ms];U"); graph.Write("pulse");
+TGraphErrors framed(3, x, y); framed.GetXaxis()->SetTitle("t [#mus]"); framed.Write("framed");
 """
 
 
@@ -251,7 +299,17 @@ def test_layouts_that_only_cern_root_can_write(tmp_path):
     for tree, expected in {
         "list": ramp,
         "pairs": ramp,
-        "unflushed": ramp,
+        **dict.fromkeys(["unflushed", "ranged", "jagged", "vectors", "twins"], ramp),
         "half": np.repeat(ramp[:50], 200),
     }.items():
         np.testing.assert_array_equal(samples_of(open_input(path, sample_rate=1, tree=tree), 0), expected)
+    assert set(samples_of(open_input(path, sample_rate=1, tree="twins", branch="ch1/second"), 1)) == {-1}
+    with pytest.raises(InputError, match=r"'event' as the leaf list n/I:w\[n\]/S, a layout"):
+        open_input(path, sample_rate=1, tree="leaves")
+    for name, x_title in {"pulse": "Time [ms]", "framed": "Time [us]"}.items():
+        curve = chainrun_load_curve(path, name, "average_pulse", 1)
+        assert (curve.x_title, curve.edges.tolist(), curve.values.tolist()) == (
+            x_title,
+            [-1, 1, 3, 5],
+            [0, 1, 0.5],
+        )

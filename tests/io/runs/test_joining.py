@@ -35,10 +35,10 @@ def test_blocks_in_any_order_and_overlap_give_each_sample_once(tmp_path_factory,
     assert len(segments_of(source, 1)) == 1 + np.count_nonzero(np.diff(recorded) > 1)
 
 
-def test_repairs_are_noted(tmp_path):
-    notes = " ".join(open_input(ramp_file(tmp_path / "a.root", (50, 90), (0, 60))).notes)
-    assert "out of order" in notes
-    assert "repeat" in notes
+def test_reordering_and_dropping_are_warnings(tmp_path):
+    warnings = " ".join(open_input(ramp_file(tmp_path / "a.root", (50, 90), (0, 60))).warnings)
+    assert "out of order" in warnings
+    assert "repeat" in warnings
 
 
 def test_overlapping_blocks_that_differ_are_refused(tmp_path):

@@ -190,6 +190,14 @@ def test_an_array_with_two_readings_is_refused(tmp_path):
     assert len(segments_of(open_input(tmp_path / "a.npy", sample_rate=1, records=True), 0)) == 70
 
 
+def test_rows_are_not_silently_taken_for_channels(tmp_path):
+    np.save(tmp_path / "ten.npy", SAMPLES[:60_000].reshape(10, 6000))
+    with pytest.raises(InputError, match="Set `axes`"):
+        open_input(tmp_path / "ten.npy", sample_rate=1)
+    np.save(tmp_path / "two.npy", SAMPLES.reshape(2, -1))
+    assert "2 rows were taken for channels" in open_input(tmp_path / "two.npy", sample_rate=1).notes[0]
+
+
 def test_pickled_objects_are_not_loaded(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}], object))
     with pytest.raises(InputError, match="plain array"):
@@ -216,7 +224,7 @@ def test_hdf5_datasets_are_named_when_there_is_a_choice(tmp_path):
 def test_registering_imports_nothing_heavy(tmp_path):
     code = (
         "import sys, chainrun.io.registration as r; r.chainrun_readers();"
-        "sys.exit(bool({'uproot', 'awkward', 'h5py'} & set(sys.modules)))"
+        "sys.exit(bool({'uproot', 'awkward', 'h5py', 'nptdms', 'fsspec'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
 

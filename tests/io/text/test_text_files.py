@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from chainrun.core import InputError
-from support.formats import open_input, samples_of, segments_of
+from support.formats import assert_read_or_cleanly_refused, open_input, records_of, samples_of, segments_of
 
 VALUES = [1.5, -2.25, 3.0, 0.125] * 5
 
@@ -96,6 +96,89 @@ def test_options_settle_what_is_ambiguous(tmp_path):
         7,
         8,
     ]
+
+
+def test_an_early_row_settles_the_decimal_sign(tmp_path):
+    text = "Zeit;Spannung\n" + "".join(f"{n / 125:.3f};{n % 7}\n" for n in range(1000))
+    assert segments_of(opened(tmp_path, text, sample_rate=125), 0) == [[0, 1000]]
+
+
+RECORDS = np.random.default_rng(7).integers(100, 200, (12, 20)).tolist()
+
+
+@pytest.mark.parametrize("header", ["Time (ms),U\n", ""])
+def test_a_time_column_that_restarts_parts_records(tmp_path, header):
+    rows = (
+        f"{n - 5.5 + index / 100},{value}\n"
+        for index, record in enumerate(RECORDS)
+        for n, value in enumerate(record)
+    )
+    assert records_of(opened(tmp_path, header + "".join(rows), sample_rate=1000), 0) == RECORDS
+
+
+def test_one_wrong_time_is_no_restart(tmp_path):
+    with pytest.raises(InputError, match="both restarts and jumps"):
+        opened(tmp_path, "t (s),U\n" + "".join(f"{n * (n != 20)},1\n" for n in range(40)))
+
+
+def rows(header="", lead="", sign=","):
+    lines = (lead.format(n=n, ch=n % 2) + sign.join(map(str, each)) for n, each in enumerate(RECORDS))
+    return header + "\n".join(lines) + "\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (rows(), {"records": True}),
+        (rows("Run 5\n\n", sign=" "), {"records": True}),
+        (rows("," + ",".join(map(str, range(20))) + "\n", "{n},"), {"records": True}),
+        (rows("event," + ",".join(f"s{n}" for n in range(20)) + "\n", "{n},"), {"records": True}),
+        (rows("event\twaveform\n", "{n}\t", "\t"), {}),
+        (rows("", "{n},ok,"), {"samples_from": 3}),
+    ],
+    ids=range(6),
+)
+def test_a_record_in_each_row(tmp_path, monkeypatch, text, options):
+    monkeypatch.setattr("chainrun.io.text.rows.PAGE_CHARACTERS", 200)
+    source = opened(tmp_path, text, sample_rate=1, **options)
+    assert records_of(source, 0) == RECORDS
+    assert records_of(opened(tmp_path, text, sample_rate=1, **source.found_options), 0) == RECORDS
+
+
+COMPASS = rows(
+    "BOARD;CHANNEL;TIMETAG;ENERGY;ENERGYSHORT;FLAGS;PROBE_CODE;SAMPLES\n",
+    "1;{ch};{n}000000;9;8;0x4000;1;",
+    ";",
+)
+
+
+def test_the_csv_of_compass(tmp_path):
+    source = opened(tmp_path, COMPASS, sample_rate="500 MHz")
+    assert (records_of(source, 1000), records_of(source, 1001)) == (RECORDS[::2], RECORDS[1::2])
+    assert segments_of(source, 1001)[:2] == [[500, 520], [1500, 1520]]
+    assert "may be cut" in opened(tmp_path, COMPASS[:-20], sample_rate="500 MHz").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (rows("", "{n},"), {"records": True}, "column 1 rises.*`samples_from`"),
+        (rows().replace(",", ",x", 1), {"records": True}, "line 1: 'x1.*not a number"),
+        (("1,5," * 40 + "\n") * 200, {}, "80 columns.*`records: true`"),
+    ],
+    ids=range(3),
+)
+def test_rows_that_are_wrong_or_ambiguous_are_refused(tmp_path, text, options, message):
+    with pytest.raises(InputError, match=message):
+        opened(tmp_path, text, sample_rate=1, **options)
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 250), st.integers(0, 8), st.text(',;.\t\n"e-#x019', max_size=5))
+def test_damaged_rows_are_read_or_cleanly_refused(tmp_path_factory, place, removed, junk):
+    path = tmp_path_factory.getbasetemp() / "rows.csv"
+    path.write_text(COMPASS[:place] + junk + COMPASS[place + removed :])
+    assert_read_or_cleanly_refused(path, sample_rate=1e9)
 
 
 @settings(max_examples=400)
