@@ -104,7 +104,7 @@ def _check(prepared: Prepared, request: Request, terminal: Terminal) -> None:
         check_destination(prepared, request)
     except OutputError as error:
         terminal.warn(f"a run would stop here: {error}")
-    terminal.note("The chain and its inputs are in order. No sample was read, and nothing was written.")
+    terminal.note("The chain and its inputs are in order. No sample was processed, and nothing was written.")
 
 
 @contextmanager

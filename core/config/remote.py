@@ -17,6 +17,8 @@ _NEEDS = dict.fromkeys(["http", "https"], (("aiohttp", "requests"), "http"))
 _NEEDS["root"] = (("fsspec_xrootd", "XRootD"), "xrootd")
 # A server may close an idle connection at any time. More failures in a row are no accident.
 _ATTEMPTS = 3
+# Left to itself, XRootD waits for a dead server for many minutes.
+_XROOTD_TIMEOUT_S = 60
 
 
 class ConnectionLostError(InputError):
@@ -107,7 +109,7 @@ def _file_system(url: str) -> Any:
     """fsspec keeps one for each process."""
     import fsspec
 
-    return fsspec.core.url_to_fs(url)
+    return fsspec.core.url_to_fs(url, **({"timeout": _XROOTD_TIMEOUT_S} if url.startswith("root") else {}))
 
 
 def _shown(url: str) -> str:

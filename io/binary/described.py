@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from chainrun.core import InputError
 from chainrun.core.model.options import Options
@@ -24,6 +24,10 @@ _WITH_HEADERS = ("root", "ljh", "npy", "hdf5", "tdms", "compass", "wavedump", "w
 _CHANNELS_CHECKED = 4
 
 
+def _from_hex(value: object) -> object:
+    return int(value, 16) if isinstance(value, str) and value.lower().startswith("0x") else value
+
+
 class HeaderField(Options):
     """One field of a record's header."""
 
@@ -32,7 +36,7 @@ class HeaderField(Options):
     """What it tells of the record. A field with no role is skipped."""
     count: int = Field(default=1, ge=1, le=2**16)
     """How many of this type to skip."""
-    equals: int | None = None
+    equals: Annotated[int, BeforeValidator(_from_hex)] | None = None
     """The value that it has in every header, such as a sync word."""
     name: str | None = None
     """What messages call it."""

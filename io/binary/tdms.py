@@ -23,6 +23,8 @@ from chainrun.io.runs.reader import FileReader
 
 # LabVIEW's clock starts in 1904, so an earlier start than this is a relative one.
 _POSIX_EPOCH = np.datetime64("1970")
+# Real channels have a few. npTDMS makes a list as long as the file says.
+_MOST_SCALES = 1000
 
 
 class _BoundedReader(io.BufferedReader):
@@ -49,6 +51,13 @@ def _opened(file: DataFile, process: int) -> tuple[Any, threading.Lock]:
     # Given a handle, it ignores the index file beside this one, which may be stale.
     opened = nptdms.TdmsFile.open(handle := _BoundedReader(file))
     weakref.finalize(opened, handle.close)
+    for owner in [
+        opened,
+        *opened.groups(),
+        *(each for group in opened.groups() for each in group.channels()),
+    ]:
+        if (count := int(owner.properties.get("NI_Number_Of_Scales", 0))) > _MOST_SCALES:
+            raise InputError(f"{file.path}: it claims {count} scalings of a channel, so it is corrupt.")
     return opened, threading.Lock()
 
 

@@ -51,8 +51,8 @@ def in_range(marks: Array) -> bool:
 
 
 def number_by_clock(parts: Sequence[Placed], rates_hz: Mapping[int, float], remarks: Remarks) -> None:
-    """Set the `starts` of the parts that have a clock. Times are counted from the earliest."""
-    clocked = [part for part in parts if part.track.times_s is not None or part.track.starts is not None]
+    """Set the `starts` of the parts that have times or a counter. Times are counted from the earliest."""
+    clocked = [part for part in parts if part.track.times_s is not None or part.track.tick]
     shifts_s = _epoch_shifts_s(clocked, remarks)
     channels = [_Blocks(group, rates_hz[n], shifts_s, remarks) for n, group in by_channel(clocked).items()]
     if len({blocks.mend_counter() for blocks in channels}) > 1:
@@ -134,8 +134,8 @@ class _Blocks:
         starts, lengths = self.marks[order], self._lengths[order]
         if self.timed:
             starts = self._from_times((starts - origin_s) * self._samples_per_mark, lengths)
-        self._check_files_do_not_mingle(self._file[order], starts, lengths)
-        if self._records and (self.timed or self._parts[0].track.tick):
+        self._check_files_do_not_mingle(order, starts)
+        if self._records:
             if np.any(np.diff(starts) < lengths[:-1]):
                 self._remarks.warnings.append(
                     "Some records overlap in time. Each was kept whole and moved to after the one before, "
@@ -191,19 +191,22 @@ class _Blocks:
         )
         return follows | (np.abs(lasting) <= np.maximum(error, limit))
 
-    def _check_files_do_not_mingle(self, file: Array, starts: Array, lengths: Array) -> None:
+    def _check_files_do_not_mingle(self, order: Array, starts: Array) -> None:
         """Blocks that lie in the gaps of another file mean that the clock restarted in between."""
+        file = self._file[order]
         changes = np.flatnonzero(np.diff(file))
-        if len(changes) < len(self._parts) and not self._records:
-            return
         steps = np.diff(starts)[changes]
         is_posix = self.timed and (self.marks.min() > _POSIX_S or self._parts[0].track.epoch_s is not None)
-        mingle = len(changes) >= len(self._parts) and not is_posix and np.all(steps > 0)
-        if (mingle and np.any(steps > lengths[changes])) or (self._records and np.any(steps == 0)):
-            # Of records at one time, or else the first step back to an earlier file.
-            first = changes[np.argmin(steps if not mingle else np.diff(file)[changes])]
-            one, other = (self._parts[index].file for index in sorted(file[first : first + 2]))
-            raise InputError(
-                f"{other}: it overlaps {one} in time. If the clock restarts in each file, set `join: apart`. "
-                "If one is a copy of the other, leave it out."
-            )
+        # Copies of a stream start together, and are read once later on.
+        in_gaps = np.any(steps > self._lengths[order][changes]) and (self._records or np.all(steps > 0))
+        if len(changes) >= len(self._parts) and in_gaps and not is_posix:
+            place = changes[np.argmin(np.diff(file)[changes])]
+        elif self._records and np.any(steps == 0) and self._is_copy(order[changes[np.argmin(steps)] + 1]):
+            place = changes[np.argmin(steps)]
+        else:
+            return
+        one, other = (self._parts[index].file for index in sorted(file[place : place + 2]))
+        raise InputError(
+            f"{other}: it overlaps {one} in time. If the clock restarts in each file, set `join: apart`. "
+            "If one is a copy of the other, leave it out."
+        )

@@ -127,6 +127,8 @@ class TextReader(TextOptions):
         notes = []
         if table.unread and self.columns is None:
             notes.append(f"{path}: the columns {listed(table.unread)} hold no numbers, and were not read.")
+        lost = [name for name in table.unread if time is None and TIME_TITLE.fullmatch(unit_in(name)[0])]
+        warnings = [f"{path}: '{name}' holds no plain numbers, so gaps cannot be seen." for name in lost]
         if table.skips_lines:
             notes.append(f"{path}: its empty lines were skipped. Write nan for a sample that is missing.")
         found: dict[str, object] = {"columns": [column + 1 for column in columns]}
@@ -135,6 +137,7 @@ class TextReader(TextOptions):
             numbered=bool(numbers) and len(columns) > 1,
             records=records,
             notes=notes,
+            warnings=warnings,
             found_options=found if time is None else found | {"time_column": time + 1},
         )
 

@@ -41,11 +41,14 @@ class RowTable(TextPages):
         if given.header_lines is None:
             first = next((n for n, line in enumerate(self.head) if self._is_row(line)), len(self.head))
         self._first_line = len(self.skipped) + first + 1
-        titles = [line for line in [*self.skipped, *self.head[:first]] if line.strip(" \t\n,;|#")]
         self._width = max((len(self._cells(line)) for line in self.head[first:][:1]), default=0)
-        self.names = self._cells(titles[-1].lstrip("#%/ ")) if titles else []
+        header = [self._cells(line.lstrip("#%/ ")) for line in [*self.skipped, *self.head[:first]]]
+        self.names = max(reversed(header), key=len, default=[])
         self._runs_on = 0 < len(self.names) < self._width and bool(_SAMPLES_NAME.fullmatch(self.names[-1]))
-        if not self._runs_on and len(self.names) != self._width and given.samples_from is None:
+        is_title = len(self.names) < 2 or (
+            self.dialect.delimiter == "space" and len(self.names) != self._width
+        )
+        if is_title and not self._runs_on and given.samples_from is None:
             self.names = []
         self._lead = 0
 
@@ -65,6 +68,11 @@ class RowTable(TextPages):
 
     def content(self) -> FileContent:
         given, path = self._given, self.file.path
+        if given.header_lines is None and self.names and all(map(str.isdecimal, self.names)):
+            raise InputError(
+                f"{path}: the line {', '.join(self.names[:3])}, ... may be a record, or the columns' names. "
+                "Set `header_lines` to the number of lines above the first record."
+            )
         self._lead = self._first_sample_column()
         roles = {
             "channels": self._column(CHANNEL_NAME, given.channel_column),
@@ -118,10 +126,12 @@ class RowTable(TextPages):
 
     def _is_row(self, line: str) -> bool:
         """Mostly numbers, so that a damaged row does not pass for a header; but not the columns' numbers."""
-        numbers = [] if is_blank(line) else list(map(self.dialect.number, self._cells(line)))
+        if len(cells := self._cells(line)) < _SHORTEST_RECORD or is_blank(line):
+            return False
+        numbers = list(map(self.dialect.number, cells))
         found = [number for number in numbers if number is not None]
         counts = any(found == list(range(first, first + len(found))) for first in (0, 1))
-        return 2 * len(found) > len(numbers) >= _SHORTEST_RECORD and not counts
+        return 2 * len(found) > len(numbers) and not counts
 
     def _first_sample_column(self) -> int:
         if self._given.samples_from is not None:
@@ -131,7 +141,7 @@ class RowTable(TextPages):
         # Samples have names that differ only by a number.
         stems = [re.sub(r"[-+]?\d[\d.e+-]*", "0", name) for name in self.names]
         lead = next((n + 1 for n in reversed(range(len(stems))) if stems[n] != stems[-1]), 0)
-        if self.names and self._width - lead < _SHORTEST_RECORD:
+        if self.names and len(self.names) - lead < _SHORTEST_RECORD:
             raise InputError(
                 f"{self.file.path}: set `samples_from` to the column at which the samples of a record start."
             )
