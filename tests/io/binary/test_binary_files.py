@@ -64,7 +64,7 @@ def test_samples_of_24_bits(tmp_path, order):
 
 
 HEADER = [
-    {"type": "uint16", "equals": 0xBEEF, "name": "sync"},
+    {"type": "uint16", "equals": "0xBEEF", "name": "sync"},
     {"type": "uint8", "role": "channel"},
     {"type": "uint8", "count": 3},
     {"type": "uint64", "role": "time"},

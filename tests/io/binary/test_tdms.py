@@ -38,6 +38,11 @@ def test_start_times_place_the_files(tmp_path):
     assert segments_of(open_input(paths), 3) == [[0, 400], [500, 700]]
 
 
+def test_a_corrupt_count_of_scalings_sizes_nothing(tmp_path):
+    with pytest.raises(InputError, match="2000000000 scalings"):
+        open_input(write(tmp_path / "a.tdms", NI_Number_Of_Scales=2 * 10**9))
+
+
 def test_a_missing_package_is_named(tmp_path, monkeypatch):
     path = write(tmp_path / "a.tdms")
     monkeypatch.setitem(sys.modules, "nptdms", None)

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 
@@ -73,8 +75,12 @@ def test_files_whose_clock_restarts_are_not_mingled(tmp_path, records):
 
 
 def test_a_copy_of_a_file_of_records_is_refused(tmp_path):
+    # In whole seconds, the last record of one file may share its time with the first of the next.
+    source = opened(tmp_path, 10**9 + COUNT[:100], 10**9 + 99 + COUNT[:100], time_unit="1 s", records=True)
+    assert records_of(source, 0) == BLOCKS.tolist()
+    paths = [tmp_path / "0.root", shutil.copy(tmp_path / "0.root", tmp_path / "copy.root")]
     with pytest.raises(InputError, match="a copy of the other"):
-        opened(tmp_path, *[1.7e9 + 5 * COUNT[:100]] * 2, time_unit="1 s", records=True)
+        open_input(paths, sample_rate=125, time_unit="1 s", records=True)
 
 
 @pytest.mark.parametrize("lost", [100, 30])

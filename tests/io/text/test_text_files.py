@@ -164,9 +164,11 @@ def test_the_csv_of_compass(tmp_path):
     [
         (rows("", "{n},"), {"records": True}, "column 1 rises.*`samples_from`"),
         (rows().replace(",", ",x", 1), {"records": True}, "line 1: 'x1.*not a number"),
+        (rows(",".join(map(str, range(20))) + "\n"), {"records": True}, "Set `header_lines`"),
+        (rows("event,data\n", "7,"), {"records": True}, "set `samples_from`"),
         (("1,5," * 40 + "\n") * 200, {}, "80 columns.*`records: true`"),
     ],
-    ids=range(3),
+    ids=range(5),
 )
 def test_rows_that_are_wrong_or_ambiguous_are_refused(tmp_path, text, options, message):
     with pytest.raises(InputError, match=message):
