@@ -2,6 +2,8 @@
 #
 #   chainrun chains/spectrum.yaml --input data=cuore_lowthr.root
 #
+# For several runs give all of their outputs, as data='run*.root', and do not merge them with hadd.
+#
 # Each channel's folder gets `spectrum` in counts / (keV d), the plain `spectrum_counts` to fit, and
 # `events_cut_flow`. The tree `events` holds the events that pass.
 
