@@ -11,7 +11,7 @@ from chainrun.core.config.validation import locate, why_unreadable
 from chainrun.core.config.yaml_tree import YamlNode
 from chainrun.core.model.errors import InputError
 
-_WITH_TREE = re.compile(r"([^?]+?\.root|(?!\w+://).+\.root):([^:?]+)", re.IGNORECASE)
+_WITH_TREE = re.compile(r"(.+\.root):([^:]+)", re.IGNORECASE)
 
 
 def natural_order(text: str) -> list[str | int]:

@@ -45,8 +45,8 @@ class HeaderField(Options):
     def _check(self) -> Self:
         if self.count > 1 and (self.role or self.equals is not None):
             raise ValueError("a field with a `role` or `equals` is one number, so leave out `count`")
-        if self.role == "length" and self.type.startswith("float"):
-            raise ValueError("a length must have an integer type")
+        if (self.role == "length" or self.equals is not None) and self.type.startswith("float"):
+            raise ValueError("a length, or a field with `equals`, must have an integer type")
         return self
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from chainrun.core import Array, InputError, Seconds
-from chainrun.io.binary.coding import Coding, Decoded
+from chainrun.io.binary.coding import ByteOrder, Coding, Decoded
 from chainrun.io.runs.content import FileContent
 from chainrun.io.runs.files import DataFile, RawSamples, cut_warnings
 from chainrun.io.runs.reader import FileReader
@@ -17,8 +17,8 @@ from chainrun.io.runs.records import InPages, record_content
 
 LengthUnit = Literal["samples", "bytes", "record_bytes"]
 
-# Bounds the memory of looking ahead for headers.
-_MOST_BYTES_AHEAD = 2**22
+# Brings many short records at once, and little of a long one.
+_BYTES_AHEAD = 2**16
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,23 @@ class RecordLayout:
     def column(self, headers: Array, role: str) -> Array | None:
         return headers[role] if role in (self.header.names or ()) else None
 
-    def data_bytes(self, length: int) -> int:
+    @cached_property
+    def _fields(self) -> dict[str, tuple[slice, ByteOrder, bool]]:
+        """Where each lies, and how it is read if it is an integer."""
+        return {
+            name: (slice(at, at + kind.itemsize), "big" if kind.str[0] == ">" else "little", kind.kind == "i")
+            for name, (kind, at, *_) in (self.header.fields or {}).items()
+        }
+
+    def number(self, header: bytes, name: str) -> int:
+        where, order, signed = self._fields[name]
+        return int.from_bytes(header[where], order, signed=signed)
+
+    def data_bytes(self, header: bytes) -> int:
+        length = self.number(header, "length") if "length" in self._fields else self.samples
         if self.length_unit == "samples":
             return length * self.coding.size * self.width
-        return length - (self.header.itemsize + self.trailer_bytes) * (self.length_unit == "record_bytes")
+        return length - (len(header) + self.trailer_bytes) * (self.length_unit == "record_bytes")
 
 
 @dataclass(frozen=True)
@@ -79,45 +92,34 @@ class Records:
 
 def find_records(file: DataFile, layout: RecordLayout) -> Records:
     """Walk from header to header. No length is believed beyond the bytes that the file has."""
-    headers, lengths = [np.empty(0, layout.header)], [np.empty(0, np.int64)]
-    place, count, ahead, round_bytes = layout.offset, 0, 1, layout.coding.size * layout.width
-    while place + layout.header.itemsize <= file.size:
-        where = f"{file.path}: record {count + 1}, at byte {place},"
-        first = np.frombuffer(file.read(place, layout.header.itemsize), layout.header)
-        for name, value in layout.constants.items():
-            if first[name][0] != value:
-                raise InputError(
-                    f"{where} has {first[name][0]} for its `{name}`, not {value}. The file is corrupt there, "
-                    "or has another layout."
-                )
-        stated = layout.column(first, "length")
-        data_bytes = layout.data_bytes(layout.samples if stated is None else int(stated[0]))
-        size = layout.header.itemsize + data_bytes + layout.trailer_bytes
-        if data_bytes < 0 or data_bytes % round_bytes or (place + size > file.size and not count):
-            raise InputError(
-                f"{where} would have {data_bytes} bytes of samples, which cannot be. The file is cut or "
-                "corrupt there, or has another layout."
-            )
-        if place + size > file.size:
+    headers, sizes, place = bytearray(), list[int](), layout.offset
+    round_bytes, header_bytes = layout.coding.size * layout.width, layout.header.itemsize
+    window, base = b"", place
+    while place + header_bytes <= file.size:
+        if place + header_bytes > base + len(window):
+            window, base = file.read(place, min(header_bytes + _BYTES_AHEAD, file.size - place)), place
+        header = window[place - base : place - base + header_bytes]
+        for name, expected in layout.constants.items():
+            if (value := layout.number(header, name)) != expected:
+                raise _fault(file, len(sizes), place, f"has {value} for its `{name}`, not {expected}")
+        size = layout.data_bytes(header)
+        stop = place + header_bytes + size + layout.trailer_bytes
+        if size < 0 or size % round_bytes or (stop > file.size and not sizes):
+            raise _fault(file, len(sizes), place, f"would have {size} bytes of samples, which cannot be")
+        if stop > file.size:
             break
-        # Most files have records of one size, so guess that the next are like this one.
-        ahead = min(ahead, (file.size - place) // size, 1 + _MOST_BYTES_AHEAD // size)
-        found = _like_the_first(file, layout, place, size, ahead) if ahead > 1 else first
-        headers.append(found)
-        lengths.append(np.full(len(found), data_bytes // round_bytes))
-        place, count = place + len(found) * size, count + len(found)
-        ahead = 4 * ahead if len(found) == ahead else 1
-    return Records(file, layout, np.concatenate(headers), np.concatenate(lengths), file.size - place)
+        headers += header
+        sizes.append(size)
+        place = stop
+    lengths = np.array(sizes, np.int64) // round_bytes
+    return Records(file, layout, np.frombuffer(headers, layout.header), lengths, file.size - place)
 
 
-def _like_the_first(file: DataFile, layout: RecordLayout, place: int, size: int, count: int) -> Array:
-    """Of `count` headers that lie `size` bytes apart, those up to the first that has another length."""
-    stored = file.read(place, (count - 1) * size + layout.header.itemsize)
-    headers: Array = np.ndarray(count, layout.header, stored, strides=(size,))
-    alike = np.ones(count, bool)
-    for name in {"length", *layout.constants} & set(layout.header.names or ()):
-        alike &= headers[name] == headers[name][0]
-    return headers[: count if alike.all() else np.argmin(alike)].copy()
+def _fault(file: DataFile, index: int, place: int, text: str) -> InputError:
+    return InputError(
+        f"{file.path}: record {index + 1}, at byte {place}, {text}. The file is cut or corrupt there, "
+        "or has another layout."
+    )
 
 
 class RecordReader(FileReader):

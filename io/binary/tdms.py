@@ -3,12 +3,15 @@
 import io
 import logging
 import os
+import sys
 import threading
 import weakref
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from logging.handlers import BufferingHandler
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -26,6 +29,9 @@ _POSIX_EPOCH = np.datetime64("1970")
 # Real channels have a few. npTDMS makes a list as long as the file says.
 _MOST_SCALES = 1000
 
+_Groups = Mapping[str, Mapping[str, Any]]
+"""The channels that hold numbers, by their group and their name."""
+
 
 class _BoundedReader(io.BufferedReader):
     """A corrupt length must not size memory."""
@@ -38,8 +44,15 @@ class _BoundedReader(io.BufferedReader):
         return super().read(size and min(size, self._size))
 
 
+class _Opened(NamedTuple):
+    tdms: Any
+    groups: _Groups
+    warnings: list[str]
+    lock: threading.Lock
+
+
 @lru_cache(maxsize=4)
-def _opened(file: DataFile, process: int) -> tuple[Any, threading.Lock]:
+def _opened(file: DataFile, process: int) -> _Opened:
     """Once in each process, since opening walks through every segment."""
     try:
         import nptdms
@@ -47,18 +60,21 @@ def _opened(file: DataFile, process: int) -> tuple[Any, threading.Lock]:
         raise InputError(
             f"{file.path}: reading TDMS needs npTDMS. Install the extra `chainrun[tdms]`."
         ) from None
-    nptdms.log.log_manager.set_level(logging.ERROR)  # What it warns of is checked below.
-    # Given a handle, it ignores the index file beside this one, which may be stale.
-    opened = nptdms.TdmsFile.open(handle := _BoundedReader(file))
-    weakref.finalize(opened, handle.close)
-    for owner in [
-        opened,
-        *opened.groups(),
-        *(each for group in opened.groups() for each in group.channels()),
-    ]:
-        if (count := int(owner.properties.get("NI_Number_Of_Scales", 0))) > _MOST_SCALES:
-            raise InputError(f"{file.path}: it claims {count} scalings of a channel, so it is corrupt.")
-    return opened, threading.Lock()
+    nptdms.log.log_manager.console_handler.setLevel(logging.ERROR)
+    logging.getLogger("nptdms").addHandler(said := BufferingHandler(capacity=sys.maxsize))
+    try:
+        # Given a handle, it ignores the index file beside this one, which may be stale.
+        tdms = nptdms.TdmsFile.open(handle := _BoundedReader(file))
+        weakref.finalize(tdms, handle.close)
+        channels = [each for group in tdms.groups() for each in group.channels()]
+        for owner in [tdms, *tdms.groups(), *channels]:
+            if (count := int(owner.properties.get("NI_Number_Of_Scales", 0))) > _MOST_SCALES:
+                raise InputError(f"{file.path}: it claims {count} scalings of a channel, so it is corrupt.")
+        groups = {group.name: _numeric(group) for group in tdms.groups()}
+    finally:
+        logging.getLogger("nptdms").removeHandler(said)
+    warnings = [f"{file.path}: npTDMS says: {record.getMessage()}" for record in said.buffer]
+    return _Opened(tdms, {name: group for name, group in groups.items() if group}, warnings, threading.Lock())
 
 
 @dataclass(frozen=True)
@@ -74,9 +90,9 @@ class _ChannelSamples:
     def __getitem__(self, span: slice) -> Array:
         start, stop, _ = span.indices(self.length)
         self.file.check_unchanged()
-        opened, lock = _opened(self.file, os.getpid())
-        with lock:
-            channel = opened[self.group][self.name]
+        opened = _opened(self.file, os.getpid())
+        with opened.lock:
+            channel = opened.groups[self.group][self.name]
             return np.asarray(channel.read_data(start, stop - start) if start < stop else [], channel.dtype)
 
 
@@ -98,64 +114,49 @@ class TdmsReader(FileReader):
         file = DataFile.at(path)
         if file.head(4) != b"TDSm":
             raise InputError(f"{path}: it is not a TDMS file, which starts with 'TDSm'.")
-        opened, _ = _opened(file, os.getpid())
-        is_cut = opened.file_status.incomplete_final_segment
+        opened = _opened(file, os.getpid())
+        is_cut = opened.tdms.file_status.incomplete_final_segment
         warnings = cut_warnings(path, "its last segment is not complete", self.allow_cut) if is_cut else []
-        group = self._group(path, opened)
-        names = self._names(path, group)
-        notes = [f"The channels are {listed(f'{number}: {name}' for number, name in names.items())}."]
-        if self.signals is None and (
-            rest := [each.name for each in group.channels() if each.name not in names.values()]
-        ):
-            notes.append(f"{listed(rest)} of '{group.name}' hold times or no numbers, and were not read.")
-        first = group[next(iter(names.values()))]
-        if (
-            not self.record_samples
-            and self.records is None
-            and 1 < first.properties.get("wf_samples", 0) < len(first)
-        ):
+        group = self._group(path, opened.groups)
+        channels = self._channels(f"{path}: the group '{group}'", opened.groups[group])
+        notes = [f"The channels are {listed(f'{number}: {each.name}' for number, each in channels.items())}."]
+        first = next(iter(channels.values()))
+        if self.records is None and not self.record_samples and 1 < _block_samples(first) < len(first):
             notes.append(
-                f"The blocks of {first.properties['wf_samples']} samples were joined as one stream. "
-                "Set `record_samples` if they are triggered records."
+                f"The blocks of {_block_samples(first)} samples were joined as one stream. "
+                "Set `records: true` if they are triggered records."
             )
         return FileContent(
-            {number: self._track(file, group[name]) for number, name in names.items()},
-            numbered=len(names) > 1 or isinstance(self.signals, dict),
+            {number: self._track(file, each) for number, each in channels.items()},
+            numbered=len(channels) > 1 or isinstance(self.signals, dict),
             records=bool(self.record_samples),
             notes=notes,
-            warnings=warnings,
-            found_options={"group": group.name},
+            warnings=warnings + opened.warnings,
+            found_options={"group": group},
         )
 
-    def _group(self, path: Path, opened: Any) -> Any:
-        sizes = {group.name: sum(map(len, _numeric(group).values())) for group in opened.groups()}
-        names = sorted(filter(sizes.__getitem__, sizes), key=lambda name: -sizes[name])
+    def _group(self, path: Path, groups: _Groups) -> str:
+        names = sorted(groups, key=lambda name: -sum(map(len, groups[name].values())))
         if not names:
             raise InputError(f"{path}: it holds no samples.")
         if self.group is None and len(names) > 1:
-            raise OpenChoiceError(
-                f"{path}: it has the groups {listed(names)}. Set `group` to one.", "group", names
-            )
-        if self.group not in (None, *names):
-            raise InputError(
-                f"{path}: it has no group of numbers '{self.group}'. {did_you_mean(str(self.group), names)}"
-            )
-        return opened[self.group or names[0]]
+            text = f"{path}: it has the groups {listed(names)}. Set `group` to one."
+            raise OpenChoiceError(text, "group", names)
+        if (name := self.group or names[0]) not in names:
+            raise InputError(f"{path}: it has no group of numbers '{name}'. {did_you_mean(name, names)}")
+        return name
 
-    def _names(self, path: Path, group: Any) -> dict[int, str]:
-        known = _numeric(group)
+    def _channels(self, where: str, group: Mapping[str, Any]) -> dict[int, Any]:
         given = [self.signals] if isinstance(self.signals, str) else self.signals
-        names = given or [name for name in known if not TIME_NAME.fullmatch(name.split(" (")[0])]
+        names = given or [name for name in group if not TIME_NAME.fullmatch(name.split(" (")[0])]
+        if not names:
+            raise InputError(f"{where} holds only times, and no samples.")
         if not isinstance(names, dict):
             names = dict(zip(numbers_in(names) or range(len(names)), names, strict=True))
-        if not names:
-            raise InputError(f"{path}: '{group.name}' holds only times, and no samples.")
         for name in names.values():
-            if name not in known:
-                raise InputError(
-                    f"{path}: '{group.name}' has no signal '{name}'. {did_you_mean(name, known)}"
-                )
-        return names
+            if name not in group:
+                raise InputError(f"{where} has no signal '{name}'. {did_you_mean(name, group)}")
+        return {number: group[name] for number, name in names.items()}
 
     def _track(self, file: DataFile, channel: Any) -> Track:
         where, stated = f"{file.path}: the channel '{channel.name}'", channel.properties
@@ -165,13 +166,10 @@ class TdmsReader(FileReader):
         # LabVIEW writes 1 where it was told no period.
         period_s = float(stated.get("wf_increment", 1))
         rate_hz = float(f"{1 / period_s:.15g}") if period_s not in (0, 1) else None
-        length = self.record_samples or (
-            self.records and stated.get("wf_samples", 0) > 1 and stated["wf_samples"]
-        )
-        if length:
+        if (length := self.record_samples or (_block_samples(channel) if self.records else 0)) > 1:
             if len(channel) % length:
                 raise InputError(
-                    f"{where} has {len(channel)} samples, which are no whole records of {length}."
+                    f"{where} has {len(channel)} samples, which do not make whole records of {length}."
                 )
             return Track(samples=samples, rate_hz=rate_hz, lengths=np.full(len(channel) // length, length))
         began = stated.get("wf_start_time")
@@ -179,6 +177,10 @@ class TdmsReader(FileReader):
             return Track(samples=samples, rate_hz=rate_hz)
         began_s = (began - _POSIX_EPOCH) / np.timedelta64(1, "s") + float(stated.get("wf_start_offset", 0))
         return Track(samples=samples, rate_hz=rate_hz, times_s=np.array([began_s]), jitter_s=1e-6)
+
+
+def _block_samples(channel: Any) -> int:
+    return int(channel.properties.get("wf_samples", 0))
 
 
 def _numeric(group: Any) -> dict[str, Any]:

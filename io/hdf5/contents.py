@@ -59,7 +59,10 @@ def holder_content(file: DataFile, holder: Holder, given: Hdf5Options) -> FileCo
                 f"{where}: `channel_column`, `time_column` and `time_unit` need a record in each row."
             )
         content = array_content(where, holder.shape, axes, stored, rate_hz)
-        return replace(content, notes=guess_notes(holder.shape, axes, given.axes), warnings=warnings)
+        notes = guess_notes(holder.shape, axes, given.axes)
+        for name in filter(TIME_NAME.fullmatch, holder.columns() if axes[0] == "sample" else ()):
+            notes.append(f"The times in '{name}' were not read, so the samples were taken to have no gaps.")
+        return replace(content, notes=notes, warnings=warnings)
     columns, lengths = _record_columns(where, holder, given), np.full(size["record"], size["sample"])
     pages = [InPages(stored(n), shared="channels" in columns) for n in range(size.get("channel", 1))]
     content = record_content(

@@ -1,9 +1,12 @@
 """Opening an HDF5 file, checking that a dataset is all there, and reading it."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -103,8 +106,12 @@ class DatasetSamples:
     channel: int = 0
     field: str | None = None
 
+    @cached_property
+    def _edges(self) -> list[int]:
+        return [0, *accumulate(size.get("record", 1) * size["sample"] for size in self.sizes)]
+
     def __len__(self) -> int:
-        return sum(map(_count, self.sizes))
+        return self._edges[-1]
 
     def __getitem__(self, span: slice) -> Array:
         start, stop, _ = span.indices(len(self))
@@ -112,10 +119,11 @@ class DatasetSamples:
             return np.empty(0, self.dtype)
         parts: list[Array] = []
         with opened(self.file) as handle:
-            for name, size in zip(self.names, self.sizes, strict=True):
-                if start < (count := _count(size)) and stop > 0:
-                    parts += self._parts(handle[name], size, max(start, 0), min(stop, count))
-                start, stop = start - count, stop - count
+            for n in range(bisect_right(self._edges, start) - 1, bisect_left(self._edges, stop)):
+                low, high = self._edges[n : n + 2]
+                parts += self._parts(
+                    handle[self.names[n]], self.sizes[n], max(start - low, 0), min(stop, high) - low
+                )
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _parts(self, dataset: Any, size: dict[Axis, int], start: int, stop: int) -> Iterator[Array]:
@@ -137,7 +145,3 @@ class DatasetSamples:
             records_last = [axis for axis in size if axis != "channel"] == ["sample", "record"]
             yield (values.T if records_last else values).reshape(-1)
             start += values.size
-
-
-def _count(size: dict[Axis, int]) -> int:
-    return size.get("record", 1) * size["sample"]

@@ -253,7 +253,11 @@ def _check_channels_are_not_mixed(
         )
     suspects = []
     for name, branch in branches.items():
-        if not branch.shape and branch.dtype.kind in "iu" and name != layout.time_branch:
+        if (
+            not branch.shape
+            and branch.dtype.kind in "iu"
+            and name not in (layout.time_branch, layout.first_sample_branch)
+        ):
             values = root.column(layout.tree, name, 0, _ENTRIES_TO_JUDGE)
             repeats = 2 <= len(np.unique(values)) <= len(values) / 2
             if repeats and not np.array_equal(values, pages.entry_sizes()[: len(values)]):

@@ -62,10 +62,12 @@ def jitter_of(waits: Array, spans: Array) -> float | None:
     near = waits[np.abs(waits) < spans / 2]
     if len(near) < max(_FEWEST_STEPS, len(waits) / 2):
         return None
-    centre = np.median(near)
+    centre, drift = np.median(near), _MOST_DRIFT * np.median(spans)
     sigma = float(_SIGMA_PER_MAD * np.median(np.abs(near - centre)))
-    is_centred = abs(centre) <= _MOST_DRIFT * np.median(spans) + 4 * sigma / math.sqrt(len(near))
-    return sigma if is_centred and sigma > _LEAST_JITTER else None
+    is_centred = abs(centre) <= drift + 4 * sigma / math.sqrt(len(near))
+    # Short gaps scatter too, but only jitter makes blocks seem to come early.
+    come_early = np.mean(near < drift - sigma / 4) >= 0.25
+    return sigma if is_centred and come_early and sigma > _LEAST_JITTER else None
 
 
 def lasting(waits: Array) -> Array:

@@ -17,8 +17,6 @@ _EPOCH_ERROR_S = 1.0
 _POSIX_S = 3e8
 # Stamps that scatter like a Gaussian make no false gap in any run.
 _GAP_SIGMAS = 6
-# A clock that hides no more samples than this is as good as exact.
-_HARMLESS_SAMPLES = 2
 
 
 @dataclass(eq=False)
@@ -149,13 +147,13 @@ class _Blocks:
     def _is_copy(self, block: int) -> bool:
         """Whether an earlier block has the same mark and the same samples."""
 
-        def head(index: int) -> Array:
+        def samples(index: int) -> Array:
             part = self._parts[self._file[index]]
             place = int(self._lengths[np.searchsorted(self._file, self._file[index]) : index].sum())
             return np.asarray(part.track.samples[place : place + int(self._lengths[index])])
 
         twins = np.flatnonzero(self.marks[:block] == self.marks[block])
-        return len(twins) > 0 and np.array_equal(head(twins[0]), head(block))
+        return len(twins) > 0 and np.array_equal(samples(twins[0]), samples(block))
 
     def _from_times(self, times: Array, lengths: Array) -> Array:
         """From sorted times, in samples. Blocks that follow within the clock's error are contiguous."""
@@ -171,17 +169,17 @@ class _Blocks:
         return np.cumsum(steps)
 
     def _follow(self, waits: Array, spans: Array) -> Array:
-        rounding_s = max(part.track.jitter_s for part in self._parts) + 2 * np.spacing(
-            np.abs(self.marks).max()
-        )
+        stated_s = max(part.track.jitter_s for part in self._parts)
+        rounding_s = stated_s + 2 * np.spacing(np.abs(self.marks).max())
         error = max(0.5, rounding_s * self._samples_per_mark)
         follows: Array = np.abs(waits) <= error
-        if error > _HARMLESS_SAMPLES and follows.any():
+        if error > 1 and follows.any():
             self._remarks.warnings.append(
                 f"The times are too coarse to show a gap of up to {rounding_s:.2g} s. Blocks that follow "
                 "within that were joined. Set `records: true` to keep them apart."
             )
-        if follows.all() or (sigma := clocks.jitter_of(waits, spans)) is None:
+        # A reader that states no error has an exact counter, and no host's clock.
+        if follows.all() or not stated_s or (sigma := clocks.jitter_of(waits, spans)) is None:
             return follows
         lasting, limit = clocks.lasting(waits), np.minimum(_GAP_SIGMAS * sigma, spans / 2)
         said = self._remarks.notes if np.median(limit) == _GAP_SIGMAS * sigma else self._remarks.warnings

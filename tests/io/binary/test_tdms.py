@@ -43,6 +43,11 @@ def test_a_corrupt_count_of_scalings_sizes_nothing(tmp_path):
         open_input(write(tmp_path / "a.tdms", NI_Number_Of_Scales=2 * 10**9))
 
 
+def test_a_scaling_that_is_not_applied_gets_a_warning(tmp_path):
+    stated = {"NI_Number_Of_Scales": 1, "NI_Scale[0]_Scale_Type": "Odd"}
+    assert "Odd" in open_input(write(tmp_path / "a.tdms", **stated)).warnings[0]
+
+
 def test_a_missing_package_is_named(tmp_path, monkeypatch):
     path = write(tmp_path / "a.tdms")
     monkeypatch.setitem(sys.modules, "nptdms", None)

@@ -53,8 +53,10 @@ def test_the_counter_of_triggered_records_wraps(tmp_path):
     assert [start for start, _ in segments_of(source, 0)] == ((times_ms - times_ms[0]) // 8).tolist()
 
 
-def test_a_counter_that_restarts_keeps_the_stored_order(tmp_path):
-    source = opened(tmp_path, 800 * np.r_[30:130, 0:100])
+@pytest.mark.parametrize(("branch", "step"), [("timestamp", 800), ("first_sample", 100)])
+@pytest.mark.parametrize("first", [0, 30])
+def test_a_counter_that_restarts_keeps_the_stored_order(tmp_path, branch, step, first):
+    source = opened(tmp_path, step * np.r_[first : first + 100, 0:100], branch=branch)
     assert records_of(source, 0) == BLOCKS.reshape(2, -1).tolist()
     assert "0.root: its clock restarts" in source.warnings[0]
 
@@ -97,6 +99,18 @@ def test_a_host_clock_jitters_and_still_shows_what_was_lost(tmp_path, scatter, l
 def test_steady_dead_time_is_not_taken_for_jitter(tmp_path):
     clock = 0.9 * COUNT + np.random.default_rng(2).normal(0, 0.012, 200)
     assert records_of(opened(tmp_path, clock, time_unit="1 s"), 0) == BLOCKS.tolist()
+
+
+def test_a_few_short_gaps_are_not_taken_for_jitter(tmp_path):
+    clock = np.cumsum([0, 103, 140, 100, 125, 108, 133]) / 125
+    assert [stop - start for start, stop in segments_of(opened(tmp_path, clock, time_unit=1), 0)] == [
+        100,
+        100,
+        200,
+        100,
+        100,
+        100,
+    ]
 
 
 @pytest.mark.parametrize("start_s", [1e6, 3e7, 1.7e9])
