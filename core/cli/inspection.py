@@ -59,10 +59,8 @@ def _opened(
     while True:
         more = [(f"{DATA}.{option}", node) for option, node in trials.items()]
         try:
-            input = resolve_inputs(YamlNode(None, path.origin), [(DATA, path)], [*settings, *more], registry)[
-                DATA
-            ]
-            return input, input.open(), _RATE not in trials, choice
+            inputs = resolve_inputs(YamlNode(None, path.origin), [(DATA, path)], [*settings, *more], registry)
+            return inputs[DATA], inputs[DATA].open(), _RATE not in trials, choice
         except ChainrunError as error:
             errors.append(error)
         last = errors[-1]

@@ -209,11 +209,11 @@ def _recognise(name: str, path: Path, registry: Registry, options: Mapping[str, 
     # A plugin knows its own format better than a general reader does, and options can settle a tie.
     willing = [offer for offer in willing if offer.package != "chainrun"] or willing
     fitting = [offer for offer in readers if options.keys() <= fields_of(offer.cls).keys()]
-    # Options can also ask for the general reader that takes any file of this name.
-    by_name = (
-        offer for offer in fitting if offer.package == "chainrun" and offer.cls.recognises(path, b"\0")
-    )
-    willing = [offer for offer in willing if offer in fitting] or (willing and list(by_name)) or willing
+    if willing and not any(offer in fitting for offer in willing):
+        # Options can also ask for the general reader, which would take the file were its header not known.
+        general = [each for each in fitting if each.package == "chainrun"]
+        willing = [each for each in general if each.cls.recognises(path, head[1:])] or willing
+    willing = [offer for offer in willing if offer in fitting] or willing
     if len(willing) == 1:
         return willing[0]
     cause = "more than one reader takes this file" if willing else "no reader recognises this file"

@@ -22,10 +22,8 @@ class TimeSteps:
     def unit_s(self, rate_hz: float) -> float | None:
         """The unit in which most entries follow each other, within the clock's rounding or jitter."""
         for unit_s in TIME_UNITS_S if len(self._steps) else ():
-            waits, rounding = (
-                self._steps * unit_s * rate_hz - self._lengths,
-                self._rounding * unit_s * rate_hz,
-            )
+            waits = self._steps * unit_s * rate_hz - self._lengths
+            rounding = self._rounding * unit_s * rate_hz
             near = waits[np.abs(waits) <= rounding]
             # Rounding errors cancel along a stream, but for those at the ends of each stretch.
             cancel = abs(near.sum()) <= min(rounding * (1 + len(waits) - len(near)), self._lengths.sum() / 4)

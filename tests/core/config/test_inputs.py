@@ -4,6 +4,7 @@ import pytest
 import chainrun.core
 from chainrun.core import ChainrunError
 from support.bench import CHAIN
+from support.formats import vdaq2_bytes
 
 
 def inputs_of(bench):
@@ -148,3 +149,10 @@ def test_the_python_call_takes_paths_and_options(bench):
     assert (run.simulated, run.channels[0].summary["calibration_samples"]) == (True, 300)
     with pytest.raises(ChainrunError, match=r"settings\['Spikes.threshold'\]"):
         chainrun.core.run("c.yaml", settings={"Spikes.threshold": True})
+
+
+def test_options_of_bare_samples_still_apply_to_a_file_of_a_known_format(bench):
+    bench.write("run.bin", vdaq2_bytes(np.arange(100, dtype="<i2"), bits=0x40))
+    assert "'vdaq2'" in bench.command("--inspect", "run.bin").out
+    bare = ("--set=inputs.data.dtype=int16", "--set=inputs.data.header_bytes=24")
+    assert "'binary'" in bench.command("--inspect", "run.bin", *bare).out
