@@ -5,8 +5,11 @@ python benchmarks/figures.py docs/figures
 
 from __future__ import annotations
 
+import base64
+import re
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -71,8 +74,24 @@ def shape_cut(figure: Figure, paper: Output, subtracted: Output) -> None:
     axes.set(xlabel="Amplitude [filtered sigma]", ylabel="Shape indicator", ylim=(0.005, None))
 
 
+def history(scratch: Path, path: Path) -> None:
+    """The report's own figure, for a day with every kind of change."""
+    day = {
+        "channels": [1],
+        "noise_changes": [["4 h", "8 h", 2.5]],
+        "burst_rate": 2 / 3600,
+        "sensor_off": [["13 h", "13.5 h"]],
+        "gain_steps": [["18 h", 1.02]],
+    }
+    settings = {f"inputs.data.{key}": value for key, value in day.items()}
+    page = run("chains/cuore_lowthr.yaml", output=scratch / "day.root", settings=settings).report.read_text()
+    path.write_bytes(base64.b64decode(re.search(r'base64,([^"]*)" alt="The run over time', page)[1]))
+
+
 def main(folder: str) -> None:
+    warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
+        history(Path(scratch), Path(folder, "history.png"))
         outputs = []
         for chain in ("cuore_lowthr", "cuore_subtract"):
             path, settings = Path(scratch, f"{chain}.root"), {"inputs.data.channels": [1]}

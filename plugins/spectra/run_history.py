@@ -21,11 +21,12 @@ from chainrun.core import (
     makes_result,
     makes_table,
 )
-from chainrun.plugins.dsp.intervals import union
+from chainrun.plugins.dsp.intervals import covered, union
 from chainrun.plugins.dsp.spectral_peaks import find_peaks
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.quality.reasons import VetoReason
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR
+from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ class RunHistory(Processor):
         with np.errstate(invalid="ignore"):
             weights = noise_trace["samples"].astype(float)
             power = summed(noise_trace, weights * noise_trace["sigma"] ** 2) / summed(noise_trace, weights)
-        name, reference = _reference(events, filter)
+        name, reference = _reference(events, dead, filter)
         rows = Table(
             start=edges[:-1],
             stop=edges[1:],
@@ -169,10 +170,11 @@ def _medians(rows: Table, column: str, edges: Array) -> Array:
     return np.array([np.median(part) if len(part) else math.nan for part in parts])
 
 
-def _reference(events: Table, filter: Filter) -> tuple[str, Table]:
+def _reference(events: Table, dead: Table, filter: Filter) -> tuple[str, Table]:
     """The largest heater pulses, or else those of the sharpest line, before any correction of the gain."""
-    is_clear = ~events["in_veto"] | (events["sigma_local"] > filter.sigma)
-    events = events.where((events["snr"] > _SMALLEST_REFERENCE_SNR) & is_clear)
+    spoiled = dead.where(dead["reason"] != VetoReason.NOISE)
+    is_large = events["snr"] > _SMALLEST_REFERENCE_SNR * noise_ratios(events, filter)
+    events = events.where(is_large & ~covered(events["sample"], spoiled["start"], spoiled["stop"]))
     pulses = Table(
         sample=events["sample"], amplitude=events.columns.get("amplitude_raw", events["amplitude"])
     )

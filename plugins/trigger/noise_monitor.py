@@ -166,7 +166,7 @@ class NoiseMonitor(Processor):
         if loud:
             tell = channel.warn if loud > _WARNING_SHARE * channel.recorded_samples else channel.note
             tell(
-                f"The noise is not steady: for {loud / channel.rate_hz:.4g} s "
+                f"The noise is not steady: for {loud / channel.rate_hz:.6g} s "
                 f"({loud / channel.recorded_samples:.1%} of the run) it is higher, by a factor of up to "
                 f"{loud_noise['sigma'].max() / filter.sigma:.2g}. The threshold rises with it there, and "
                 "that time is dead."

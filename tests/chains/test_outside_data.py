@@ -6,6 +6,7 @@ import uproot
 from scipy.signal import oaconvolve
 
 from chainrun.io import write_native
+from chainrun.plugins.dsp.intervals import covered
 from support import toy
 from support.formats import open_input, samples_of, segments_of
 
@@ -63,6 +64,25 @@ def test_the_shape_indicator(scan):
     assert 0.7 < np.median(signal) < 1.4
     assert len(background) > 100
     assert np.mean(background > np.quantile(signal, 0.9)) >= 0.99
+
+
+@pytest.mark.parametrize(("chain", "steady"), [("cuore_lowthr", 0.880), ("cuore_subtract", 0.969)])
+def test_a_run_with_loud_hours_bursts_and_a_dead_sensor(test_data, tmp_path, chain, steady):
+    data, calibration = (test_data / "simulated" / f"{name}.root" for name in ("unsteady", "calibration"))
+    result = toy.run_chain(tmp_path, data, calibration, chain=chain, window=626)
+    truth, samples = uproot.open(data)["truth"].arrays(library="np"), result.events["sample"]
+    pulses, spikes, vibrations = (truth["sample"][np.isin(truth["kind"], kinds)] for kinds in ((0, 1), 2, 3))
+    is_fake = (toy.distance_to(samples, pulses) > 10) & (toy.distance_to(samples, spikes) > 20)
+    assert np.sum(is_fake & (toy.distance_to(samples, vibrations + 135) > 165)) <= 30
+
+    hour, vetoes = 3600 * 125, result.trees["vetoes"]
+    for first, last in ((3.02, 4.5), (9, 9.5)):
+        assert covered(np.arange(first * hour, last * hour, 50), vetoes["start"], vetoes["stop"]).all()
+
+    flags, curve = uproot.open(data)["heater"].arrays(library="np"), result.trees["efficiency"]
+    working = (flags["energy_kev"] >= 12) & (np.abs(flags["sample"] / hour - 9.25) > 0.25)
+    detected = curve["detected"][curve["energy_kev"] >= 12].sum()
+    assert detected / working.sum() == pytest.approx(steady, abs=0.02)
 
 
 def test_the_tes_resolution(test_data, tmp_path):
