@@ -42,7 +42,9 @@ def format_of(path: Path, head: bytes) -> str | None:
             byte < 9 or 13 < byte < 26 for byte in head
         )
         by_name = "text" if is_text else "binary"
-    return _daq_format(path, head) or by_name if by_name in ("binary", None) else by_name
+    if by_name in ("binary", None):
+        return _daq_format(path, head) or by_name
+    return by_name
 
 
 def _daq_format(path: Path, head: bytes) -> str | None:
