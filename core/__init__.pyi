@@ -1,3 +1,5 @@
+from .library.finished_run import Run as Run
+from .library.python_call import run as run
 from .model.context import Channel as Channel, Recording as Recording, Span as Span
 from .model.errors import (
     ChainError as ChainError,
@@ -21,5 +23,3 @@ from .model.source import ChannelInfo as ChannelInfo, Reader as Reader, Source a
 from .model.stream import Array as Array, Stream as Stream
 from .model.table import Table as Table
 from .model.units import Hertz as Hertz, KeV as KeV, Length as Length, Seconds as Seconds
-from .running.python_call import run as run
-from .running.request import Run as Run

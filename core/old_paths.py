@@ -7,7 +7,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
-    "core.api": "core.running.python_call",
+    "core.api": "core.library.python_call",
     "core.context": "core.model.context",
     "core.errors": "core.model.errors",
     "core.hooks": "core.model.hooks",
@@ -15,7 +15,7 @@ MOVED = {
     "core.probe": "core.model.probe",
     "core.processor": "core.model.processor",
     "core.result": "core.model.result",
-    "core.runner": "core.running.request",
+    "core.runner": "core.library.finished_run",
     "core.source": "core.model.source",
     "core.stream": "core.model.stream",
     "core.table": "core.model.table",

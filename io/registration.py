@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from chainrun.core import Array, Curve, InputError, Reader, Source, hookimpl
+from chainrun.core import Array, Curve, InputError, Reader, Source, Table, hookimpl
 
 if TYPE_CHECKING:
     from chainrun.core.model.outcome import Writer
@@ -48,6 +48,23 @@ def chainrun_provenance(path: Path) -> Mapping[str, Any] | None:
             return RootFile(DataFile.at(path)).provenance()
     except InputError:
         return None
+
+
+@hookimpl
+def chainrun_open_output(path: Path) -> Any:
+    from chainrun.io.outputs.opening import Output
+
+    return Output(path)
+
+
+@hookimpl
+def chainrun_array(rows: Table) -> Any:
+    import awkward as ak
+
+    from chainrun.io.outputs.writer import WIDENED
+
+    columns = rows.columns.items()
+    return ak.Array({name: each.astype(WIDENED.get(each.dtype.name, each.dtype)) for name, each in columns})
 
 
 @hookimpl

@@ -3,8 +3,10 @@ from .calibration.gain_stabilizer import GainStabilizer as GainStabilizer
 from .efficiency.heater_efficiency import HeaterEfficiency as HeaterEfficiency
 from .efficiency.injection_efficiency import InjectionEfficiency as InjectionEfficiency
 from .filters.auto_window import AutoWindow as AutoWindow
+from .filters.classic_filters import BandPassFilter as BandPassFilter, TrapezoidalFilter as TrapezoidalFilter
 from .filters.linear_filter import Filter as Filter, LinearFilter as LinearFilter
 from .filters.matched_filter import MatchedFilter as MatchedFilter
+from .filters.taps import FirFilter as FirFilter, IirFilter as IirFilter
 from .noise.noise_averager import NoiseAverager as NoiseAverager, NoiseSpectrum as NoiseSpectrum
 from .noise.noise_decorrelator import NoiseDecorrelator as NoiseDecorrelator
 from .pulse.average_pulser import AveragePulser as AveragePulser, PulseShape as PulseShape

@@ -4,7 +4,11 @@ import inspect
 
 from chainrun import plugins
 from chainrun.core import Processor, Reader, hookimpl
-from chainrun.plugins.report.hooks import chainrun_draw as chainrun_draw, chainrun_report as chainrun_report
+from chainrun.plugins.report.hooks import (
+    chainrun_draw as chainrun_draw,
+    chainrun_figure as chainrun_figure,
+    chainrun_report as chainrun_report,
+)
 from chainrun.plugins.simulator import Simulator
 
 

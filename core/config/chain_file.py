@@ -8,9 +8,9 @@ from pathlib import Path
 
 from chainrun.core.config import yaml_tree
 from chainrun.core.config.chain import DEFAULT_CHUNK_SAMPLES, WINDOW_LIMITS, Chain, Step, Window
-from chainrun.core.config.inputs import CHANNEL_LIMITS, Input, channel_numbers, resolve_inputs
+from chainrun.core.config.inputs import CHANNEL_LIMITS, DATA, Input, channel_numbers, resolve_inputs
 from chainrun.core.config.registry import LocalPlugin, Offer, Registry, installed
-from chainrun.core.config.validation import build, locate, why_unreadable
+from chainrun.core.config.validation import build, locate, values_of, why_unreadable
 from chainrun.core.config.yaml_tree import Origin, YamlNode
 from chainrun.core.model.errors import ChainError, did_you_mean
 from chainrun.core.model.processor import Processor
@@ -40,7 +40,8 @@ Settings = Sequence[tuple[str, YamlNode]]
 class ChainFile:
     """All that a chain file and the command line ask for."""
 
-    path: Path
+    path: Path | None
+    """None for a chain that a program gave."""
     description: str
     chain: Chain
     inputs: Mapping[str, Input]
@@ -61,16 +62,21 @@ class _Entry:
     options: YamlNode
 
 
-def load_chain(path: str | os.PathLike[str], given: Settings = (), settings: Settings = ()) -> ChainFile:
-    """`given` holds the values of `--input`, and `settings` those of `--set`."""
-    found, top = _read(Path(path))
+def load_chain(
+    chain_file: str | os.PathLike[str] | YamlNode, given: Settings = (), settings: Settings = ()
+) -> ChainFile:
+    """`given` holds the values of `--input`, and `settings` those of `--set`.
+
+    A chain that a program gives as a node need not name its inputs or its window.
+    """
+    found, top = (None, chain_file) if isinstance(chain_file, YamlNode) else _read(Path(chain_file))
     top, others = _set_top_level(top, settings)
     keys = top.entries("a chain", KEYS)
 
     def key(name: str) -> YamlNode:
         return keys.get(name, YamlNode(None, top.origin))
 
-    plugins, registry = _load_plugins(key("plugins"))
+    plugins, registry = load_plugins(key("plugins"))
     entries = _entries(key("processors"), registry)
     for dotted, value in others:
         name, *inner = dotted.split(".")
@@ -82,9 +88,12 @@ def load_chain(path: str | os.PathLike[str], given: Settings = (), settings: Set
             value.fail(f"name the option too, as in {name}.OPTION=VALUE.")
         entries[name] = replace(entries[name], options=entries[name].options.with_entry(inner, value))
     overrides = _overrides(key("channels"), entries)
+    steps = tuple(_step(name, entry, overrides) for name, entry in entries.items())
+    if found is None:
+        keys |= _implied(steps, keys, given, top.origin)
     chain = Chain(
-        steps=tuple(_step(name, entry, overrides) for name, entry in entries.items()),
-        name=found.stem,
+        steps=steps,
+        name=found.stem if found else "chain",
         window=_window(key("window")),
         window_overrides={
             number: window
@@ -96,7 +105,7 @@ def load_chain(path: str | os.PathLike[str], given: Settings = (), settings: Set
     )
     of_inputs = [(dotted.partition(".")[2], value) for dotted, value in others if _is_of_inputs(dotted)]
     return ChainFile(
-        path=found.absolute(),
+        path=found and found.absolute(),
         description=(key("description").text("text") if key("description").value else "").strip(),
         chain=chain,
         inputs=resolve_inputs(key("inputs"), given, of_inputs, registry),
@@ -107,10 +116,42 @@ def load_chain(path: str | os.PathLike[str], given: Settings = (), settings: Set
     )
 
 
+def steps_of(processors: YamlNode, channels: YamlNode, registry: Registry) -> tuple[Step, ...]:
+    entries = _entries(processors, registry)
+    return tuple(_step(name, entry, _overrides(channels, entries)) for name, entry in entries.items())
+
+
+def inputs_named(steps: Sequence[Step]) -> list[str]:
+    """The inputs that the steps need by name."""
+    return list(dict.fromkeys(filter(None, (need.partition("@")[2] for need in _needs(steps)))))
+
+
+def _needs(steps: Sequence[Step]) -> list[str]:
+    return [
+        need.product.format_map(dict(step.processor))
+        for step in steps
+        for stage in step.processor.stages()
+        for need in stage.needs
+    ]
+
+
+def _implied(
+    steps: Sequence[Step], keys: Mapping[str, YamlNode], given: Settings, origin: Origin
+) -> dict[str, YamlNode]:
+    """What a list of steps leaves unsaid. Each other input is `data`, unless it is given."""
+    window = keys.get("window", yaml_tree.from_python("auto" if "window" in _needs(steps) else None, origin))
+    written = keys.get("inputs", YamlNode(None, origin)).entries("`inputs:`")
+    names = [*([] if written else [DATA]), *inputs_named(steps)]
+    if window.typed == "auto" or "calibration" in dict(given):
+        names.append("calibration")  # where `window: auto` finds its pulses
+    inputs = written | {name: YamlNode(None, origin) for name in names if name not in written}
+    return {"window": window, "inputs": YamlNode(inputs, origin)}
+
+
 def registry_of(path: str) -> Registry:
     """The installed plugins, and the local ones that a chain names."""
     _, top = _read(Path(path))
-    return _load_plugins(top.value.get("plugins", YamlNode(None, top.origin)))[1]
+    return load_plugins(top.value.get("plugins", YamlNode(None, top.origin)))[1]
 
 
 def _read(path: Path) -> tuple[Path, YamlNode]:
@@ -161,7 +202,7 @@ def _unknown_setting(name: str, entries: Mapping[str, _Entry]) -> str:
     return f"the chain has no key or step '{name}'. {hint} An input's option is set as inputs.NAME.option."
 
 
-def _load_plugins(node: YamlNode) -> tuple[tuple[LocalPlugin, ...], Registry]:
+def load_plugins(node: YamlNode) -> tuple[tuple[LocalPlugin, ...], Registry]:
     plugins, registry = [], installed()
     for item in node.items():
         path = locate(item.text("the name of a .py file"), item.origin)
@@ -184,6 +225,11 @@ def _entries(node: YamlNode, registry: Registry) -> dict[str, _Entry]:
         node.fail("`processors:` is a list; start each step with a dash, as in `- NoiseAverager`.")
     entries: dict[str, _Entry] = {}
     for item in node.items():
+        if isinstance(item.value, Processor | type):
+            entry = _from_object(item, registry)
+            count = sum(other.offer.name == entry.offer.name for other in entries.values())
+            entries[entry.offer.name + f"_{count + 1}" * bool(count)] = entry
+            continue
         if isinstance(item.value, dict) and item.value:
             (written, options), *more = item.value.items()
             if more:
@@ -203,6 +249,17 @@ def _entries(node: YamlNode, registry: Registry) -> dict[str, _Entry]:
             item.fail(f"a step's name cannot hold a dot or be a key of the chain, as '{name}' does.")
         entries[name] = _Entry(offer, YamlNode(own, options.origin))
     return entries
+
+
+def _from_object(item: YamlNode, registry: Registry) -> _Entry:
+    """A processor that a program gave, or its class. It need not be installed."""
+    cls = item.value if isinstance(item.value, type) else type(item.value)
+    if not issubclass(cls, Processor):
+        item.fail(f"{cls.__name__} is not a processor.")
+    offers = (offer for offer in registry.processors if offer.cls is cls)
+    offer = next(offers, Offer(cls.__name__, cls, cls.__module__, "unknown"))
+    options = {} if item.value is cls else values_of(item.value, only_set=True)
+    return _Entry(offer, yaml_tree.from_python(options, item.origin))
 
 
 def _overrides(node: YamlNode, entries: Mapping[str, _Entry]) -> dict[int, dict[str, YamlNode]]:

@@ -25,8 +25,12 @@ def fields_of(cls: type[BaseModel]) -> dict[str, FieldInfo]:
     return {field.alias or name: field for name, field in cls.model_fields.items()}
 
 
-def values_of(model: BaseModel) -> dict[str, Any]:
-    return {field.alias or name: getattr(model, name) for name, field in type(model).model_fields.items()}
+def values_of(model: BaseModel, only_set: bool = False) -> dict[str, Any]:
+    return {
+        field.alias or name: getattr(model, name)
+        for name, field in type(model).model_fields.items()
+        if not only_set or name in model.model_fields_set
+    }
 
 
 def paths_in(value: object, location: Location = ()) -> Iterator[tuple[Location, Path]]:

@@ -29,10 +29,11 @@ class Store:
     Raises `sqlite3.Error` if the file is damaged, or on a full disk.
     """
 
-    def __init__(self, path: Path | None = None) -> None:
+    def __init__(self, path: Path | None = None, in_memory: bool = False) -> None:
         # SQLite's own locks fail on some cluster file systems.
         unlocked = "" if sys.platform == "win32" else "?vfs=unix-none"
-        self._db = sqlite3.connect(path.absolute().as_uri() + unlocked if path else "", timeout=0, uri=True)
+        place = path.absolute().as_uri() + unlocked if path else ":memory:" * in_memory
+        self._db = sqlite3.connect(place, timeout=0, uri=True)
         try:
             # Exclusive locking lets the write-ahead log work without shared memory, as on NFS.
             self._db.execute("PRAGMA locking_mode = EXCLUSIVE")

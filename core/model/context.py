@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,7 +105,8 @@ class Recording:
         """Samples [start, stop) as float64, with NaN where the channel has none."""
         samples = np.full(stop - start, np.nan)
         segments = self.channels[channel].segments
-        for first, last in segments[(segments[:, 1] > start) & (segments[:, 0] < stop)].tolist():
+        touched = slice(bisect_right(segments[:, 1], start), bisect_left(segments[:, 0], stop))
+        for first, last in segments[touched].tolist():
             first, last = max(first, start), min(last, stop)
             samples[first - start : last - start] = self._source.read(channel, first, last)
         return samples

@@ -23,6 +23,13 @@ class OutputError(ChainrunError):
     """The output cannot or must not be written."""
 
 
+class NotFoundError(ChainrunError, KeyError):
+    """A program asked for a table, a channel or a result that is not there."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class ProcessorError(ChainrunError):
     """A processor raised an exception or broke its contract."""
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import pluggy
 
 if TYPE_CHECKING:
-    from chainrun.core.model.outcome import ReportContent, Writer
+    from chainrun.core.model.outcome import Plot, ReportContent, Writer
     from chainrun.core.model.processor import Processor
     from chainrun.core.model.result import Curve
     from chainrun.core.model.source import Reader, Source
@@ -46,6 +46,16 @@ def chainrun_provenance(path: Path) -> Mapping[str, Any] | None:
 
 
 @hookspec(firstresult=True)
+def chainrun_open_output(path: Path) -> Any:
+    """An output, with its `provenance`, the names of its `trees`, and each of those by its name."""
+
+
+@hookspec(firstresult=True)
+def chainrun_array(rows: Table) -> Any:
+    """The rows as a tree of an output would give them."""
+
+
+@hookspec(firstresult=True)
 def chainrun_export(source: Source, handle: BinaryIO) -> bool:
     """Write a whole input in the native layout, on a new file opened `w+b`, and return True."""
 
@@ -63,6 +73,11 @@ def chainrun_heater_columns(path: Path, tree: str | None) -> Mapping[str, Array]
 @hookspec(firstresult=True)
 def chainrun_report(content: ReportContent) -> str:
     """The report, as one HTML page."""
+
+
+@hookspec(firstresult=True)
+def chainrun_figure(plot: Plot) -> Any:
+    """The plot, drawn on a new matplotlib figure in the report's style."""
 
 
 @hookspec(firstresult=True)

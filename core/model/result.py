@@ -1,10 +1,25 @@
 """What a processor learns about one channel, and the objects that it leaves in the output."""
 
+from __future__ import annotations
+
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from chainrun.core.model.errors import ChainrunError
 from chainrun.core.model.stream import Array
 from chainrun.core.model.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# An axis that spans more than this factor is drawn logarithmic.
+_WIDE_RANGE = 300
 
 # The confidence level of every efficiency's interval: that of one sigma of a Gaussian.
 ONE_SIGMA = 0.682689492137086
@@ -23,6 +38,18 @@ class Curve:
     underflow: float = 0.0
     overflow: float = 0.0
 
+    def plot(self, axes: Axes) -> None:
+        positive = self.values[self.values > 0]
+        is_wide = (
+            len(positive) > 0 and self.values.min() >= 0 and positive.max() > _WIDE_RANGE * positive.min()
+        )
+        # A spectrum's bin at zero frequency holds nothing, and has no place on a logarithmic axis.
+        is_spectrum = bool(is_wide) and self.x_title.endswith("Hz]")
+        axes.stairs(self.values[is_spectrum:], self.edges[is_spectrum:], baseline=None)
+        axes.set(title=self.title, xlabel=self.x_title, ylabel=self.y_title)
+        if is_spectrum or (is_wide and np.all(self.values % 1 == 0)):
+            axes.set(xscale="log" if is_spectrum else "linear", yscale="log")
+
 
 @dataclass(frozen=True)
 class PassFraction:
@@ -33,6 +60,14 @@ class PassFraction:
     edges: Array
     passed: Array
     total: Array
+
+    def plot(self, axes: Axes) -> None:
+        tried = self.total > 0
+        middles = (self.edges[1:] + self.edges[:-1])[tried] / 2
+        axes.plot(middles, self.passed[tried] / self.total[tried], "o")
+        axes.set(title=self.title, xlabel=self.x_title, ylabel="Share that passed", ylim=(-0.03, 1.03))
+        if len(middles) and middles[-1] > _WIDE_RANGE / 10 * middles[0] > 0:
+            axes.set_xscale("log")
 
 
 class Result:
@@ -57,3 +92,29 @@ class Result:
     def tables(self) -> Mapping[str, Table]:
         """This channel's rows of trees that all channels share. A `channel` column is added."""
         return {}
+
+    def plot(self) -> Figure:
+        """`objects` side by side, on a new figure. A notebook shows this by itself."""
+        from matplotlib.figure import Figure
+
+        if not (objects := list(self.objects().values())):
+            raise ChainrunError(f"a {type(self).__name__} has no curve to draw. Look at `Run.figures`.")
+        figure = Figure(figsize=(max(4 * len(objects), 6), 3.2), layout="constrained")
+        for item, axes in zip(objects, figure.subplots(1, len(objects), squeeze=False)[0], strict=True):
+            item.plot(axes)
+            axes.title.set_fontsize("medium")
+        return shown_in_notebooks(figure)
+
+    def _repr_png_(self) -> bytes | None:
+        return _png(self.plot()) if self.objects() else None
+
+
+def shown_in_notebooks(figure: Figure) -> Figure:
+    """Jupyter shows a figure by itself only once pyplot has been used."""
+    vars(figure)["_repr_png_"] = partial(_png, figure)
+    return figure
+
+
+def _png(figure: Figure) -> bytes:
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
+    return picture.getvalue()

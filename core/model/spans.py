@@ -1,14 +1,16 @@
 """Cuts a channel's segments into spans."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from chainrun.core.model.context import Span
-from chainrun.core.model.stream import Array
+from chainrun.core.model.stream import Array, Stream
 
 # Each segment has a fixed cost, so a chunk of short records would otherwise take minutes.
 _MOST_SEGMENTS_A_CHUNK = 500
+# A read costs about as much as this many samples more; and about this many are held at once.
+_WORTH_SKIPPING, _MOST_READ = 2**15, 2**21
 
 
 def spans_between(segments: Array, start: int, stop: int) -> Iterator[Span]:
@@ -16,6 +18,21 @@ def spans_between(segments: Array, start: int, stop: int) -> Iterator[Span]:
     first = np.searchsorted(segments[:, 1], start, side="right")
     for segment_start, segment_stop in segments[first : np.searchsorted(segments[:, 0], stop)].tolist():
         yield Span(max(start, segment_start), min(stop, segment_stop), segment_start, segment_stop)
+
+
+def cut_windows(read: Callable[[Span], Array], segments: Array, starts: Array, length: int) -> Array:
+    """A row of `length` samples from each start, as float64, with NaN where none was recorded."""
+    rows, order = np.empty((len(starts), length)), np.argsort(starts, kind="stable")
+    is_apart = (np.diff(starts[order]) > length + _WORTH_SKIPPING) | (
+        np.diff(starts[order] // _MOST_READ) > 0
+    )
+    for group in np.split(order, np.flatnonzero(is_apart) + 1) if len(starts) else ():
+        first, last = int(starts[group[0]]), int(starts[group[-1]]) + length
+        values = np.full(last - first, np.nan)
+        for span in spans_between(segments, first, last):
+            values[span.start - first : span.stop - first] = read(span)
+        rows[group] = Stream(first, values).windows(starts[group], length)
+    return rows
 
 
 def chunks(segments: Array, chunk_samples: int) -> list[tuple[int, int]]:

@@ -1,4 +1,4 @@
-"""One run from start to end: provenance, safe output, what a run prints, and the Python call.
+"""One run from start to end: provenance, safe output, and what a run prints.
 
-It uses every folder of the core but `cli` and `testing`.
+It uses every folder of the core but `library`, `cli` and `testing`.
 """

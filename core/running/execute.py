@@ -2,14 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from chainrun.core.config.registry import installed
 from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.local_pool import local_pool
+from chainrun.core.execution.store import Store
 from chainrun.core.execution.tasks import Executor, Worker
 from chainrun.core.execution.workers import Parcel, Serial, one_blas_thread
 from chainrun.core.model.errors import InputError, ProcessorError
@@ -21,47 +22,68 @@ from chainrun.core.running.destination import (
     last_bytes,
 )
 from chainrun.core.running.prepare import Prepared, data_files
-from chainrun.core.running.request import Request, Run
+from chainrun.core.running.request import Finished, Request
 from chainrun.core.running.safe_output import exclusive, replacing
 from chainrun.core.running.stored_products import StoredProducts
 from chainrun.core.running.terminal import Terminal, failure_lines
 from chainrun.core.running.work_file import work_file
 
 
-def execute(prepared: Prepared, request: Request, terminal: Terminal) -> Run:
+def execute(
+    prepared: Prepared,
+    request: Request,
+    terminal: Terminal,
+    keep: Callable[[StoredProducts, provenance.Record], None] = lambda stored, record: None,
+) -> Finished:
+    """`keep` may take what it wants from the store, before that is deleted."""
     check_destination(prepared, request)
-    with exclusive(request.output), one_blas_thread():
+    with exclusive(request.output):
         check_destination(prepared, request)  # Again: another run may have finished meanwhile.
         with work_file(prepared, request, terminal) as store:
-            engine = Engine(prepared.plan, store)
-            with _executor(prepared, request, terminal) as executor, terminal.progress() as progress:
-                engine.run(executor, progress)
-            stored = StoredProducts(engine)
-            if all(outcome.status for outcome in stored.outcomes):
-                terminal.channel_warnings(stored.outcomes)
-                raise InputError("\n  ".join(["no channel is usable.", *failure_lines(stored.outcomes)]))
-            notes = [*prepared.warnings, *prepared.notes]
-            record = provenance.with_outcomes(prepared.provenance, notes, stored.outcomes)
+            stored, record = run_engine(prepared, store, request.jobs, request.client, terminal)
             with replacing(request.output) as handle:
                 _write_output(stored, record, handle)
             content = ReportContent(
                 title=prepared.file.chain.name,
                 simulated=prepared.simulated,
-                notes=notes,
+                notes=record["notes"],
                 provenance=record,
                 channels=stored.outcomes,
                 detailed=_detailed(prepared.file.detail, stored.outcomes),
                 plots=stored.plots,
             )
-            page, problems = _report(content, request, terminal)
-    return Run(request.output, page, stored.outcomes, prepared.simulated, [*prepared.warnings, *problems])
+            with one_blas_thread():
+                page, problems = _report(content, request, terminal)
+            keep(stored, record)
+    return Finished(
+        request.output, page, stored.outcomes, prepared.simulated, [*prepared.warnings, *problems]
+    )
+
+
+def run_engine(
+    prepared: Prepared, store: Store, jobs: int, client: Any, terminal: Terminal
+) -> tuple[StoredProducts, provenance.Record]:
+    """Fills the store, and returns it with the whole provenance."""
+    engine = Engine(prepared.plan, store)
+    with (
+        one_blas_thread(),
+        _executor(prepared, jobs, client, terminal) as executor,
+        terminal.progress() as progress,
+    ):
+        engine.run(executor, progress)
+    stored = StoredProducts(engine)
+    if all(outcome.status for outcome in stored.outcomes):
+        terminal.channel_warnings(stored.outcomes)
+        raise InputError("\n  ".join(["no channel is usable.", *failure_lines(stored.outcomes)]))
+    notes = [*prepared.warnings, *prepared.notes]
+    return stored, provenance.with_outcomes(prepared.provenance, notes, stored.outcomes)
 
 
 @contextmanager
-def _executor(prepared: Prepared, request: Request, terminal: Terminal) -> Iterator[Executor]:
+def _executor(prepared: Prepared, jobs: int, client: Any, terminal: Terminal) -> Iterator[Executor]:
     worker = Worker(prepared.plan)
     with ExitStack() as stack:
-        if request.client is not None:
+        if client is not None:
             from chainrun.core.execution.dask_cluster import Cluster, Requirements
 
             used = prepared.provenance["versions"]
@@ -70,9 +92,9 @@ def _executor(prepared: Prepared, request: Request, terminal: Terminal) -> Itera
                 libraries={name: used[name] for name in ("numpy", "scipy")},
                 file_sizes={str(path): path.stat().st_size for path in data_files(prepared.file)},
             )
-            yield Cluster(request.client, Parcel.pack(worker, prepared.file.plugins), needs, terminal.note)
-        elif request.jobs > 1:
-            yield stack.enter_context(local_pool(Parcel.pack(worker, prepared.file.plugins), request.jobs))
+            yield Cluster(client, Parcel.pack(worker, prepared.file.plugins), needs, terminal.note)
+        elif jobs > 1:
+            yield stack.enter_context(local_pool(Parcel.pack(worker, prepared.file.plugins), jobs))
         else:
             yield Serial(worker)
 

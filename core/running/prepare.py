@@ -51,7 +51,7 @@ def prepare(file: ChainFile) -> Prepared:
     warnings += _check_mixing(file, sources)
     plan = make_plan(file.chain, sources, installed_makers, _subset(file, sources))
     warnings += _check_channels_named(file, plan)
-    record = provenance.describe_run(file, plan.chain, sources, spelt)
+    record = provenance.describe_run(file, plan, spelt)
     return Prepared(file, plan, record, notes, warnings + _check_copies(record))
 
 
@@ -62,7 +62,7 @@ def data_files(file: ChainFile) -> list[Path]:
 
 
 def files_read(file: ChainFile) -> list[Path]:
-    return [file.path, *(plugin.path for plugin in file.plugins), *data_files(file)]
+    return [*filter(None, [file.path]), *(plugin.path for plugin in file.plugins), *data_files(file)]
 
 
 def some_numbers(numbers: Collection[int]) -> str:

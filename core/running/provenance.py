@@ -21,6 +21,8 @@ from chainrun.core.model.outcome import FORMAT_VERSION, ChannelOutcome
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
 from chainrun.core.model.units import Length
+from chainrun.core.planning.graph import upstream
+from chainrun.core.planning.plan import Plan
 from chainrun.core.running.raw_data import digest_of, raw_data_of
 
 _LIBRARIES = ("awkward", "numpy", "scipy", "uproot")
@@ -72,15 +74,16 @@ def option_files(file: ChainFile) -> list[Path]:
     return list(dict.fromkeys(path for _, path in paths_in(owners)))
 
 
-def describe_run(file: ChainFile, chain: Chain, sources: Mapping[str, Source], spelt: Record) -> Record:
-    """`chain` is the planned chain. Under the key "chain" stands a chain file that repeats the run."""
+def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> Record:
+    """Under the key "chain" stands a chain file that repeats the run."""
+    chain, sources = plan.chain, plan.sources
     packages = {offer.package for offer in file.offers.values()}
     packages |= {input.offer.package for input in file.inputs.values()}
     subsets = {name: {"channels": list(i.channels)} for name, i in file.inputs.items() if i.channels}
     return {
         "format_version": FORMAT_VERSION,
         "simulated": any(source.simulated for source in sources.values()),
-        "chain_file": str(file.path),
+        "chain_file": str(file.path or ""),
         "chain": {
             "description": file.description,
             "window": jsonable(chain.window),
@@ -92,6 +95,7 @@ def describe_run(file: ChainFile, chain: Chain, sources: Mapping[str, Source], s
             "write": jsonable(chain.write),
         },
         "inputs": {name: _input(input, sources[name]) for name, input in file.inputs.items()},
+        "stream_steps": _stream_steps(plan),
         "option_files": [_file(path) for path in option_files(file)],
         "versions": {
             "chainrun": version("chainrun"),
@@ -114,6 +118,12 @@ def with_outcomes(record: Record, notes: Sequence[str], outcomes: Sequence[Chann
         for outcome in outcomes
     }
     return {**record, "notes": list(notes), "channels": channels}
+
+
+def _stream_steps(plan: Plan) -> list[str]:
+    """The steps that change the stream on its way to the filter."""
+    behind = upstream([plan.final["filtered"]] if "filtered" in plan.final else [])
+    return sorted({p.node.step.name for p in behind if p.node and p.name == "stream"})
 
 
 def _input(input: Input, source: Source) -> Record:

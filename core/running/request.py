@@ -14,10 +14,11 @@ SOME_CHANNELS_FAILED = 3
 
 
 @dataclass(frozen=True)
-class Run:
-    """A finished run."""
+class Finished:
+    """How a run went."""
 
-    output: Path
+    output: Path | None
+    """None for a run in memory."""
     report: Path | None
     """None if no report was written."""
     channels: Sequence[ChannelOutcome]

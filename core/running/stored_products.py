@@ -29,7 +29,7 @@ class StoredProducts:
     """Reads the store of an engine that has run, one channel at a time."""
 
     def __init__(self, engine: Engine) -> None:
-        self._engine, self._plan, self._store = engine, engine.plan, engine.store
+        self.engine, self._plan, self._store = engine, engine.plan, engine.store
         self._failures = self._store.failures(before_phase=len(self._plan.phases))
 
     @cached_property
@@ -62,17 +62,12 @@ class StoredProducts:
 
     def _is_known(self, node: Node, channel: int) -> bool:
         results = results_behind(node.reads)
-        return (
-            bool(results) and not node.gathers and len(self._engine.given(channel, results)) == len(results)
-        )
+        return bool(results) and not node.gathers and len(self.engine.given(channel, results)) == len(results)
 
     def _draw(self, node: Node, channel: int, figure: Figure) -> None:
-        given = self._engine.given(channel, results_behind(node.reads), node.gathers)
-        evaluator = SpanEvaluator(self._plan, channel, {key: decode(blob) for key, blob in given.items()})
-        try:
-            call_once(node, evaluator, lambda nothing: None, figure=figure)
-        except ChannelError as error:
-            raise ProcessorError(f"{node.step.name} could not draw channel {channel}: {error}") from error
+        given = self.engine.given(channel, results_behind(node.reads), node.gathers)
+        results = {key: decode(blob) for key, blob in given.items()}
+        draw(node, SpanEvaluator(self._plan, channel, results), figure)
 
     def _rows(self, table: Product, channel: int) -> Iterator[Table]:
         for piece in self._store.pieces(table.key, channel):
@@ -103,6 +98,15 @@ class StoredProducts:
             summary |= self._offered(channel, "summary")
             headline = self._offered(channel, "headline")
         return ChannelOutcome(channel, status, reason, summary, headline, self._store.messages(channel))
+
+
+def draw(node: Node, evaluator: SpanEvaluator, figure: Figure) -> None:
+    try:
+        call_once(node, evaluator, lambda nothing: None, figure=figure)
+    except ChannelError as error:
+        raise ProcessorError(
+            f"{node.step.name} could not draw channel {evaluator.channel}: {error}"
+        ) from error
 
 
 def _summary(outcomes: Sequence[ChannelOutcome]) -> Table:

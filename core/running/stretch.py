@@ -1,12 +1,14 @@
 """The streams and tables of one stretch of one channel, worked out without a whole run."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 
 from chainrun.core.execution.codec import decode
 from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.execution.store import Store
+from chainrun.core.execution.workers import one_blas_thread
 from chainrun.core.model.errors import InputError
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.spans import spans_between
@@ -33,19 +35,21 @@ def stretch(plan: Plan, channel: int, start: int, stop: int) -> dict[str, Stream
     products = [_before_joining(plan.final[name]) for name in _DRAWN if name in plan.final]
     if "stream" in plan.final:
         products[0] = Product("stream", Kind.STREAM, plan.main)
-    store = Store()
-    try:
+    values = learned(plan, channel, products).evaluate(products, span)
+    return {product.name: value for product, value in zip(products, values, strict=True)}
+
+
+def learned(plan: Plan, channel: int, products: Sequence[Product]) -> SpanEvaluator:
+    """An evaluator that has the results which these products need, and no others."""
+    with closing(Store()) as store, one_blas_thread():
         needed = _ancestors(products)
         phases = schedule([node for node in plan.nodes if node in needed], ())
         engine = Engine(replace(plan, channels=(channel,), phases=phases), store)
         engine.run()
         if failure := store.failures(before_phase=len(phases)).get(channel):
-            raise InputError(f"channel {channel} cannot be drawn: {failure[1]}")
+            raise InputError(f"channel {channel} cannot be shown: {failure[1]}")
         results = {key: decode(blob) for key, blob in engine.given(channel, results_behind(products)).items()}
-    finally:
-        store.close()
-    values = SpanEvaluator(plan, channel, results).evaluate(products, span)
-    return {product.name: value for product, value in zip(products, values, strict=True)}
+    return SpanEvaluator(plan, channel, results)
 
 
 def _before_joining(product: Product) -> Product:

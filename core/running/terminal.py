@@ -19,7 +19,7 @@ from chainrun.core.running.printing import say
 if TYPE_CHECKING:
     from chainrun.core.execution.engine import Progress
     from chainrun.core.model.outcome import ChannelOutcome
-    from chainrun.core.running.request import Run
+    from chainrun.core.running.request import Finished
 
 # One screen. More channels are summed up as lowest, median and highest.
 MOST_ROWS = 24
@@ -102,7 +102,7 @@ class Terminal:
         for line in warning_lines(outcomes):
             self.warn(line)
 
-    def closing(self, run: Run) -> None:
+    def closing(self, run: Finished) -> None:
         good = [outcome for outcome in run.channels if not outcome.status]
         titles = list(dict.fromkeys(title for outcome in good for title in outcome.headline))
         if titles and len(run.channels) <= MOST_ROWS:
@@ -122,7 +122,7 @@ class Terminal:
             self.warn(line, "failed")
         for text in run.warnings:
             self.warn(text)
-        files = " and ".join(str(path) for path in (run.output, run.report) if path)
+        files = " and ".join(str(path) for path in (run.output, run.report) if path) or "no file"
         failed = len(run.channels) - len(good)
         self.note(
             f"Wrote {files}{' from simulated data' * run.simulated}."

@@ -15,6 +15,7 @@ from chainrun.core.config.yaml_tree import Origin, YamlNode, from_python
 from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.store import Store
 from chainrun.core.execution.workers import one_blas_thread
+from chainrun.core.library.arguments import input_node
 from chainrun.core.model.errors import InputError, ProcessorError
 from chainrun.core.model.processor import Kind, Processor
 from chainrun.core.model.source import Source
@@ -22,7 +23,6 @@ from chainrun.core.model.units import Length
 from chainrun.core.planning.plan import Plan, make_plan
 from chainrun.core.planning.schedule import schedule
 from chainrun.core.running.prepare import installed_makers
-from chainrun.core.running.python_call import input_node
 from chainrun.core.running.stored_products import StoredProducts
 from chainrun.core.testing.trials import check_results, check_spans, check_tables
 

@@ -4,20 +4,30 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import awkward as ak
+import numpy as np
 
-from chainrun.core import InputError
-from chainrun.core.model.errors import did_you_mean
+from chainrun.core import Array, InputError, Span
+from chainrun.core.library.arguments import GivenInput, PathLike
+from chainrun.core.library.earlier_run import EarlierRun
+from chainrun.core.library.notebook_table import notebook_table
+from chainrun.core.library.waveforms import Reading, raw_reading, waveforms
+from chainrun.core.model.errors import NotFoundError, did_you_mean
 from chainrun.io.root.file import RootFile
 from chainrun.io.runs.files import DataFile, naming_the_file
 
 if TYPE_CHECKING:
     from hist import Hist
+
+# The columns of `summary` that a notebook shows.
+_SHOWN = ["channel", "status", "sigma_filtered", "sigma_filtered_kev", "threshold_kev", "triggers", "records"]
+_SHOWN += ["recorded_time_s", "live_time_s", "plateau_efficiency"]
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,23 @@ class Output:
     def __repr__(self) -> str:
         return f"Output({str(self.path)!r}: {', '.join(self.trees)})"
 
+    def _repr_html_(self) -> str:
+        summary = self.summary
+        names = [
+            name for name in _SHOWN if name in summary.fields and not np.isnan(summary[name].to_numpy()).all()
+        ]
+        rows = [
+            [row[name] if isinstance(row[name], int) else f"{row[name]:.5g}" for name in names]
+            for row in summary[names].tolist()
+        ]
+        remarks = [
+            f"channel {number}: {text}"
+            for number, channel in self.provenance.get("channels", {}).items()
+            for text in filter(None, [channel["reason"], *channel["warnings"]])
+        ]
+        title = str(self.path) + " (simulated data)" * bool(self.provenance.get("simulated"))
+        return notebook_table(title, names, rows, [*remarks, *self.provenance.get("notes", [])])
+
     @property
     def trees(self) -> list[str]:
         """The names that `output[name]` takes."""
@@ -55,7 +82,7 @@ class Output:
 
     def __getitem__(self, tree: str) -> ak.Array:
         if tree not in self:
-            raise KeyError(f"{self.path} has no tree '{tree}'. {did_you_mean(tree, self.trees)}")
+            raise NotFoundError(f"{self.path} has no tree '{tree}'. {did_you_mean(tree, self.trees)}")
         with naming_the_file(self.path):
             return self._root.tree(tree).arrays()
 
@@ -87,7 +114,7 @@ class Output:
         """The histograms and efficiencies of one channel, by name."""
         if channel not in self.channels:
             choices = did_you_mean(str(channel), map(str, self.channels))
-            raise KeyError(f"{self.path} has no channel {channel}. {choices}")
+            raise NotFoundError(f"{self.path} has no channel {channel}. {choices}")
         if f"ch{channel}" not in self._root.classes:
             return {}
         results: dict[str, Hist[Any] | Efficiency] = {}
@@ -99,6 +126,53 @@ class Output:
                 elif item.classname.startswith("TH"):
                     results[name] = item.to_hist()
         return results
+
+    def waveforms(
+        self,
+        events: Any,
+        before: int | str,
+        after: int | str,
+        *,
+        filtered: bool = False,
+        inputs: Mapping[str, GivenInput] | None = None,
+        plugins: Sequence[PathLike] = (),
+    ) -> Array:
+        """For each event, the samples [sample - before, sample + after), with NaN where there are none.
+
+        `filtered` gives the stream that the trigger saw. `inputs` points to moved or changed inputs.
+        `plugins` names the local files of the chain's reader, and of its steps that change the stream.
+        """
+        earlier = EarlierRun(self.path, self.provenance, inputs or {}, plugins)
+        reading = self._filtered_reading(earlier) if filtered else raw_reading(earlier.source)
+        return waveforms(earlier.source, events, before, after, reading)
+
+    def _filtered_reading(self, earlier: EarlierRun) -> Callable[[int], Reading]:
+        @cache
+        def stream_reading() -> Callable[[int], Reading]:
+            return earlier.stream_reading(
+                dict(zip(self.channels, self.summary["window"].tolist(), strict=True))
+            )
+
+        def reading(channel: int) -> Reading:
+            if isinstance(kernel := self.results(channel).get("kernel"), Efficiency | None):
+                raise NotFoundError(f"{self.path}: channel {channel} has no kernel, so only raw waveforms.")
+            polarity = self.summary["polarity"][self.channels.index(channel)]
+            return partial(_convolved, stream_reading()(channel), polarity * kernel.values())
+
+        return reading
+
+
+def _convolved(read: Reading, kernel: Array, span: Span) -> Array:
+    """As the chain filters: the ends of a segment are held, and samples that are not finite are bridged."""
+    from scipy.signal import oaconvolve
+
+    before, after = len(kernel) - 1 - len(kernel) // 2, len(kernel) // 2
+    wider = span.widened(before, after)
+    values = read(wider).astype(float)
+    if len(known := np.flatnonzero(np.isfinite(values))) == 0:
+        return np.zeros(span.stop - span.start)
+    held = np.interp(np.arange(span.start - before, span.stop + after) - wider.start, known, values[known])
+    return np.asarray(oaconvolve(held - held[0], kernel, "valid"))
 
 
 def open_output(path: str | os.PathLike[str]) -> Output:

@@ -5,14 +5,17 @@ from typing import Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 
-from chainrun.core import Array, Stream
+from chainrun.core import Array, InputError, Stream
 from chainrun.plugins.dsp.circular import CircularKernel, whole_pairs
 
 # 1 MB of float32, which stays in the processor's cache.
 _BATCH_SAMPLES = 2**18
 # scipy transforms four pairs of blocks side by side.
 _SIMD_ROWS = 8
+# Of a kernel's sum, against that of its moduli: what rounding to float32 may leave.
+_NEGLIGIBLE_SUM = 1e-6
 
 
 class Convolver(Protocol):
@@ -26,6 +29,36 @@ class Convolver(Protocol):
     reach: tuple[int, int]
 
     def apply(self, stream: Stream, start: int, stop: int) -> Stream: ...
+
+
+def as_numbers(name: str, values: ArrayLike, *axes: int) -> Array:
+    """What a user gave, as an array with one of these numbers of axes. Masked values become NaN."""
+    try:
+        array = np.ma.asarray(values, float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+    except ValueError:
+        raise InputError(f"the rows of `{name}` differ in length.") from None
+    if array.dtype.kind not in "iuf" or array.ndim not in axes or array.size == 0:
+        wanted = " or ".join("a row of numbers" if count == 1 else "rows of numbers" for count in axes)
+        raise InputError(f"`{name}` must be {wanted}, not {array.dtype} of the shape {array.shape}.")
+    return array
+
+
+def apply_filter(samples: ArrayLike, kernel: ArrayLike) -> Array:
+    """Filters samples, or each row of them, with a kernel whose sum is zero and whose middle is lag zero.
+
+    The first and last samples are held beyond the ends, so half a kernel at each end is not to be trusted.
+    """
+    weights = as_numbers("kernel", kernel, 1).astype(float)
+    if not abs(weights.sum()) <= _NEGLIGIBLE_SUM * np.abs(weights).sum():
+        raise InputError("`kernel` must be finite and sum to zero, or it would pass the baseline.")
+    return convolved(BlockConvolver(weights, double=True), samples)
+
+
+def convolved(convolver: Convolver, samples: ArrayLike) -> Array:
+    """NaN where a sample is not finite."""
+    values = as_numbers("samples", samples, 1, 2)
+    rows = [convolver.apply(Stream(0, row), 0, len(row)).samples for row in np.atleast_2d(values)]
+    return np.where(np.isfinite(values), np.reshape(rows, values.shape), np.nan)
 
 
 def block_length(taps: int) -> int:

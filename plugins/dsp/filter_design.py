@@ -7,10 +7,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from chainrun.core import Array, Stream
-from chainrun.plugins.dsp.convolution import BlockConvolver
-from chainrun.plugins.dsp.spectrum import bin_weights
+from chainrun.core import Array, InputError, Stream
+from chainrun.plugins.dsp.averaging import finish_shape
+from chainrun.plugins.dsp.convolution import BlockConvolver, as_numbers
+from chainrun.plugins.dsp.spectrum import bin_weights, floored
 
 # M and L of the paper, in samples.
 PAPER_WINDOW = 626
@@ -20,6 +22,8 @@ PAPER_SMOOTHING_PERIOD = 120
 _FEWEST_HALF_WINDOWS = 20
 # A half window with more power than this holds a pulse that the cuts missed.
 _MAX_POWER_IN_MEDIANS = 5.0
+# A response that dips this many times further than it rises is upside down. A ringing one may dip as far.
+_INVERTED = 2.0
 
 
 def scaled_length(paper_samples: int, window: int) -> int:
@@ -58,8 +62,63 @@ def finish_kernel(transfer: Array, shape: Array, window: int, period: int) -> Ar
     """Steps 2 to 4, and then the zero gain at DC and unit gain on the pulse, which smoothing spoils."""
     taper = smoothing_taper(window, period)
     kernel = np.roll(np.fft.irfft(np.append(0, transfer[1:]), window), window // 2) * taper
-    kernel -= taper * kernel.sum() / taper.sum()
+    return normalised(kernel, shape, taper)
+
+
+def normalised(kernel: Array, shape: Array, taper: Array) -> Array:
+    """With zero gain at DC, for which a mean under the taper is taken away, and unit gain on the pulse."""
+    kernel = kernel - taper * kernel.sum() / taper.sum()
     return np.asarray(kernel / filtered_shape(kernel, shape).max())
+
+
+def matched_kernel(pulse: ArrayLike, noise: ArrayLike, window: int | None = None) -> Array:
+    """The kernel of the matched filter, which gives `pulse`, scaled to a height of 1, a peak of +1.
+
+    `noise` is as `noise_spectrum` gives it. `window` is the length of its rows, and is needed if that is odd.
+    """
+    shape, power = as_numbers("pulse", pulse, 1).astype(float), as_numbers("noise", noise, 1)
+    window = _checked_window(window or 2 * len(power) - 2, power)
+    if not np.isfinite(shape).all() or not 0 < (top := int(np.abs(shape).argmax())) < len(shape) - 2:
+        raise InputError("`pulse` must be finite, and rise from a baseline of zero and fall again.")
+    sign = np.sign(shape[top])
+    shape = finish_shape(sign * shape, window)
+    transfer = matched_transfer(pulse_spectrum(shape, window), floored(power))
+    period = scaled_length(PAPER_SMOOTHING_PERIOD, window)
+    return np.asarray(sign * finish_kernel(transfer, shape, window, period))
+
+
+def filter_sigma(kernel: ArrayLike, noise: ArrayLike) -> float:
+    """The RMS that noise of this spectrum has after the kernel: the resolution, if the gain is 1."""
+    weights, power = as_numbers("kernel", kernel, 1), as_numbers("noise", noise, 1)
+    window = _checked_window(len(weights), power)
+    return noise_sigma(filtered_noise(weights, power), window)
+
+
+def _checked_window(window: int, noise: Array) -> int:
+    if len(noise) != window // 2 + 1 or not np.all(noise[1:] >= 0) or not noise[1:].any():
+        raise InputError(
+            f"`noise` must be the spectrum of rows of {window} samples: {window // 2 + 1} variances, as "
+            f"`noise_spectrum` gives them. It has {len(noise)} numbers."
+        )
+    return window
+
+
+def kernel_of_taps(taps: Array, shape: Array, window: int) -> Array:
+    """The taps, placed so that the filtered pulse peaks with the raw one, as far as the window allows.
+
+    What outlasts the window is faded out.
+    """
+    from scipy.signal import oaconvolve
+
+    response = oaconvolve(shape, taps[:window])[: len(shape)]
+    sign = -1 if -response.min() > _INVERTED * response.max() else 1
+    room = window - len(taps) if len(taps) <= window else window // 2
+    first = int(np.clip(2 * (window // 2) - (sign * response).argmax(), 0, room))
+    kernel = np.pad(sign * taps, (first, window))[:window]
+    taper = smoothing_taper(window, scaled_length(PAPER_SMOOTHING_PERIOD, window))
+    if len(taps) > window:
+        kernel[window // 2 :] *= taper[window // 2 :]
+    return normalised(kernel, shape, taper)
 
 
 def filtered_shape(kernel: Array, shape: Array) -> Array:

@@ -1,8 +1,10 @@
 """The height of a peak between samples, and how often noise alone makes one."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from chainrun.core import Array, Stream
+from chainrun.core import Array, InputError, Stream
+from chainrun.plugins.dsp.convolution import as_numbers
 from chainrun.plugins.dsp.spectrum import bin_weights
 
 # Seven samples give the height of a peak 4 samples wide to 1e-5; a parabola through three does not.
@@ -26,6 +28,17 @@ def refine(windows: Array) -> tuple[Array, Array]:
 
 def heights_between_samples(stream: Stream, positions: Array) -> Array:
     return refine(stream.windows(positions - HALF_WIDTH, 2 * HALF_WIDTH + 1))[1]
+
+
+def find_peaks(filtered: ArrayLike | Stream, threshold: float) -> tuple[Array, Array]:
+    """The sample of each local maximum over `threshold`, and its height between samples."""
+    if not isinstance(filtered, Stream):
+        filtered = Stream(0, as_numbers("filtered", filtered, 1))
+    if not isinstance(threshold, int | float | np.number) or not threshold >= 0:
+        raise InputError("`threshold` must be a height, from 0 up. For dips, give the samples negated.")
+    inner = filtered.between(filtered.start + HALF_WIDTH - 1, filtered.stop - HALF_WIDTH + 1)
+    positions, _ = inner.peaks(threshold)
+    return positions, heights_between_samples(filtered, positions)
 
 
 def neighbour_correlation(noise: Array, window: int) -> float:

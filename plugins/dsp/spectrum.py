@@ -1,8 +1,10 @@
 """The noise power spectrum N(omega_k) of section 3 of the paper, as the variance in each bin of a DFT."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from chainrun.core import Array
+from chainrun.core import Array, InputError
+from chainrun.plugins.dsp.convolution import as_numbers
 
 
 def hann(length: int) -> Array:
@@ -35,6 +37,14 @@ def tapered_spectra(windows: Array) -> Array:
 def mean_power(windows: Array) -> Array:
     """The noise spectrum of these rows."""
     return np.asarray((np.abs(tapered_spectra(windows)) ** 2).mean(axis=0, dtype=float))
+
+
+def noise_spectrum(windows: ArrayLike) -> Array:
+    """The variance in each bin of the DFT, from 0 to half the sample rate, of rows that hold only noise."""
+    rows = as_numbers("windows", windows, 2)
+    if rows.shape[1] < 4 or not np.isfinite(rows).all():
+        raise InputError("each row of `windows` needs 4 samples or more, all of them finite.")
+    return floored(mean_power(rows if rows.dtype.kind == "f" else rows.astype(float)))
 
 
 def finer_spectrum(power: Array, length: int, window: int) -> Array:

@@ -7,10 +7,10 @@ from pydantic import Field
 
 from chainrun.core import Channel, ChannelError, Probe, Processor, Status, Stream, makes_result
 from chainrun.core.config.chain import WINDOW_LIMITS
+from chainrun.plugins.dsp.averaging import mean_shape
 from chainrun.plugins.filters.trials import Trial, try_window
 from chainrun.plugins.noise.quiet_windows import Steadiness
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.averaging import average_pulse
 from chainrun.plugins.pulse.candidates import large, stand_out, typical
 from chainrun.plugins.pulse.faint import SHORTEST_DECAY, find_faint_pulses
 from chainrun.plugins.pulse.search import cut_trace, search
@@ -127,7 +127,7 @@ class AutoWindow(Processor):
         found = [found[i] for i in np.flatnonzero(typical([pulse[0] for pulse in found]))]
         heights = np.array([pulse[0].height for pulse in found])
         traces = (np.array([pulse[1] for pulse in found]) * heights[:, None])[large(heights, _FEWEST_PULSES)]
-        shape, _ = average_pulse(traces, window)
+        shape, _ = mean_shape(traces, window)
         # Noise that is left in the average, as its far end shows it, must not pass for a tail.
         ripple = min(1.5 * np.abs(shape[-window:]).max(), _MOST_RIPPLE)
         visible = np.flatnonzero(np.abs(shape) > max(self.decay_level, ripple))

@@ -1,13 +1,15 @@
-"""What every linear filter shares: from a transfer function to a filtered stream."""
+"""What every linear filter shares: from a kernel to a filtered stream."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from chainrun.core import (
     Array,
@@ -24,7 +26,7 @@ from chainrun.core import (
     makes_stream,
 )
 from chainrun.plugins.dsp import filter_design as design
-from chainrun.plugins.dsp.convolution import BlockConvolver, Convolver
+from chainrun.plugins.dsp.convolution import BlockConvolver, Convolver, convolved
 from chainrun.plugins.dsp.curves import density, spectrum_curve, time_curve
 from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_decimation
 from chainrun.plugins.filters import trials
@@ -83,6 +85,10 @@ class Filter(Result):
             return MultirateConvolver(self.polarity * self.kernel, self.decimation)
         return BlockConvolver(self.polarity * self.kernel, self.double)
 
+    def apply(self, samples: ArrayLike) -> Array:
+        """Filters raw samples, or each row of them. Half a window at each end is not to be trusted."""
+        return convolved(self.convolver, samples)
+
     def summary(self) -> dict[str, float]:
         return {"sigma_filtered": self.sigma, "filtered_fwhm_s": self.fwhm / self.rate_hz}
 
@@ -99,41 +105,24 @@ class Filter(Result):
         }
 
 
-class LinearFilter(Processor):
-    """The base of filters: write `transfer`, and the padding, smoothing, gain and chunks are seen to."""
+class KernelFilter(Processor):
+    """Filters the stream with the kernel that a subclass makes."""
 
-    smoothing_period: Length | None = None
-    """The period L of the cosine that smooths the kernel's ends. By default 120 for a window of 626, or
-    longer if that lets through 5% less noise."""
     precision: Literal["single", "double"] = "single"
     """`single` is within 0.01 sigma for pulses up to about 20,000 sigma. `double` is exact, and slower."""
 
-    _may_notch: ClassVar[bool] = False
-    """Whether the matched kernel with notches may stand in, if it passes less noise."""
-
     @abstractmethod
-    def transfer(self, signal: Array, noise: Array, frequencies_hz: Array) -> Array:
-        """H(omega_k) at any scale, for k = 0 to M / 2.
-
-        `signal` is the DFT, divided by M, of the average pulse with a height of 1 and its peak at time zero.
-        `noise` is the variance in each DFT bin, so `abs(height * signal)**2 / noise` is a pure ratio.
-        """
+    def _kernel(
+        self, channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, stretches: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        """The kernel, and the spectrum of the noise after it. `stretches` are samples of noise alone."""
 
     @makes_result("filter", needs={"stream": "stream@data"})
     def design(
         self, channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, stream: Probe[Stream]
     ) -> Filter:
         window = pulse.window
-        frequencies_hz = np.fft.rfftfreq(window, 1 / channel.rate_hz)
-        transfer = self.transfer(design.pulse_spectrum(pulse.shape, window), noise.power, frequencies_hz)
-        if np.shape(transfer) != frequencies_hz.shape or not np.isfinite(transfer[1:]).all():
-            raise ValueError(f"`transfer` must return {len(frequencies_hz)} finite numbers")
-        stretches = noise.quiet_stretches(stream)
-        period = channel.samples(self.smoothing_period) if self.smoothing_period else None
-        kernel, power = trials.best_kernel(
-            transfer, pulse, noise.power, stretches, channel.note, period, self._may_notch
-        )
-        trials.judge_window(channel, pulse, noise.power, design.noise_sigma(power, window), stretches)
+        kernel, power = self._kernel(channel, pulse, noise, noise.quiet_stretches(stream))
         response = design.filtered_shape(kernel, pulse.shape)
         shift = round(int(response.argmax()) - window // 2 - pulse.middle_of_rise)
         double = self.precision == "double"
@@ -164,3 +153,37 @@ class LinearFilter(Processor):
         spectra.set(xlabel="Frequency [Hz]", ylabel="Power density [(input units)²/Hz]")
         spectra.set_ylim(bottom=min(raw.min(), filtered.max()) / 1000)
         spectra.legend()
+
+
+class LinearFilter(KernelFilter):
+    """The base of filters: write `transfer`, and the padding, smoothing, gain and chunks are seen to."""
+
+    smoothing_period: Length | None = None
+    """The period L of the cosine that smooths the kernel's ends. By default 120 for a window of 626, or
+    longer if that lets through 5% less noise."""
+
+    _may_notch: ClassVar[bool] = False
+    """Whether the matched kernel with notches may stand in, if it passes less noise."""
+
+    @abstractmethod
+    def transfer(self, signal: Array, noise: Array, frequencies_hz: Array) -> Array:
+        """H(omega_k) at any scale, for k = 0 to M / 2.
+
+        `signal` is the DFT, divided by M, of the average pulse with a height of 1 and its peak at time zero.
+        `noise` is the variance in each DFT bin, so `abs(height * signal)**2 / noise` is a pure ratio.
+        """
+
+    def _kernel(
+        self, channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, stretches: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        window = pulse.window
+        frequencies_hz = np.fft.rfftfreq(window, 1 / channel.rate_hz)
+        transfer = self.transfer(design.pulse_spectrum(pulse.shape, window), noise.power, frequencies_hz)
+        if np.shape(transfer) != frequencies_hz.shape or not np.isfinite(transfer[1:]).all():
+            raise ValueError(f"`transfer` must return {len(frequencies_hz)} finite numbers")
+        period = channel.samples(self.smoothing_period) if self.smoothing_period else None
+        kernel, power = trials.best_kernel(
+            transfer, pulse, noise.power, stretches, channel.note, period, self._may_notch
+        )
+        trials.judge_window(channel, pulse, noise.power, design.noise_sigma(power, window), stretches)
+        return kernel, power

@@ -70,5 +70,4 @@ def notched_kernel(shape: Array, noise: Array, window: int, period: int) -> tupl
     changes = np.fft.irfft(spectra, window) * taper
     changes /= np.linalg.norm(changes, axis=1, keepdims=True)
     kernel = kernel - np.linalg.lstsq(blind_to @ changes.T, blind_to @ kernel)[0] @ changes
-    kernel -= taper * kernel.sum() / taper.sum()
-    return kernel / design.filtered_shape(kernel, shape).max(), smooth
+    return design.normalised(kernel, shape, taper), smooth

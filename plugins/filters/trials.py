@@ -15,12 +15,12 @@ from chainrun.core import (
     Stream,
 )
 from chainrun.plugins.dsp import filter_design as design
-from chainrun.plugins.dsp.spectrum import best_sigma, floored, mean_power
+from chainrun.plugins.dsp.averaging import finish_shape
+from chainrun.plugins.dsp.spectrum import best_sigma, mean_power, noise_spectrum
 from chainrun.plugins.filters.notches import notched_kernel
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.noise.quiet_windows import CUT_SIGMAS, Steadiness, quiet_windows
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.averaging import finish_shape
 
 # The paper's kernel stands unless another passes clearly less noise.
 _WORTH_CHANGING = 0.95
@@ -65,12 +65,24 @@ def best_kernel(
         if spread < _WORTH_CHANGING * spreads[best][0]:
             note(f"{name} lowers the noise by {1 - spread / spreads[best][0]:.0%}.")
             best = name
-    power, (spread, error) = design.filtered_noise(*rivals[best]), spreads[best]
-    ratio = spread / design.noise_sigma(power, window)
+    return rivals[best][0], _as_measured(*rivals[best], *spreads[best], note)
+
+
+def noise_after(
+    kernel: Array, noise: Array, stretches: Sequence[Array], note: Callable[[str], None]
+) -> Array:
+    """The spectrum of the filtered noise, set right by its real spread if that differs."""
+    return _as_measured(kernel, noise, *design.filtered_spread(kernel, stretches), note)
+
+
+def _as_measured(
+    kernel: Array, noise: Array, spread: float, error: float, note: Callable[[str], None]
+) -> Array:
+    power, ratio = design.filtered_noise(kernel, noise), spread / design.filter_sigma(kernel, noise)
     if abs(ratio - 1) > _SIGMA_TOLERANCE + error:
         note(f"The filtered noise is {ratio:.3f} times what its spectrum gives. The measured value is used.")
         power = power * ratio**2
-    return rivals[best][0], power
+    return power
 
 
 @dataclass(frozen=True)
@@ -90,7 +102,7 @@ def try_window(pulse: PulseShape, window: int, stream: Probe[Stream], steadiness
     quiet = quiet_windows(stream, None, None, pulse, window, wanted, steadiness.least_roughness, CUT_SIGMAS)
     if (count := len(quiet.starts)) < _FEWEST_WINDOWS:
         return None
-    power = floored(mean_power(quiet.rows)) * quiet.unit**2
+    power = noise_spectrum(quiet.rows) * quiet.unit**2
     noise = NoiseSpectrum(power, window, pulse.rate_hz, np.sort(quiet.starts), stream.channel.input)
     transfer = design.matched_transfer(design.pulse_spectrum(pulse.shape, window), power)
     _, left = best_kernel(

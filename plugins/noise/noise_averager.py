@@ -23,7 +23,7 @@ from chainrun.core import (
 from chainrun.plugins.dsp.curves import check_step, density, spectrum_curve
 from chainrun.plugins.dsp.filter_design import noise_sigma
 from chainrun.plugins.dsp.intervals import union
-from chainrun.plugins.dsp.spectrum import finer_spectrum, floored, mean_power
+from chainrun.plugins.dsp.spectrum import finer_spectrum, floored, noise_spectrum
 from chainrun.plugins.noise.pile_up import is_piled_up, without_pulses
 from chainrun.plugins.noise.quiet_windows import CUT_SIGMAS, QuietWindows, Steadiness, quiet_windows
 from chainrun.plugins.pulse.average_pulser import PulseShape
@@ -134,10 +134,10 @@ class NoiseAverager(Processor):
             if len(quiet.starts) >= self.min_windows:
                 break
         self._judge(channel, quiet if len(quiet.starts) >= self.min_windows else tried[0], window, input)
-        power, pile_up_hz = mean_power(quiet.rows), 0.0
+        power, pile_up_hz = noise_spectrum(quiet.rows), 0.0
         if pulse:
             power, pile_up_hz = _less_pile_up(channel, quiet, power, pulse)
-        power = floored(finer_spectrum(floored(power), length, window) * quiet.unit**2)
+        power = floored(finer_spectrum(power, length, window) * quiet.unit**2)
         starts = np.sort(quiet.starts)
         return NoiseSpectrum(
             power, window, channel.rate_hz, starts, input, pile_up_hz, steadiness.loud_share, length < window
@@ -188,9 +188,9 @@ def _less_pile_up(
 ) -> tuple[Array, float]:
     """The spectrum without any small pulses that the windows still hold, and the rate of those."""
     rows, shape = pulse.polarity * quiet.rows, pulse.shape[pulse.window // 2 - quiet.rows.shape[1] // 2 :]
-    if not is_piled_up(rows, floored(power), shape):
+    if not is_piled_up(rows, power, shape):
         return power, 0.0
-    power, per_sample, left = without_pulses(rows, floored(power), shape)
+    power, per_sample, left = without_pulses(rows, power, shape)
     channel.warn(
         f"Small pulses pile up in the noise windows. About {per_sample * channel.rate_hz:.2g} a second were "
         f"subtracted, which leaves {left:.0%} of the filtered noise. Smaller ones still count as noise, and "

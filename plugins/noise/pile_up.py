@@ -9,7 +9,7 @@ import numpy as np
 
 from chainrun.core import Array
 from chainrun.plugins.dsp.filter_design import pulse_spectrum
-from chainrun.plugins.dsp.spectrum import best_sigma, floored, hann, mean_power, tapered_spectra
+from chainrun.plugins.dsp.spectrum import best_sigma, hann, noise_spectrum, tapered_spectra
 
 # Noise is symmetric, and pulses are not. The skewness must be this many of its own errors.
 _SIGNIFICANCE = 5.0
@@ -54,7 +54,7 @@ def without_pulses(rows: Array, power: Array, shape: Array) -> tuple[Array, floa
     first = sigma = best_sigma(signal, power, window)
     for _ in range(_MOST_ROUNDS):
         rest, count = _subtracted(rows, power, shape)
-        power = floored(mean_power(rest))
+        power = noise_spectrum(rest)
         before, sigma = sigma, best_sigma(signal, power, window)
         if sigma > (1 - _SETTLED) * before:
             break

@@ -22,9 +22,9 @@ from chainrun.core import (
     Table,
     makes_result,
 )
+from chainrun.plugins.dsp.averaging import crossing, finish_shape, mean_shape
 from chainrun.plugins.dsp.curves import check_step, time_curve
 from chainrun.plugins.dsp.intervals import covered
-from chainrun.plugins.pulse.averaging import average_pulse, crossing, finish_shape
 from chainrun.plugins.pulse.candidates import GLITCH_WIDTH, Candidate, large, stand_out, typical
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.pulse.faint import SHORTEST_DECAY, FaintPulses, are_only_noise, find_faint_pulses
@@ -143,7 +143,7 @@ class AveragePulser(Processor):
             )
         chosen = self._choose(channel, found, bool(np.isfinite(kev_per_unit)))
         heights = np.array([pulse.candidate.height for pulse in chosen])
-        shape, count = average_pulse(np.array([pulse.trace for pulse in chosen]) * heights[:, None], window)
+        shape, count = mean_shape(np.array([pulse.trace for pulse in chosen]) * heights[:, None], window)
         channel.note(
             f"Averaged {count} pulses of '{stream.channel.input}'; dropped {len(chosen) - count} as outliers."
         )

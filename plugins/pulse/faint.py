@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainrun.core import Array, Probe, Stream, Table
+from chainrun.plugins.dsp.averaging import finish_shape, trace_extent
 from chainrun.plugins.dsp.intervals import is_largest_within, pairs_within, union
 from chainrun.plugins.dsp.robust import mad_sigma
 from chainrun.plugins.dsp.spectrum import hann, tapered_spectra
-from chainrun.plugins.pulse.averaging import finish_shape, trace_extent
 from chainrun.plugins.pulse.shape_model import SmoothPulse, fit_pulse
 
 # In samples. Faster pulses are not told from glitches.

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from chainrun.core import Array, Probe, Span, Stream
+from chainrun.plugins.dsp.averaging import trace_extent
 from chainrun.plugins.dsp.sampling import Sampling
-from chainrun.plugins.pulse.averaging import trace_extent
 from chainrun.plugins.pulse.candidates import Candidate, find_candidates
 
 # A span sets its own noise level for the search, so it must hold many quiet windows.

@@ -6,9 +6,12 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from chainrun.core import Stream, Table, hookimpl
+from chainrun.core.model.result import shown_in_notebooks
 
 if TYPE_CHECKING:
-    from chainrun.core.model.outcome import ReportContent
+    from matplotlib.figure import Figure
+
+    from chainrun.core.model.outcome import Plot, ReportContent
 
 
 @hookimpl
@@ -16,6 +19,16 @@ def chainrun_report(content: ReportContent) -> str:
     from chainrun.plugins.report.page import render
 
     return render(content)
+
+
+@hookimpl
+def chainrun_figure(plot: Plot) -> Figure:
+    from chainrun.plugins.report.canvas import styled_figure
+
+    with styled_figure() as figure:
+        plot.draw(figure)
+        figure.draw_without_rendering()  # ticks take their style when they are first drawn
+    return shown_in_notebooks(figure)
 
 
 @hookimpl

@@ -159,9 +159,7 @@ class EventMaker:
 
     def find(self, filtered: Stream) -> Table:
         """One row for each local maximum of `filtered` over the threshold."""
-        inner = filtered.between(filtered.start + peaks.HALF_WIDTH - 1, filtered.stop - peaks.HALF_WIDTH + 1)
-        positions, _ = inner.peaks(self.trigger.threshold)
-        return self.rows(positions, peaks.heights_between_samples(filtered, positions))
+        return self.rows(*peaks.find_peaks(filtered, self.trigger.threshold))
 
     def rows(self, positions: Array, amplitudes: Array) -> Table:
         """For peaks of the filtered stream, in order."""

@@ -13,7 +13,7 @@ from chainrun.core.cli.reference import manual
 from chainrun.core.config.registry import installed
 from chainrun.core.model.context import Message
 from chainrun.core.model.outcome import ChannelOutcome
-from chainrun.core.running.request import Run
+from chainrun.core.running.request import Finished
 from chainrun.core.running.terminal import Terminal, lay_out
 from support.bench import COMMAND
 
@@ -152,7 +152,7 @@ def test_the_closing_lines_are_few_for_988_channels(capsys):
             n, Status.GOOD, "", {}, {"Threshold": cell}, [Message("Step", f"{n} jumps", True)]
         )
 
-    Terminal().closing(Run(Path("a.root"), None, [outcome(n) for n in range(1, 989)], False, []))
+    Terminal().closing(Finished(Path("a.root"), None, [outcome(n) for n in range(1, 989)], False, []))
     out, err = capsys.readouterr()
     assert len((out + err).splitlines()) < 25
     assert all(part in out for part in ("0.01 keV (ch 1)", "9.88 keV (ch 988)", "9 of 988 channels failed"))

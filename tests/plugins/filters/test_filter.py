@@ -5,10 +5,10 @@ import pytest
 
 from chainrun.core import Stream
 from chainrun.plugins.dsp import filter_design as design
+from chainrun.plugins.dsp.averaging import finish_shape
 from chainrun.plugins.dsp.convolution import BlockConvolver
 from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_decimation
 from chainrun.plugins.dsp.spectrum import tapered_spectra
-from chainrun.plugins.pulse.averaging import finish_shape
 from support import toy
 
 

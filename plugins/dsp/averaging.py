@@ -3,8 +3,10 @@
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from chainrun.core import Array
+from chainrun.core import Array, InputError
+from chainrun.plugins.dsp.convolution import as_numbers
 from chainrun.plugins.dsp.robust import mad_sigma
 
 # Each round starts from a sharper median; after three the shifts stand still.
@@ -17,6 +19,8 @@ _FEWEST_FOR_A_TAIL = 5
 _KNOTS_AN_OCTAVE = 5
 # A tail bends less and less; this leaves room for its noise.
 _BEND_RATIO = 3.0
+# The shortest window; a quarter of it must be baseline.
+_FEWEST_SAMPLES = 16
 
 
 def trace_extent(window: int) -> tuple[int, int]:
@@ -35,7 +39,29 @@ def crossing(shape: Array, level: float) -> float:
     return last + float((target - shape[last]) / (shape[last + 1] - shape[last]))
 
 
-def average_pulse(traces: Array, window: int) -> tuple[Array, int]:
+def average_pulse(pulses: ArrayLike, window: int | None = None) -> Array:
+    """The mean of rows that each hold one pulse, aligned between samples and without outliers.
+
+    It has `window` samples, by default as many as a row, and a peak of 1 or -1 at `window // 2`. Each row
+    needs some baseline before its pulse, and may have NaN at its ends.
+    """
+    rows = as_numbers("pulses", pulses, 2).astype(float)
+    window = window or rows.shape[1]
+    before, after = trace_extent(window)
+    if np.isinf(rows).any() or np.any(np.isfinite(rows).sum(axis=1) < _FEWEST_SAMPLES):
+        raise InputError(f"each row of `pulses` needs {_FEWEST_SAMPLES} samples or more, and none infinite.")
+    leads = [row[np.isfinite(row)][: _FEWEST_SAMPLES // 4].mean() for row in rows]
+    rows -= np.array(leads)[:, None]
+    sign = 1 if np.median(np.nanmax(rows, axis=1) + np.nanmin(rows, axis=1)) >= 0 else -1
+    peaks = np.nanargmax(sign * rows, axis=1)
+    if not np.all(np.nanmax(sign * rows, axis=1) > 0) or peaks.min() < _FEWEST_SAMPLES // 4:
+        raise InputError("each row of `pulses` must hold a pulse of the same sign, after some baseline.")
+    padded = np.pad(sign * rows, ((0, 0), (before, after)), constant_values=np.nan)
+    traces = np.take_along_axis(padded, peaks[:, None] + np.arange(before + after), axis=1)
+    return np.asarray(sign * mean_shape(traces, window)[0][:window])
+
+
+def mean_shape(traces: Array, window: int) -> tuple[Array, int]:
     """The mean shape, with a maximum of 1 at `window // 2`, and how many traces went into it.
 
     Each trace is a positive pulse cut by `trace_extent`, with NaN where nothing was recorded.

@@ -1,7 +1,7 @@
-"""Compares the example Wiener filter with the matched filter, on the simulator's first bolometer.
+"""Compares matched, Wiener, trapezoidal and band-pass filters, on the simulator's first bolometer.
 
     pip install examples/chainrun-wiener
-    python benchmarks/wiener.py
+    python benchmarks/filters.py
 
 It adds a simulated heater pulse to simulated noise, alone and in pairs, and runs each whole chain on the sum.
 """
@@ -9,14 +9,12 @@ It adds a simulated heater pulse to simulated noise, alone and in pairs, and run
 from __future__ import annotations
 
 import argparse
-import tempfile
-from pathlib import Path
+import warnings
 from typing import Any
 
 import numpy as np
 
 from chainrun.core import Array, run
-from chainrun.io import open_output
 from chainrun.plugins import Simulator
 
 RATE_HZ = 125
@@ -27,10 +25,11 @@ LEAD = 50
 GAPS = (8, 12, 16, 20, 24, 32, 48, 64, 128)
 TOLERANCE = 3
 
-WIENER = Path(__file__).parents[1] / "examples/chainrun-wiener/wiener_lowthr.yaml"
-FILTERS: dict[str, tuple[str | Path, dict[str, Any]]] = {
-    "matched": ("chains/cuore_lowthr.yaml", {}),
-    **{f"Wiener, snr {snr}": (WIENER, {"WienerFilter.snr": snr}) for snr in (10, 30, 100)},
+FILTERS = {
+    "matched": "MatchedFilter",
+    **{f"Wiener, snr {snr}": {"WienerFilter": {"snr": snr}} for snr in (10, 30, 100)},
+    "trapezoidal": "TrapezoidalFilter",
+    "band-pass": "BandPassFilter",
 }
 
 
@@ -58,7 +57,7 @@ def make_stream(trials: int) -> tuple[Array, Array, Array]:
     return samples, firsts, gaps
 
 
-def compare(trials: int, folder: Path) -> dict[str, dict[str, float]]:
+def compare(trials: int) -> dict[str, dict[str, float]]:
     samples, firsts, gaps = make_stream(trials)
     streams = {"data": samples, "calibration": simulate(4 * 3600 * RATE_HZ, run="calibration")}
     inputs = {
@@ -66,9 +65,17 @@ def compare(trials: int, folder: Path) -> dict[str, dict[str, float]]:
         for name, stream in streams.items()
     }
     figures = {}
-    for name, (chain, settings) in FILTERS.items():
-        done = run(chain, inputs, settings=settings, output=folder / "wiener.root", force=True, report=False)
-        output = open_output(done.output)
+    for name, filter in FILTERS.items():
+        chain = [
+            "DataQuality",
+            "AveragePulser",
+            "NoiseAverager",
+            filter,
+            "OptimumTrigger",
+            "LobeVeto",
+            "Summary",
+        ]
+        output = run(chain, inputs, settings={"window": 626}, output=False)
         found, energies = output.events.sample.to_numpy(), output.events.energy_kev.to_numpy()
         first, second = (np.abs(found - places[:, None]) for places in (firsts, firsts + gaps))
         both = (first.min(axis=1) <= TOLERANCE) & (second.min(axis=1) <= TOLERANCE)
@@ -85,8 +92,8 @@ def compare(trials: int, folder: Path) -> dict[str, dict[str, float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--trials", type=int, default=200, help="pairs at each distance")
-    with tempfile.TemporaryDirectory() as folder:
-        figures = compare(parser.parse_args().trials, Path(folder))
+    warnings.simplefilter("ignore")
+    figures = compare(parser.parse_args().trials)
     print(f"Simulated pulses of {ENERGY_KEV} keV\n")
     print("| |", " | ".join(figures), "|\n" + "|---" * (len(figures) + 1) + "|")
     for row in figures["matched"]:

@@ -1,0 +1,77 @@
+"""Reaches the samples behind an output, from its provenance. It runs no code that the output names."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from chainrun.core.config.chain import Chain
+from chainrun.core.config.chain_file import inputs_named, load_plugins, steps_of
+from chainrun.core.config.yaml_tree import Origin, from_python
+from chainrun.core.library.recorded_inputs import from_provenance, with_twins
+from chainrun.core.library.waveforms import Reading, raw_reading
+from chainrun.core.model.errors import ChainError, ChainrunError
+from chainrun.core.model.source import Source
+from chainrun.core.model.units import Length
+from chainrun.core.planning.plan import WINDOW, make_plan
+from chainrun.core.running.provenance import Record
+from chainrun.core.running.stretch import learned
+
+
+class EarlierRun:
+    def __init__(self, path: Path, record: Record, pointed: object, plugins: object) -> None:
+        self._path, self._record, self._pointed = path, record, with_twins(record, pointed)
+        self._registry = load_plugins(from_python(plugins, Origin("`plugins`", Path.cwd())))[1]
+        self._main = next(iter(record["inputs"]))
+        self.source = self._open(self._main, heater=False)
+
+    def stream_reading(self, windows: Mapping[int, int]) -> Callable[[int], Reading]:
+        """Reads the stream as it reached the filter. Only what the steps that changed it need is learned."""
+        entries = self._entries()
+        if not entries:
+            return raw_reading(self.source)
+        names = [options["name"] for entry in entries for options in entry.values()]
+        overrides = {
+            channel: {name: options for name, options in own.items() if name in names}
+            for channel, own in self._record["chain"]["channels"].items()
+        }
+        origin = Origin(f"the provenance of {self._path}", self._path.parent)
+        steps = steps_of(from_python(entries, origin), from_python(overrides, origin), self._registry)
+        needs = [need.product for step in steps for stage in step.processor.stages() for need in stage.needs]
+        heater = any(need.startswith("heater") for need in needs)
+        sources = {
+            name: self._open(name, heater) for name in dict.fromkeys([self._main, *inputs_named(steps)])
+        }
+
+        def reading(channel: int) -> Reading:
+            chain = Chain(steps, window=Length.parse(windows[channel]), write=())
+            plan = make_plan(chain, sources, channels=[channel])
+            evaluator = learned(plan, channel, [plan.final["stream"]])
+            return lambda span: evaluator.evaluate([plan.final["stream"]], span)[0].samples
+
+        return reading
+
+    def _entries(self) -> Sequence[Record]:
+        """The steps up to the last that changed the stream on its way to the filter."""
+        entries, count = list[Record](), 0
+        for entry in self._record["chain"]["processors"]:
+            ((written, options),) = entry.items()
+            # An output of chainrun 0.1 does not say which steps did, so any may have.
+            may_change = options["name"] in self._record.get("stream_steps", [options["name"]])
+            try:
+                stages = self._registry.processor(written).cls.stages()
+            except ChainError:
+                if may_change:
+                    raise ChainrunError(
+                        f"{self._path}: filtered waveforms need the step {written}, which is not installed. "
+                        "Name its file in `plugins`."
+                    ) from None
+                continue
+            made = {name for stage in stages for name in stage.provides}
+            if "filtered" in made and "stream" not in made:
+                break
+            entries += [entry] * (WINDOW not in made)
+            count = len(entries) if may_change and "stream" in made else count
+        return entries[:count]
+
+    def _open(self, name: str, heater: bool) -> Source:
+        folder = self._path.absolute().parent
+        return from_provenance(name, self._record, self._pointed, folder, self._registry, heater).open()

@@ -1,0 +1,102 @@
+"""The filters that the matched one is usually compared with. They tune themselves for the least noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from chainrun.core import Array, ChannelError, Hertz, Length
+from chainrun.plugins.dsp import filter_design as design
+from chainrun.plugins.filters.taps import FirFilter, IirFilter, impulse_response
+from chainrun.plugins.noise.noise_averager import NoiseSpectrum
+from chainrun.plugins.pulse.average_pulser import PulseShape
+
+Setting = TypeVar("Setting")
+
+# Settings this factor apart differ in sigma by a percent or so, near the best.
+_STEP = 2**0.5
+# In cycles a window. A high-pass filter with a lower corner rings for longer than its kernel is.
+_LOWEST_CORNER = 2.0
+# Of the sample rate: just under the highest frequency there is.
+_HIGHEST_CORNER = 0.45
+
+
+class TrapezoidalFilter(FirFilter):
+    """Subtracts the mean of the samples before a gap from the mean of those after it.
+
+    A step comes out as a trapezoid. It takes the place of `MatchedFilter`.
+    """
+
+    rise: Length | None = None
+    """How many samples each mean takes. By default, what gives the least noise."""
+    flat: Length | None = None
+    """The gap, which is the trapezoid's flat top. By default the pulse's rise time, from 10 to 90%."""
+    decay: Length | None = None
+    """The decay time of an exponential pulse, to cancel its undershoot (pole-zero correction)."""
+
+    def taps(self, rate_hz: float, pulse: PulseShape, noise: NoiseSpectrum) -> Array:
+        flat = self.flat.samples(rate_hz) if self.flat else round(pulse.rise_samples)
+
+        def trapezoid(rise: int) -> Array:
+            taps = np.repeat([1.0, 0.0, -1.0], [rise, flat, rise])
+            if self.decay:
+                # The pulse plus its integral over the decay time is a step.
+                taps += (np.cumsum(taps) - taps) * -np.expm1(-1 / max(self.decay.samples(rate_hz), 1))
+            return taps
+
+        if self.rise:
+            return trapezoid(max(self.rise.samples(rate_hz), 1))
+        rises = np.unique(np.rint(_ladder(1, (pulse.window - flat) // 2))).astype(int).tolist()
+        return trapezoid(_quietest(rises, trapezoid, pulse, noise))
+
+
+class BandPassFilter(IirFilter):
+    """A Butterworth band-pass filter. It takes the place of `MatchedFilter`."""
+
+    low: Hertz | None = Field(None, gt=0)
+    """The lower corner. By default, what gives the least noise."""
+    high: Hertz | None = Field(None, gt=0)
+    """The upper corner, likewise."""
+    order: int = Field(2, ge=1, le=8)
+    """The number of poles at each corner."""
+
+    def coefficients(self, rate_hz: float, pulse: PulseShape, noise: NoiseSpectrum) -> Array:
+        from scipy.signal import butter
+
+        def sections(band: tuple[float, float]) -> Array:
+            return np.asarray(butter(self.order, band, "bandpass", fs=rate_hz, output="sos"))
+
+        def best(lows: Iterable[float], highs: Iterable[float]) -> tuple[float, float]:
+            bands = [(low, high) for low in lows for high in highs if low < high < rate_hz / 2]
+            if not bands:
+                raise ChannelError(
+                    f"BandPassFilter needs `low` under `high`, and both under {rate_hz / 2:g} Hz, which is "
+                    "half the sample rate"
+                )
+            return _quietest(bands, lambda band: impulse_response(sections(band), pulse.window), pulse, noise)
+
+        corners = _ladder(_LOWEST_CORNER * rate_hz / pulse.window, _HIGHEST_CORNER * rate_hz).tolist()
+        lows, highs = [self.low] if self.low else corners, [self.high] if self.high else corners
+        # Every third corner first, and then each of the two in turn: a ninth of the work of all pairs.
+        low, high = best(lows[::3], highs[::-3])
+        low, high = best(lows, [high])
+        return sections(best([low], highs))
+
+
+def _ladder(lowest: float, highest: float) -> Array:
+    count = int(np.log(max(highest / lowest, 1)) / np.log(_STEP)) + 1
+    return np.asarray(lowest * _STEP ** np.arange(count))
+
+
+def _quietest(
+    settings: list[Setting], taps_of: Callable[[Setting], Array], pulse: PulseShape, noise: NoiseSpectrum
+) -> Setting:
+    def sigma(setting: Setting) -> float:
+        return design.filter_sigma(
+            design.kernel_of_taps(taps_of(setting), pulse.shape, pulse.window), noise.power
+        )
+
+    return min(settings, key=sigma)
