@@ -15,6 +15,7 @@ from .quality.data_quality import DataQuality as DataQuality
 from .quality.reasons import VetoReason as VetoReason
 from .shape.shape_cut import ShapeCut as ShapeCut
 from .shape.shape_indicator import ShapeIndicator as ShapeIndicator
+from .shape.waveforms import FilteredWaveforms as FilteredWaveforms, Waveforms as Waveforms
 from .simulator import Simulator as Simulator
 from .spectra.coincidence import Coincidence as Coincidence
 from .spectra.histogram import Histogram as Histogram

@@ -12,6 +12,8 @@ from chainrun.core.model.result import ONE_SIGMA
 
 # Small baskets make a file tens of times slower to write and to read.
 _BASKET_ROWS = 2**15
+# Of all branches together. It bounds the memory that rows of waveforms take.
+_BASKET_BYTES = 2**23
 # RDataFrame takes one-byte integers for characters, and ROOT has no half-precision float.
 WIDENED = {"int8": "int16", "uint8": "int16", "float16": "float32"}
 
@@ -36,6 +38,8 @@ class _BufferedTree:
         self._name = name
         self._types = {column: self._stored_type(column, values) for column, values in rows.columns.items()}
         self._tree = directory.mktree(name, self._types)
+        row_bytes = sum(dtype.itemsize for dtype in self._types.values())
+        self._basket_rows = min(_BASKET_ROWS, max(_BASKET_BYTES // row_bytes, 1))
         self._waiting: list[Table] = []
         self._count = 0
 
@@ -49,13 +53,13 @@ class _BufferedTree:
             )
         self._waiting.append(Table({name: self._exactly(name, rows[name]) for name in self._types}))
         self._count += len(rows)
-        if self._count >= _BASKET_ROWS:
+        if self._count >= self._basket_rows:
             self.flush()
 
     def flush(self) -> None:
         rows, self._waiting, self._count = Table.concat(self._waiting), [], 0
-        for start in range(0, len(rows), 4 * _BASKET_ROWS):
-            self._tree.extend(dict(rows.where(slice(start, start + 4 * _BASKET_ROWS)).columns))
+        for start in range(0, len(rows), 4 * self._basket_rows):
+            self._tree.extend(dict(rows.where(slice(start, start + 4 * self._basket_rows)).columns))
 
     def _stored_type(self, column: str, values: Array) -> np.dtype[Any]:
         if values.dtype.kind not in "biuf" or values.dtype.itemsize > 8:

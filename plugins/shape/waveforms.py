@@ -1,0 +1,64 @@
+"""Writes the samples round each event as an array branch."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import model_validator
+
+from chainrun.core import Channel, Length, Processor, Recording, Stream, Table, makes_table
+from chainrun.core.model.spans import cut_windows
+
+
+class _WaveformOptions(Processor):
+    before: Length = Length(100)
+    """How much of it lies before the event's `sample`."""
+    after: Length = Length(200)
+    """And how much from there on. All channels must come to one number of samples."""
+
+    @model_validator(mode="after")
+    def _has_samples(self) -> "_WaveformOptions":
+        if not self.before.value + self.after.value:
+            raise ValueError("`before` and `after` cannot both be 0")
+        return self
+
+    def _extent(self, channel: Channel) -> tuple[int, int]:
+        return channel.samples(self.before), channel.samples(self.after)
+
+
+class Waveforms(_WaveformOptions):
+    """Adds `waveform` to `events`: the input's samples round each event, with NaN where it has none.
+
+    Put it last, after a `Select` that chooses the events: a later step would hold all waveforms in memory.
+    """
+
+    dtype: Literal["float32", "float64"] = "float64"
+    """`float32` takes half the room, and holds samples of up to 24 bits exactly."""
+
+    @makes_table("events")
+    def cut(self, channel: Channel, events: Table, recording: Recording) -> Table:
+        before, after = self._extent(channel)
+        rows = cut_windows(
+            lambda span: recording.read(channel.number, span.start, span.stop),
+            channel.segments,
+            events["sample"] - before,
+            before + after,
+        )
+        return events.with_columns(waveform=rows.astype(self.dtype, copy=False))
+
+
+class FilteredWaveforms(_WaveformOptions):
+    """Adds `filtered_waveform` to `events`: the filtered stream round each, with NaN beyond its segment.
+
+    Put it last, as `Waveforms`.
+    """
+
+    @makes_table("events", reach=lambda self, channel: self._extent(channel))
+    def cut(self, channel: Channel, events: Table, filtered: Stream) -> Table:
+        before, after = self._extent(channel)
+        rows = cut_windows(
+            lambda span: filtered.between(span.start, span.stop).samples,
+            np.array([[filtered.start, filtered.stop]]),
+            events["sample"] - before,
+            before + after,
+        )
+        return events.with_columns(filtered_waveform=rows.astype(np.float32))
