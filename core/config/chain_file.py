@@ -90,6 +90,8 @@ def load_chain(
     overrides = _overrides(key("channels"), entries)
     steps = tuple(_step(name, entry, overrides) for name, entry in entries.items())
     if found is None:
+        # As if given, so that the other inputs follow `data`.
+        given = [*key("inputs").entries("`inputs:`").items(), *given]
         keys |= _implied(steps, keys, given, top.origin)
     chain = Chain(
         steps=steps,

@@ -131,10 +131,10 @@ def test_the_wiener_chain_runs_with_narrower_pulses_and_more_noise(project, shor
 
 
 @needs_wiener
-def test_the_wiener_filter_parts_pairs_that_the_matched_filter_cannot(project, tmp_path):
-    benchmark = runpy.run_path(str(project / "benchmarks/wiener.py"))
-    for name in ("Wiener, snr 10", "Wiener, snr 100"):
+def test_the_wiener_filter_parts_pairs_that_the_matched_filter_cannot(project):
+    benchmark = runpy.run_path(str(project / "benchmarks/filters.py"))
+    for name in ("Wiener, snr 10", "Wiener, snr 100", "trapezoidal", "band-pass"):
         del benchmark["FILTERS"][name]
-    matched, wiener = benchmark["compare"](10, tmp_path).values()
+    matched, wiener = benchmark["compare"](10).values()
     assert matched["both found, 96 ms apart"] == 0
     assert wiener["both found, 96 ms apart"] == matched["both found, 512 ms apart"] == 1
