@@ -18,6 +18,7 @@ from .model.processor import (
     makes_stream as makes_stream,
     makes_table as makes_table,
 )
+from .model.records import Records as Records
 from .model.result import Curve as Curve, PassFraction as PassFraction, Result as Result
 from .model.source import ChannelInfo as ChannelInfo, Reader as Reader, Source as Source
 from .model.stream import Array as Array, Stream as Stream

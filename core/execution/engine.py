@@ -13,7 +13,7 @@ from chainrun.core.execution.store import Store
 from chainrun.core.execution.tasks import Done, Executor, Job, Task, Worker
 from chainrun.core.model.context import Span
 from chainrun.core.model.errors import ChannelError, InputError, Status
-from chainrun.core.model.spans import chunks
+from chainrun.core.model.spans import chunks, record_chunks
 from chainrun.core.model.table import Table
 from chainrun.core.planning.graph import Node, Product, results_behind, upstream
 from chainrun.core.planning.plan import Plan
@@ -70,14 +70,17 @@ class Engine:
         if isinstance(phase, Learn):
             return [Job(number, channel) for channel in channels]
         input = phase.input if isinstance(phase, Pass) else phase.node.input
-        segments = {channel: self.plan.info(input, channel).segments for channel in channels}
+        infos = {channel: self.plan.info(input, channel) for channel in channels}
+        segments = {channel: info.segments for channel, info in infos.items()}
+        if self.plan.by_record:
+            segments = {n: self.plan.sources[input].record_bounds(info.number) for n, info in infos.items()}
         if isinstance(phase, Across) and channels:
             every = np.concatenate(list(segments.values()))
             recorded = Table(start=every[:, 0], stop=every[:, 1]).coalesced()
             segments = dict.fromkeys(channels, np.column_stack([recorded["start"], recorded["stop"]]))
-        size = self.plan.chain.chunk_samples
+        cut, size = record_chunks if self.plan.by_record else chunks, self.plan.chain.chunk_samples
         jobs = [
-            Job(number, channel, *chunk) for channel in channels for chunk in chunks(segments[channel], size)
+            Job(number, channel, *chunk) for channel in channels for chunk in cut(segments[channel], size)
         ]
         # Time first: channels that were recorded together are usually stored together.
         return sorted(jobs, key=lambda job: job.start)

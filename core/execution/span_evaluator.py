@@ -10,10 +10,11 @@ from chainrun.core.config.registry import installed
 from chainrun.core.execution.method_calls import checked_products, naming_the_step, reach_of
 from chainrun.core.model.context import Channel, Message, Recording, Span
 from chainrun.core.model.processor import Kind
+from chainrun.core.model.records import Records
 from chainrun.core.model.stream import Stream
 from chainrun.core.model.table import Table
 from chainrun.core.planning.graph import Node, Product
-from chainrun.core.planning.plan import Plan
+from chainrun.core.planning.plan import RECORDS, Plan
 
 TableReader = Callable[[int, int], Table]
 
@@ -43,7 +44,8 @@ class SpanEvaluator:
     def constant(self, product: Product) -> Any:
         """A need that is the same for every span."""
         if product.kind is Kind.RECORDING:
-            return Recording(self.plan.sources[product.input])
+            source, info = self.plan.sources[product.input], self.plan.info(product.input, self.channel)
+            return Records(source, info, product.input) if product.name == RECORDS else Recording(source)
         return self.results[product.key] if product.node else self.plan.fixed_window(self.channel)
 
     def evaluate(self, products: Sequence[Product], span: Span) -> list[Any]:
@@ -125,7 +127,7 @@ class SpanEvaluator:
 
     def _stop_with_gap(self, product: Product, span: Span) -> int:
         """Intervals in a gap belong to the span that ends at it."""
-        if span.stop < span.segment_stop:
+        if span.stop < span.segment_stop or self.plan.by_record:
             return span.stop
         info = self.plan.info(product.input, self.channel)
         following = info.segment_at(span.segment_start) + 1

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from chainrun.core.execution.codec import decode, encode
 from chainrun.core.execution.method_calls import naming_the_step
 from chainrun.core.execution.span_evaluator import SpanEvaluator, TableReader
-from chainrun.core.model.context import Message
+from chainrun.core.model.context import Message, Span
 from chainrun.core.model.errors import ChannelError, Status
 from chainrun.core.model.probe import Probe
 from chainrun.core.model.processor import Kind
@@ -78,8 +78,15 @@ class Worker:
             elif isinstance(phase, Pass):
                 made = _make_tables(phase, job, evaluator)
         except ChannelError as error:
-            return Done(receipt, made, messages, error.status, error.reason)
+            return Done(receipt, made, messages, error.status, error.reason + self._advice(job, error))
         return Done(receipt, made, messages)
+
+    def _advice(self, job: Job, error: ChannelError) -> str:
+        """Whichever step finds too little to learn from in records, the same chain is the way out."""
+        plan, found_little = self.plan, error.status in (Status.TOO_FEW_PULSES, Status.TOO_FEW_QUIET_WINDOWS)
+        if found_little and not plan.by_record and plan.info(plan.main, job.channel).looks_like_records:
+            return f". '{plan.main}' looks like triggered records, which chains/records.yaml fits whole"
+        return ""
 
 
 # Decoding a result once lets it keep what it derives, such as the spectrum of a kernel.
@@ -111,9 +118,11 @@ def _learn(node: Node, evaluator: SpanEvaluator) -> bytes:
 
 def _make_tables(phase: Pass, job: Job, evaluator: SpanEvaluator) -> dict[str, bytes]:
     segments = evaluator.plan.info(phase.input, job.channel).segments
-    by_span = [
-        evaluator.evaluate(phase.tables, span) for span in spans_between(segments, job.start, job.stop)
-    ]
+    if evaluator.plan.by_record:
+        spans = [Span(job.start, job.stop, int(segments[0, 0]), max(int(segments[-1, 1]), job.stop))]
+    else:
+        spans = list(spans_between(segments, job.start, job.stop))
+    by_span = [evaluator.evaluate(phase.tables, span) for span in spans]
     made = {}
     for table, parts in zip(phase.tables, zip(*by_span, strict=True), strict=True):
         if table.node is None:

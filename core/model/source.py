@@ -34,6 +34,12 @@ class ChannelInfo:
     def recorded_samples(self) -> int:
         return int((self.segments[:, 1] - self.segments[:, 0]).sum())
 
+    @property
+    def looks_like_records(self) -> bool:
+        """Whether there are several segments, and most have one length."""
+        lengths = self.segments[:, 1] - self.segments[:, 0]
+        return len(lengths) > 2 and bool(np.mean(lengths == np.median(lengths)) > 0.5)
+
     def segment_at(self, sample: int) -> int:
         """The index of the segment that holds `sample`."""
         index = int(np.searchsorted(self.segments[:, 0], sample, side="right")) - 1
@@ -66,6 +72,18 @@ class Source(ABC):
     def read_table(self, name: str, channel: int, start: int, stop: int) -> Table:
         """The rows of one channel that lie in [start, stop), with no `channel` column."""
         raise NotImplementedError
+
+    def record_bounds(self, channel: int) -> Array:
+        """Rows of [start, stop) in order of start, which may overlap. By default each segment is a record."""
+        return self.channels[channel].segments
+
+    def record_numbers(self, channel: int, first: int, last: int) -> Array:
+        """The places of the records [first, last) in the order in which they are stored."""
+        return np.arange(first, last)
+
+    def read_records(self, channel: int, first: int, last: int) -> Array:
+        """The samples of the records [first, last), one record after the other."""
+        return np.concatenate([self.read(channel, *each) for each in self.record_bounds(channel)[first:last]])
 
 
 class Reader(Options):

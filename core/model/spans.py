@@ -1,6 +1,7 @@
 """Cuts a channel's segments into spans."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -49,6 +50,16 @@ def chunks(segments: Array, chunk_samples: int) -> list[tuple[int, int]]:
             ]
             room, pieces = chunk_samples - (stop - ranges[-1][0]), 1
     return ranges
+
+
+def record_chunks(bounds: Array, chunk_samples: int) -> list[tuple[int, int]]:
+    """Ranges with no gap between them that cover the records, each with at most `chunk_samples`, or one.
+
+    A range holds a power of two of records, so that a step's batches of any smaller power fit into it.
+    """
+    count = max(chunk_samples // max(int((bounds[:, 1] - bounds[:, 0]).max()), 1), 1)
+    edges = np.unique(bounds[:: 2 ** (count.bit_length() - 1), 0]).tolist()
+    return list(pairwise([*edges, int(bounds[:, 1].max())]))
 
 
 def spread_spans(segments: Array, length: int) -> Iterator[Span]:

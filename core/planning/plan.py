@@ -15,7 +15,9 @@ from chainrun.core.planning.schedule import Phase, schedule
 Providers = Callable[[str], Sequence[type[Processor]]]
 
 WINDOW = "window"
+RECORDS = "records"
 _DEFAULT_TABLES = ("events", "vetoes")
+_SAMPLES = {"stream": Kind.STREAM, "recording": Kind.RECORDING, RECORDS: Kind.RECORDING}
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Plan:
     """The main input's products, as they stand at the end of the chain."""
     written: tuple[Product, ...]
     phases: tuple[Phase, ...]
+    by_record: bool = False
+    """Whether the steps take `records` in place of `stream`. A span then holds many, and the gaps between."""
 
     def info(self, input: str, channel: int) -> ChannelInfo:
         """The channel of `input` that goes with a channel of the main input."""
@@ -67,7 +71,9 @@ def make_plan(
     written = _written(chain, final)
     nodes = tuple(wiring.nodes)
     chosen = _choose_channels(chain, sources[main], main, channels)
-    plan = Plan(chain, sources, main, chosen, nodes, final, written, schedule(nodes, written))
+    plan = Plan(
+        chain, sources, main, chosen, nodes, final, written, schedule(nodes, written), wiring.by_record
+    )
     used = {product.input for node in nodes for product in node.needs.values()}
     for input in sorted(used - {main}):
         _check_agreement(plan, input)
@@ -107,6 +113,8 @@ class _Wiring:
         self.chain, self.sources, self.main, self.providers = chain, sources, main, providers
         stages = [(step, stage) for step in chain.steps for stage in step.processor.stages()]
         self.stages = sorted(stages, key=lambda pair: pair[1].kind is Kind.PLOT)
+        needs = [need for _, stage in stages for need in stage.needs if not need.optional]
+        self.by_record = any(need.product.partition("@")[0] == RECORDS for need in needs)
         self.nodes: list[Node] = []
         self._built: dict[tuple[int, str], Node] = {}
 
@@ -142,7 +150,8 @@ class _Wiring:
                 hint = did_you_mean(other, self.sources)
                 raise ChainError(f"{_where(step)} needs the input '{other}', which is not defined. {hint}")
             input = next(n for n in (self.main, *self.sources) if self.sources[n] is self.sources[other])
-        product = self._find(name, position, input)
+        is_offered = name != ("stream" if self.by_record else RECORDS)
+        product = self._find(name, position, input) if is_offered else None
         if product is None and not need.optional:
             raise ChainError(f"{_where(step)} needs '{name}', {self._why_missing(name, position, input)}")
         return product
@@ -155,8 +164,8 @@ class _Wiring:
         source = self.sources[input]
         if name == WINDOW and self.chain.window is not None:
             return Product(name, Kind.RESULT, self.main)
-        if name in ("stream", "recording") and source.has_stream:
-            return Product(name, Kind(name), input)
+        if name in _SAMPLES and source.has_stream:
+            return Product(name, _SAMPLES[name], input)
         return Product(name, Kind.TABLE, input) if name in source.tables else None
 
     def _made_at(self, position: int) -> tuple[str, ...]:
@@ -168,11 +177,13 @@ class _Wiring:
         return ["stream", *sorted(self.sources[self.main].tables), *made]
 
     def _why_missing(self, name: str, position: int, input: str) -> str:
+        if self.by_record and name in ("stream", "filtered", "vetoes", WINDOW):
+            return "which a chain that takes whole records does not have. Remove the step: it is for streams."
         if name == WINDOW:
             return (
                 "which is not set. Add `window:` (in samples, as a time, or `auto`) at the top of the chain."
             )
-        if name in ("stream", "recording"):
+        if name in _SAMPLES:
             return f"but the input '{input}' holds tables and no samples. Give it a file of waveforms."
         for later in range(position + 1, len(self.stages)):
             if name in self._made_at(later) and self.stages[later][0] is not self.stages[position][0]:

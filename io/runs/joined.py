@@ -16,7 +16,7 @@ _NO_FLAGS = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0))
 REPAIRS = {
     "sorted": "Blocks that were out of order were sorted ({} of them).",
     "repeated": "Where blocks repeat samples of the block before ({} of them), each sample was taken once.",
-    "trimmed": "Records that overlap or touch the one before ({} of them) lost their first samples.",
+    "trimmed": "In the stream, records that overlap or touch the one before ({} of them) lose their start.",
     "widened": "Channels whose sample type differs between files ({} of them) are read in the wider type.",
 }
 
@@ -35,12 +35,18 @@ class JoinedChannel:
 
         # One column for each block: its start, its stop, its file, and its place among the stored samples.
         blocks = np.hstack([np.empty((4, 0), np.int64), *(_blocks(*pair) for pair in enumerate(parts))])
-        blocks = blocks[:, blocks[1] > blocks[0]]
-        repairs["sorted"] += int(np.count_nonzero(np.diff(blocks[0]) < 0))
-        blocks = blocks[:, np.argsort(blocks[0], kind="stable")]
-        if parts:
-            blocks = self._without_overlaps(blocks, parts, records, repairs)
-        start, stop, file, place = blocks
+        numbers = np.flatnonzero(blocks[1] > blocks[0])
+        if disordered := int(np.count_nonzero(np.diff(blocks[0, numbers]) < 0)):
+            numbers = numbers[np.argsort(blocks[0, numbers], kind="stable")]
+        repairs["sorted"] += disordered
+        if disordered or len(numbers) < blocks.shape[1]:
+            blocks = blocks[:, numbers]
+        trimmed, is_copy = self._without_overlaps(blocks, parts, records, repairs)
+        if is_copy.any():
+            blocks, numbers = blocks[:, ~is_copy], numbers[~is_copy]
+        # As records, the blocks stay whole and apart.
+        self.record_bounds, self.record_numbers, self._record_places = blocks[:2].T, numbers, blocks[2:]
+        start, stop, file, place = trimmed
         touches = start[1:] == stop[:-1]
         self.segments = np.column_stack(_merged(start, stop, touches)[1:])
         stored_in_turn = (np.diff(file) == 0) & (np.diff(place) == np.diff(start))
@@ -58,6 +64,17 @@ class JoinedChannel:
             pieces.append(self._stored(int(self._file[index]), place, count))
             start += count
             index += 1
+        return self._joined(pieces)
+
+    def read_records(self, first: int, last: int) -> Array:
+        """Records that are stored in turn are read at once."""
+        files, places = self._record_places[:, first:last]
+        ends = places + np.diff(self.record_bounds[first:last]).ravel()
+        opens, starts, stops = _merged(places, ends, (np.diff(files) == 0) & (places[1:] == ends[:-1]))
+        runs = np.column_stack([files[opens], starts, stops - starts]).tolist()
+        return self._joined([self._stored(*run) for run in runs])
+
+    def _joined(self, pieces: Sequence[Array]) -> Array:
         if len(pieces) == 1:
             return pieces[0].astype(self._dtype, copy=False)
         return np.concatenate([np.empty(0, self._dtype), *pieces], dtype=self._dtype)
@@ -71,12 +88,17 @@ class JoinedChannel:
 
     def _without_overlaps(
         self, blocks: Array, parts: Sequence[Placed], records: bool | None, repairs: Counter[str]
-    ) -> Array:
+    ) -> tuple[Array, Array]:
+        """The blocks with each sample once, and which of the given blocks only repeat an earlier one."""
         start, stop, file, place = blocks
+        is_copy = np.zeros(len(start), bool)
         reached = np.maximum.accumulate(stop)
+        overlapping = np.flatnonzero(start[1:] < reached[:-1] + bool(records)) + 1
+        if len(overlapping) == 0:
+            return blocks, is_copy
         furthest = np.maximum.accumulate(np.where(stop == reached, np.arange(len(stop)), 0))
         cut = np.zeros_like(start)
-        for later in np.flatnonzero(start[1:] < reached[:-1] + bool(records)) + 1:
+        for later in overlapping:
             earlier = furthest[later - 1]
             shared = int(min(stop[earlier], stop[later]) - start[later])
             count = min(shared, _MOST_COMPARED)
@@ -92,8 +114,9 @@ class JoinedChannel:
                 raise _overlap_error(one, other, int(start[later]), shared)
             separate = bool(records) or not same
             cut[later] = shared + separate
+            is_copy[later] = same and stop[later] <= stop[earlier]
             repairs["trimmed" if separate else "repeated"] += 1
-        return np.array([start + cut, stop, file, place + cut])[:, start + cut < stop]
+        return np.array([start + cut, stop, file, place + cut])[:, start + cut < stop], is_copy
 
 
 def _blocks(file: int, part: Placed) -> Array:
@@ -104,6 +127,8 @@ def _blocks(file: int, part: Placed) -> Array:
 def _merged(start: Array, stop: Array, continues: Array) -> tuple[Array, Array, Array]:
     """Which intervals open a run of intervals that continue each other, and the limits of those runs."""
     opens = np.append(True, ~continues)[: len(start)]
+    if opens.all():  # as for records, of which there may be millions: no copies
+        return opens, start, stop
     return opens, start[opens], stop[np.roll(opens, -1)]
 
 
@@ -136,6 +161,15 @@ class JoinedSource(Source):
 
     def read(self, channel: int, start: int, stop: int) -> Array:
         return self._streams[channel].read(int(start), int(stop))
+
+    def record_bounds(self, channel: int) -> Array:
+        return self._streams[channel].record_bounds
+
+    def record_numbers(self, channel: int, first: int, last: int) -> Array:
+        return self._streams[channel].record_numbers[first:last]
+
+    def read_records(self, channel: int, first: int, last: int) -> Array:
+        return self._streams[channel].read_records(first, last)
 
     def read_table(self, name: str, channel: int, start: int, stop: int) -> Table:
         if name != "heater":
