@@ -13,6 +13,8 @@ from .pulse.average_pulser import AveragePulser as AveragePulser, PulseShape as 
 from .pulse.energy_scale import EnergyScale as EnergyScale
 from .quality.data_quality import DataQuality as DataQuality
 from .quality.reasons import VetoReason as VetoReason
+from .records.record_fitter import RecordFitter as RecordFitter
+from .records.record_summary import RecordSummary as RecordSummary
 from .shape.shape_cut import ShapeCut as ShapeCut
 from .shape.shape_indicator import ShapeIndicator as ShapeIndicator
 from .shape.waveforms import FilteredWaveforms as FilteredWaveforms, Waveforms as Waveforms

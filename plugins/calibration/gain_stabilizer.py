@@ -117,7 +117,9 @@ class GainStabilizer(Processor):
     """Another trigger's table to correct too, such as `standard_events`."""
 
     @makes_table("events", reach=lambda filter: SLOW_REACH_WINDOWS * filter.window)
-    def read_temperature(self, events: Table, stream: Stream, filter: Filter) -> Table:
+    def read_temperature(self, events: Table, filter: Filter, stream: Stream | None = None) -> Table:
+        if stream is None:  # records, whose baseline is all that is known
+            return events.with_columns(baseline_slow=events["baseline"])
         slow = slow_baselines(stream, events["sample"], events["snr"], filter.window)
         return events.with_columns(baseline_slow=slow)
 

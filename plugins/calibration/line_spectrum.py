@@ -55,7 +55,7 @@ def measurable(events: Table, filter: Filter) -> Table:
     events = with_thermometers(events, filter)
     usable = np.isfinite(events["quick"]) & np.isfinite(events["amplitude"]) & ~events["saturated"]
     # A pulse on another's lobe reads low. At a rate where nearly all do, they are better than none.
-    alone = usable & ~events["in_veto"] if "in_veto" in events else usable
+    alone = usable & ~np.any([events[name] for name in ("in_veto", "pile_up") if name in events], axis=0)
     return events.where(alone if alone.sum() > min(usable.sum() / 4, _ENOUGH_EVENTS) else usable)
 
 

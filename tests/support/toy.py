@@ -86,11 +86,11 @@ class Result:
 
     def __init__(self, finished):
         self.run = finished
-        output = open_output(finished.output)
+        self.output = output = open_output(finished.output)
         self.trees = {
             name: {f: output[name][f].to_numpy() for f in output[name].fields} for name in output.trees
         }
-        self.events, self.vetoes = self.trees["events"], self.trees["vetoes"]
+        self.events, self.vetoes = self.trees["events"], self.trees.get("vetoes")
         self.summary = {name: values[0] for name, values in self.trees["summary"].items()}
         self.said = " ".join(message.text for channel in finished.channels for message in channel.messages)
         self.warned = " ".join(

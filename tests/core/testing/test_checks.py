@@ -59,6 +59,7 @@ processors:
 
 def test_every_built_in_processor_is_covered():
     covered = {"AutoWindow", "PulseSubtractor", *ARRAY_STEPS, *re.findall(r"- (\w+)", CHAIN)}
+    covered |= {"RecordFitter", "RecordSummary"}  # in tests/chains/test_records.py
     assert covered == {offer.name for offer in installed().processors if offer.package == "chainrun"}
 
 

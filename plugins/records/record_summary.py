@@ -1,0 +1,83 @@
+"""Counts a channel's records by their flags, for the closing table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from chainrun.core import Channel, Processor, Records, Result, Span, Table, draws, makes_result, makes_table
+from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.records import plots
+from chainrun.plugins.records.results import RecordFilter, RecordNoise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Fewer records do not show what is usual.
+_ENOUGH_RECORDS = 20
+# Enough for a picture, and keeps the memory flat.
+_MOST_DRAWN = 100_000
+
+
+@dataclass(frozen=True)
+class RecordCounts(Result):
+    counts: dict[str, int]
+    sigmas: dict[str, float]
+    scale: EnergyScale
+
+    def summary(self) -> dict[str, float]:
+        return self.counts | {f"{name}_kev": float(self.scale.to_kev(v)) for name, v in self.sigmas.items()}
+
+    def headline(self) -> dict[str, str]:
+        cells = {name: self.scale.text(value) for name, value in self.sigmas.items()}
+        cells |= {name.removeprefix("records_"): f"{count:,}" for name, count in self.counts.items()}
+        return {name.replace("_", " "): text for name, text in cells.items()}
+
+
+class RecordSummary(Processor):
+    """Counts the records by their flags, and puts the resolution in keV where there is a scale.
+
+    It gives no live time: records do not show how long the trigger was ready.
+    """
+
+    @makes_table("_record_tally")
+    def count(self, span: Span, events: Table) -> Table:
+        marks = {name: events[name] for name in plots.FLAGS} | {"not_finite": np.isnan(events["amplitude"])}
+        counts = {name: [np.count_nonzero(marked)] for name, marked in marks.items()}
+        return Table(counts, sample=[span.start], records=[len(events)])
+
+    @makes_result("record_counts", needs={"tallies": "_record_tally", "noise": "record_noise"})
+    def add_up(
+        self,
+        channel: Channel,
+        tallies: Table,
+        filter: RecordFilter,
+        noise: RecordNoise,
+        scale: EnergyScale | None = None,
+    ) -> RecordCounts:
+        total = {name: int(values.sum()) for name, values in tallies.without("sample").columns.items()}
+        if total["not_finite"]:
+            channel.warn(
+                f"{total['not_finite']:,} records hold samples that are not finite. They are flagged "
+                "`empty`, and their amplitude is NaN."
+            )
+        if total["pile_up"] > total["records"] / 2 > _ENOUGH_RECORDS:
+            channel.warn(
+                "Most records are flagged `pile_up`. Look at them in the report before you cut on it."
+            )
+        counts = {"records": total["records"], **{f"records_{name}": total[name] for name in plots.FLAGS}}
+        sigmas = {"sigma_raw": noise.sigma, "sigma_filtered": filter.sigma}
+        return RecordCounts(counts, sigmas, scale or stated_scale(channel))
+
+    @makes_table("_records_drawn")
+    def thin(self, events: Table, records: Records) -> Table:
+        return events.where(events["record"] % (len(records) // _MOST_DRAWN + 1) == 0)
+
+    @draws(
+        f"Spectrum, chi-square and arrival time of up to {_MOST_DRAWN:,} records",
+        needs={"events": "_records_drawn"},
+    )
+    def draw(self, figure: Figure, events: Table, record_counts: RecordCounts) -> None:
+        plots.draw_events(figure, events, record_counts.scale)
