@@ -4,6 +4,7 @@
 #   chainrun chains/any_detector.yaml --input data=stream.root
 #   chainrun chains/any_detector.yaml --input data=noise.ljh --input calibration=pulses.ljh
 #
+# For triggered records, see records.yaml.
 # `chainrun --inspect FILE` shows how a file is read, and what it still needs to be told.
 
 description: Matched-filter trigger with the window taken from the measured pulse
@@ -13,12 +14,14 @@ window: auto
 inputs:
   data: {}         # the run to trigger on
   calibration: {}  # a stream or triggered records with large pulses; left out, it is `data`
+  noise: {}        # a stream or records with stretches free of pulses; left out, it is `data`
 
 processors:
   - DataQuality       # finds dropouts, jumps, clipped pulses and samples that are not finite
   - AveragePulser:    # the signal shape
       by_energy: false  # from the cleanest large pulses, whatever their energy
-  - NoiseAverager     # the noise spectrum, from windows with no pulse
+  - NoiseAverager:    # the noise spectrum, from windows with no pulse
+      input: noise
   - MatchedFilter
   - OptimumTrigger    # at 4.5 sigma; for a fast detector, try `--set OptimumTrigger.false_rate=0.1Hz`
   - LobeVeto          # drops the side lobes of large pulses

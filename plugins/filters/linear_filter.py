@@ -30,6 +30,7 @@ from chainrun.plugins.dsp.convolution import BlockConvolver, Convolver, convolve
 from chainrun.plugins.dsp.curves import density, spectrum_curve, time_curve
 from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_decimation
 from chainrun.plugins.filters import trials
+from chainrun.plugins.filters.searchable import refuse_unsearchable_records
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
@@ -125,6 +126,7 @@ class KernelFilter(Processor):
         kernel, power = self._kernel(channel, pulse, noise, noise.quiet_stretches(stream))
         response = design.filtered_shape(kernel, pulse.shape)
         shift = round(int(response.argmax()) - window // 2 - pulse.middle_of_rise)
+        refuse_unsearchable_records(stream, noise, shift)
         double = self.precision == "double"
         decimation = 1 if double else safe_decimation(kernel, pulse.shape, noise.power, power)
         return Filter(kernel, pulse.polarity, response, shift, power, channel.rate_hz, double, decimation)
