@@ -25,7 +25,10 @@ _SAMPLING = Sampling(span=(384, 2**20), least_span_windows=2 * _SPACING_WINDOWS)
 # What a span costs besides its samples, so that short records cannot make the work endless.
 _SAMPLES_A_READ = 2**16
 # What a span costs that has no place for a pulse.
-_SAMPLES_A_SKIP = 2**8
+_SAMPLES_A_SKIP = 2**10
+# A record takes one pulse and a whole run of the steps. So many reads take seconds; a `max_samples` over the
+# default allows more in proportion.
+_MOST_READS = 256
 # With less of the run clear of the heater, too few pulses would be left to count.
 _LEAST_CLEAR_SHARE = 0.1
 # No event is kept in these. Adding a pulse could even hide their cause, such as a flat dropout.
@@ -95,8 +98,9 @@ class Injector:
         found = [none.with_columns(pulse=np.empty(0, np.int64))]
         tried = [np.empty(0, np.int64)]
         done = spent = 0
+        most_reads = _MOST_READS * max(self.most_samples / MOST_SAMPLES, 1)
         for span, positions in self._places():
-            if done == len(amplitudes) or spent >= self.most_samples:
+            if done == len(amplitudes) or spent >= self.most_samples or len(tried) > most_reads:
                 break
             samples = np.rint(positions).astype(np.int64)
             is_blind = np.searchsorted(starts, samples, "right") > np.searchsorted(stops, samples, "right")
