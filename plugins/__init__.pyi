@@ -15,6 +15,7 @@ from .quality.data_quality import DataQuality as DataQuality
 from .quality.reasons import VetoReason as VetoReason
 from .records.record_fitter import RecordFitter as RecordFitter
 from .records.record_summary import RecordSummary as RecordSummary
+from .shape.pulse_parameters import PulseParameters as PulseParameters
 from .shape.shape_cut import ShapeCut as ShapeCut
 from .shape.shape_indicator import ShapeIndicator as ShapeIndicator
 from .shape.waveforms import FilteredWaveforms as FilteredWaveforms, Waveforms as Waveforms

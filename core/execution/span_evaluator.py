@@ -31,15 +31,18 @@ class SpanEvaluator:
     kept: Mapping[Product, TableReader] = field(default_factory=dict)
     """Tables to fetch, and not to make again."""
     edit: Callable[[Stream], Stream] | None = None
-    """Applied to the raw stream as it is read."""
+    edit_after: Node | None = None
+    """`edit` is applied to the stream that this method makes on any input, or else to the raw one."""
     _reaches: dict[Node, tuple[int, int]] = field(default_factory=dict, init=False)
     _latest: dict[Product, tuple[Span, Any]] = field(default_factory=dict, init=False)
 
     def context(self, step: str, input: str) -> Channel:
         return Channel(self.plan.info(input, self.channel), input, step, self.tell, _load_curve)
 
-    def edited(self, edit: Callable[[Stream], Stream]) -> SpanEvaluator:
-        return replace(self, edit=edit, tell=lambda message: None)
+    def edited(self, edit: Callable[[Stream], Stream], seen_by: str | None) -> SpanEvaluator:
+        learner = self.plan.final[seen_by].node if seen_by else None
+        makers = (need.node for need in (learner.needs.values() if learner else ()) if need.name == "stream")
+        return replace(self, edit=edit, edit_after=next(makers, None), tell=lambda message: None)
 
     def constant(self, product: Product) -> Any:
         """A need that is the same for every span."""
@@ -58,6 +61,8 @@ class SpanEvaluator:
             if node := self._maker(product):
                 needed = _hull([spans[sibling] for sibling in node.products if sibling in spans])
                 values = self._call(node, needed)
+                if self.edit and self.edit_after and node.is_same_method(self.edit_after):
+                    values = (self.edit(values[0]),)
                 made.update({p: (needed, value) for p, value in zip(node.products, values, strict=True)})
             else:
                 made[product] = (spans[product], self._fetch(product, spans[product]))
@@ -103,7 +108,7 @@ class SpanEvaluator:
         number = self.plan.info(product.input, self.channel).number
         if product.kind is Kind.STREAM:
             stream = Stream(span.start, source.read(number, span.start, span.stop))
-            return self.edit(stream) if self.edit else stream
+            return self.edit(stream) if self.edit and not self.edit_after else stream
         start, stop = span.start, self._stop_with_gap(product, span)
         if product in self.kept:
             return self.kept[product](start, stop)

@@ -20,7 +20,7 @@ class ProductSource(Protocol):
 
     def evaluate(self, products: Sequence[Any], span: Span) -> list[Any]: ...
 
-    def edited(self, edit: Callable[[Stream], Stream]) -> ProductSource: ...
+    def edited(self, edit: Callable[[Stream], Stream], seen_by: str | None) -> ProductSource: ...
 
 
 class Probe(Generic[Content]):
@@ -55,6 +55,9 @@ class Probe(Generic[Content]):
             next(spans_between(self.channel.segments, sample, sample + 1)).widened(before, after)
         )
 
-    def edited(self, edit: Callable[[Stream], Stream]) -> Probe[Content]:
-        """The same product, as it would be if the input's raw samples had first gone through `edit`."""
-        return Probe(self._evaluator.edited(edit), self._product, self._step)
+    def edited(self, edit: Callable[[Stream], Stream], seen_by: str | None = None) -> Probe[Content]:
+        """The same product, as it would be if the input's raw samples had first gone through `edit`.
+
+        With `seen_by`, the name of a result, the edit is made to the stream as that result's step sees it.
+        """
+        return Probe(self._evaluator.edited(edit, seen_by), self._product, self._step)

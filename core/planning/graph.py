@@ -34,6 +34,10 @@ class Node:
     provides: tuple[str, ...]
     needs: Mapping[str, Product]
 
+    def is_same_method(self, other: Node) -> bool:
+        """On whichever input."""
+        return (self.step.name, self.stage.method) == (other.step.name, other.stage.method)
+
     @property
     def products(self) -> tuple[Product, ...]:
         return tuple(Product(name, self.stage.kind, self.input, self) for name in self.provides)

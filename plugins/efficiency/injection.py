@@ -1,15 +1,15 @@
-"""Adds average pulses to a copy of the raw stream, and sees what the chain makes of them."""
+"""Adds average pulses to a copy of the stream, and sees what the chain makes of them."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from chainrun.core import Array, Channel, Probe, Span, Stream, Table
+from chainrun.core import Array, Channel, Probe, Span, Table
 from chainrun.plugins.dsp.intervals import covered, largest_within, total_length, union
 from chainrun.plugins.dsp.sampling import Sampling
+from chainrun.plugins.efficiency.injection_site import Site
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.quality.reasons import VetoReason
 
@@ -42,36 +42,6 @@ _BLIND_REASONS = (
 )
 
 
-class PulseAdder:
-    """The average pulse as a function of continuous time, counted from the middle of its rise."""
-
-    def __init__(self, pulse: PulseShape, channel: Channel) -> None:
-        from scipy.interpolate import CubicSpline
-
-        # A tail that has not ended would leave a step, on which the filter rings.
-        fade = np.cos(np.linspace(0, np.pi / 2, pulse.window // 2)) ** 2
-        shape = pulse.shape * np.append(np.ones(len(pulse.shape) - len(fade)), fade)
-        self._pieces = CubicSpline(np.arange(len(shape)), pulse.polarity * shape).c
-        self._middle = pulse.middle_of_rise
-        self._limits = channel.metadata.get("adc_min", math.nan), channel.metadata.get("adc_max", math.nan)
-
-    def add(self, positions: Array, amplitudes: Array, stream: Stream) -> Stream:
-        """The sum clips as the digitiser would. It is not rounded, which would distort small pulses."""
-        samples = stream.samples.astype(float)
-        for position, amplitude in zip(positions - stream.start - self._middle, amplitudes, strict=True):
-            first = math.ceil(position)
-            start, stop = max(first, 0), min(first + self._pieces.shape[1], len(samples))
-            if start < stop:
-                powers = amplitude * (first - position) ** np.arange(3, -1, -1)
-                samples[start:stop] += powers @ self._pieces[:, start - first : stop - first]
-        lowest, highest = self._limits
-        if stream.samples.dtype.kind in "iu":
-            held = np.iinfo(stream.samples.dtype)
-            lowest, highest = np.fmax(lowest, held.min), np.fmin(highest, held.max)
-        lowest, highest = np.fmax(lowest, -np.inf), np.fmin(highest, np.inf)
-        return Stream(stream.start, samples.clip(lowest, highest, out=samples, where=np.isfinite(samples)))
-
-
 @dataclass(frozen=True)
 class Injector:
     """Injects pulses into one channel, and runs the steps that make `events` on the sum."""
@@ -84,6 +54,7 @@ class Injector:
     """How far from a pulse an event counts as its own."""
     random: np.random.Generator
     most_samples: int
+    site: Site
 
     def inject(self, amplitudes: Array) -> tuple[Table, Table]:
         """Injects `amplitudes` in turn, until they or `most_samples` are used up.
@@ -92,7 +63,7 @@ class Injector:
         one, with that pulse's row as the column `pulse`. Pulses that fall where none can be found are not
         tried: they come on top of `amplitudes`, and cost no work.
         """
-        adder = PulseAdder(self.pulse, self.events.channel)
+        add = self.site.adder(self.pulse, self.events.channel)
         starts, stops = self._blind_intervals()
         none = self.events.read(next(self.events.spans(1))).where(slice(0))
         found = [none.with_columns(pulse=np.empty(0, np.int64))]
@@ -107,8 +78,8 @@ class Injector:
             chosen = np.flatnonzero(~is_blind)[: len(amplitudes) - done]
             spent += span.stop - span.start + _SAMPLES_A_READ if len(chosen) else _SAMPLES_A_SKIP
             if len(chosen):
-                edit = partial(adder.add, positions[chosen], amplitudes[done : done + len(chosen)])
-                rows = self.events.edited(edit).read(span.widened(self.near, self.near))
+                edit = partial(add, positions[chosen], amplitudes[done : done + len(chosen)])
+                rows = self.events.edited(edit, self.site.seen_by).read(span.widened(self.near, self.near))
                 hits = largest_within(
                     samples[chosen], rows["sample"], rows["amplitude"], self.near, self.near
                 )

@@ -19,8 +19,10 @@ from chainrun.core import (
     PassFraction,
     Probe,
     Processor,
+    Recording,
     Result,
     Status,
+    Stream,
     Table,
     draws,
     makes_result,
@@ -30,6 +32,7 @@ from chainrun.plugins.dsp.intervals import covered
 from chainrun.plugins.dsp.robust import mad_sigma
 from chainrun.plugins.efficiency.efficiency_curve import EfficiencyCurve
 from chainrun.plugins.efficiency.injection import MOST_SAMPLES, Injector, clear_of_heater, generator
+from chainrun.plugins.efficiency.injection_site import Site, checked_scale
 from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS, peak_centre
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
@@ -49,6 +52,10 @@ _TIMES_THRESHOLD = (2.5, 4.0, 8.0, 20.0)
 _WIDEST_SPREAD, _FEWEST_FOR_A_SPREAD = 1.5, 20
 # In samples. The height of a wider filtered pulse hardly depends on its phase.
 _ALIASED_FWHM = 8
+# This far over the threshold, all pulses trigger.
+_CLEAR_SIGMAS = 3.0
+# Aliasing and a corrected gain move amplitudes by a smaller share.
+_SIZE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -138,11 +145,14 @@ class InjectionEfficiency(Processor):
     max_samples: int = Field(MOST_SAMPLES, ge=1)
     """Limits the work: the most samples of a channel to filter again."""
 
-    @makes_result("injection", probes=("events",))
+    @makes_result("injection", needs={"recorded": "events"}, probes=("events",))
     def measure(
         self,
         channel: Channel,
         events: Probe[Table],
+        recorded: Table,
+        filtered: Probe[Stream],
+        recording: Recording,
         pulse: PulseShape,
         filter: Filter,
         trigger: Trigger,
@@ -150,12 +160,18 @@ class InjectionEfficiency(Processor):
         heater: Table | None = None,
         scale: EnergyScale | None = None,
     ) -> InjectionScan | None:
+        if (site := Site.find(filtered, pulse, filter)).gain <= 0:
+            channel.warn("Injected pulses do not reach the filter, so no efficiency is measured.")
+            return None
+        if scale is None and site != Site():
+            scale = checked_scale(channel, stated_scale(channel), recorded, recording, pulse)
+        _tell_site(channel, site)
         scale = scale or stated_scale(channel)
         amplitudes = self._amplitudes(filter.sigma, trigger.threshold, scale)
         random = generator(self.seed, channel)
         turns = random.permuted(np.tile(amplitudes, (self.pulses, 1)), axis=1).ravel()
         near = channel.samples(self.within, (trigger.heater_before + trigger.heater_after) / 2)
-        pulses, found = Injector(events, pulse, vetoes, near, random, self.max_samples).inject(turns)
+        pulses, found = Injector(events, pulse, vetoes, near, random, self.max_samples, site).inject(turns)
         if (tried := pulses["tried"].sum()) < len(turns):
             channel.warn(
                 f"Only {tried:,} of {len(turns):,} pulses were injected before `max_samples` was "
@@ -177,6 +193,7 @@ class InjectionEfficiency(Processor):
         half_width = self.energy_window * FWHM_IN_SIGMAS * filter.sigma / 2
         if len(pulses) == 0:
             return None
+        _check_size(channel, pulses, filter, trigger)
         _check_spread(channel, pulses, filter)
         return _scan(pulses, half_width, filter.sigma, scale)
 
@@ -224,6 +241,41 @@ def _amplitude_of(energy_kev: float, scale: EnergyScale) -> float:
             Status.NO_CALIBRATION,
         )
     return 2 * energy_kev / (scale.linear + math.sqrt(square))
+
+
+def _tell_site(channel: Channel, site: Site) -> None:
+    if site.seen_by:
+        channel.note(
+            "The steps before the average pulse change the stream, so the pulses were injected after them."
+        )
+    if site.gain != 1:
+        channel.warn(
+            f"A pulse of the average shape comes back at {site.gain:.3g} of its size, as a later step "
+            "changes the stream. The injected pulses were scaled to make up for that. Better learn the pulse "
+            "after that step."
+        )
+
+
+def _check_size(channel: Channel, pulses: Table, filter: Filter, trigger: Trigger) -> None:
+    """Warns if pulses that the threshold does not select come back at another size, or not at all."""
+    clear = pulses.where(pulses["amplitude"] > trigger.threshold + _CLEAR_SIGMAS * filter.sigma)
+    for size in np.unique(clear["amplitude"])[::-1]:
+        found = clear["found"][(clear["amplitude"] == size) & clear["live"]]
+        seen = found[np.isfinite(found)]
+        if len(seen) == 0 and len(found) >= _FEWEST_FOR_A_SPREAD:
+            fate = "do not come back at all"
+        elif (
+            len(seen)
+            and abs(np.median(seen) - size) > _SIZE_SHARE * size + 5 * filter.sigma / len(seen) ** 0.5
+        ):
+            fate = f"come back at {np.median(seen) / size:.3g} of their size"
+        else:
+            continue
+        channel.warn(
+            f"Injected pulses of {size / filter.sigma:.3g} sigma {fate}, so the efficiency may not be that "
+            "of real pulses with these amplitudes. Check what the steps before do to such a pulse."
+        )
+        return
 
 
 def _check_spread(channel: Channel, pulses: Table, filter: Filter) -> None:

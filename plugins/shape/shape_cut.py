@@ -16,12 +16,14 @@ from chainrun.core import (
     Probe,
     Processor,
     Result,
+    Stream,
     Table,
     draws,
     makes_result,
     makes_table,
 )
 from chainrun.plugins.efficiency.injection import MOST_SAMPLES, Injector, clear_of_heater, generator
+from chainrun.plugins.efficiency.injection_site import Site
 from chainrun.plugins.efficiency.statistics import clopper_pearson
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
@@ -114,6 +116,7 @@ class ShapeCut(Processor):
         channel: Channel,
         events: Table,
         probe: Probe[Table],
+        filtered: Probe[Stream],
         pulse: PulseShape,
         filter: Filter,
         trigger: Trigger,
@@ -126,7 +129,8 @@ class ShapeCut(Processor):
         events, threshold_snr = _fitted(events, filter), trigger.threshold / filter.sigma
         large_snr = max(maths.clear_snr(slope), 2 * threshold_snr)
         near = (trigger.heater_before + trigger.heater_after) // 2
-        injector = Injector(probe, pulse, vetoes, near, generator(self.seed, channel), self.max_samples)
+        random, site = generator(self.seed, channel), Site.find(filtered, pulse, filter)
+        injector = Injector(probe, pulse, vetoes, near, random, self.max_samples, site)
         sizes = threshold_snr, large_snr, float(events["snr"].max(initial=2 * large_snr))
         everywhere = self._injected(injector, filter, sizes)
         # As in a run with no heater: a scan is so dense that pile-up on it would loosen the cut.
