@@ -27,6 +27,7 @@ processors:
   - LobeVeto          # drops the side lobes of large pulses
   - NoiseMonitor      # raises the threshold where the noise is higher, and counts that time as dead
   - ShapeIndicator    # near 1 for true pulses
+  # - PulseParameters # rise and decay time, raw height, baseline slope and more, for each event
   - Summary           # live time, and the closing table
   - RunHistory        # noise, baseline, rate and live share along the run
   - HeaterEfficiency  # if the input has heater flags

@@ -16,4 +16,5 @@ inputs:
 
 processors:
   - RecordFitter   # amplitude, arrival time, baseline, chi2 and flags
+  # - PulseParameters  # rise and decay time, raw height, baseline slope and more
   - RecordSummary  # counts, and the closing table

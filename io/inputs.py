@@ -43,7 +43,7 @@ class Input:
 
     def _repr_html_(self) -> str:
         rows = [
-            [n, f"{info.rate_hz:.9g}", f"{info.recorded_samples:,}", *_extent(info), len(info.segments)]
+            [n, f"{info.rate_hz:.9g}", info.recorded_samples, *_extent(info), len(info.segments)]
             for n, info in self.channels.items()
         ]
         titles = ["Channel", "Rate [Hz]", "Samples", "First", "End", "Segments"]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import io
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 # An axis that spans more than this factor is drawn logarithmic.
 _WIDE_RANGE = 300
+# The characters that fit beside the axis of a plot.
+_LONGEST_TITLE = 24
 
 # The confidence level of every efficiency's interval: that of one sigma of a Gaussian.
 ONE_SIGMA = 0.682689492137086
@@ -46,7 +49,9 @@ class Curve:
         # A spectrum's bin at zero frequency holds nothing, and has no place on a logarithmic axis.
         is_spectrum = bool(is_wide) and self.x_title.endswith("Hz]")
         axes.stairs(self.values[is_spectrum:], self.edges[is_spectrum:], baseline=None)
-        axes.set(title=self.title, xlabel=self.x_title, ylabel=self.y_title)
+        # Titles are written for ROOT.
+        y_title = textwrap.fill(self.y_title.replace("^{2}", "²"), _LONGEST_TITLE)
+        axes.set(title=self.title, xlabel=self.x_title, ylabel=y_title)
         if is_spectrum or (is_wide and np.all(self.values % 1 == 0)):
             axes.set(xscale="log" if is_spectrum else "linear", yscale="log")
 
@@ -104,6 +109,11 @@ class Result:
             item.plot(axes)
             axes.title.set_fontsize("medium")
         return shown_in_notebooks(figure)
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        """In IPython, the figures stand for the arrays, which would fill pages."""
+        figures = ", ".join(f"{name}={value:.6g}" for name, value in self.summary().items())
+        printer.text(f"{type(self).__name__}({figures})" if figures else repr(self))
 
     def _repr_png_(self) -> bytes | None:
         return _png(self.plot()) if self.objects() else None

@@ -1,12 +1,18 @@
-"""The examples, and the code in docs/python.md, run and give the right numbers."""
+"""The examples, and the code in the manual, run and give the right numbers."""
 
 import ast
 import importlib
+import json
+import os
 import re
 import runpy
+import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 from importlib.util import find_spec
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,12 +21,18 @@ import uproot
 from chainrun.core import run
 from chainrun.io import open_output, write_native
 from chainrun.plugins import Simulator
+from support import records
 
 needs_root = pytest.mark.skipif(not find_spec("ROOT"), reason="needs CERN ROOT: pip install root")
 needs_wiener = pytest.mark.skipif(
     not find_spec("chainrun_wiener"), reason="needs the example: pip install examples/chainrun-wiener"
 )
 LENGTH = 200_000
+PAGES = [
+    page
+    for page in sorted(Path(__file__).parents[2].glob("docs/*.md"))
+    if page.stem != "plugins" and "```python" in page.read_text(encoding="utf-8")
+]
 
 
 @pytest.fixture(autouse=True)
@@ -37,11 +49,44 @@ def simulated():
     return source.read_table("truth", 1, 0, LENGTH)
 
 
-def test_the_pages_code_runs(project, simulated, tmp_path, capsys):
-    page = (project / "docs/python.md").read_text(encoding="utf-8")
-    (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
-    runpy.run_path("page.py")
-    assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(4.5 * 0.3, rel=0.15)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_every_block_of_python_in_the_manual_runs(page, simulated, monkeypatch):
+    """plugins.md is run as the tutorial that it is, elsewhere."""
+    shutil.copy("stream.root", "run_1.root")
+    np.save("pulses.npy", records.pulses(500, np.linspace(99, 101, 50), 300) + records.noise(50, 300))
+    names = {"__name__": "__main__"}
+    with ExitStack() as stack:
+        if page.stem == "scaling":  # no batch system is at hand
+            distributed = pytest.importorskip("distributed")
+            cluster = distributed.LocalCluster(n_workers=1, processes=False, dashboard_address=None)
+            stack.enter_context(cluster)
+            stack.callback(lambda: distributed.get_client().close())
+            monkeypatch.setattr(cluster, "scale", lambda jobs: None)
+            monkeypatch.setitem(
+                sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=lambda **_: cluster)
+            )
+        for code in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+            exec(code, names)
+    if page.stem == "python":
+        assert names["done"].summary.threshold_kev[0] == pytest.approx(4.5 * 0.3, rel=0.15)
+        assert names["heights"].max() == pytest.approx(np.max(names["done"].events.amplitude), rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_notebook(project, tmp_path):
+    cells = json.loads((project / "examples/first_lesson.ipynb").read_text(encoding="utf-8"))["cells"]
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    (tmp_path / "lesson.py").write_text(code + "\nprint(edges[counts[20:].argmax() + 20])", encoding="utf-8")
+    ran = subprocess.run(
+        [sys.executable, "lesson.py"], capture_output=True, text=True, env=os.environ | {"MPLBACKEND": "agg"}
+    )
+    assert ran.returncode == 0, ran.stderr
+    # The simulator's strongest low line.
+    assert float(ran.stdout.split()[-1]) == pytest.approx(88, abs=1.5)
+    assert (
+        sum("image/png" in output.get("data", {}) for cell in cells for output in cell.get("outputs", [])) > 4
+    )
 
 
 def test_running_on_a_file(project, simulated, monkeypatch, capsys):

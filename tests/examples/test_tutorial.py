@@ -62,6 +62,14 @@ def test_the_plugins_work_in_worker_processes(tutorial, monkeypatch):
     )
 
 
+def test_no_block_is_left_out(tutorial, project, monkeypatch):
+    page = (project / "docs/plugins.md").read_text(encoding="utf-8")
+    assert page.count("```python") == len(list(tutorial.glob("*.py")))
+    monkeypatch.syspath_prepend(tutorial)
+    (offered,) = runpy.run_path(str(tutorial / "my_filters.py"))["chainrun_processors"]()
+    assert offered.__name__ == "NotchedFilter"
+
+
 def test_the_tutorials_own_tests_pass(tutorial, monkeypatch):
     monkeypatch.chdir(tutorial)
     monkeypatch.syspath_prepend(tutorial)

@@ -21,7 +21,14 @@ from chainrun.core import (
 from chainrun.core.config.registry import installed
 from chainrun.core.testing import check_chain, check_processor
 from chainrun.io.runs.arrays import ArrayReader
-from chainrun.plugins import AveragePulser, Select, Simulator
+from chainrun.plugins import (
+    AveragePulser,
+    BandPassFilter,
+    NoiseAverager,
+    Select,
+    Simulator,
+    TrapezoidalFilter,
+)
 
 NOISE = np.random.default_rng(0).normal(size=(2, 20_000))
 INPUTS = {"data": {"samples": NOISE, "sample_rate": 100}}
@@ -34,6 +41,7 @@ TOWER = {
     "Coincidence.window": "3 s",
 }
 ARRAY_STEPS = ["NoiseDecorrelator", "GainStabilizer", "EnergyCalibrator", "Coincidence"]
+FILTERS = {"TrapezoidalFilter": TrapezoidalFilter(), "BandPassFilter": BandPassFilter()}
 CHAIN = """\
 window: auto
 inputs: {data: {}, calibration: {}}
@@ -46,6 +54,7 @@ processors:
   - LobeVeto
   - NoiseMonitor
   - ShapeIndicator
+  - PulseParameters
   - Summary
   - RunHistory
   - DerivativeTrigger
@@ -54,11 +63,13 @@ processors:
   - ShapeCut: {pulses: 200}
   - Select: {cuts: {shape_ok: true}}
   - Histogram: {column: energy_kev, range: [0, 100], bins: 20}
+  - Waveforms
+  - FilteredWaveforms
 """
 
 
 def test_every_built_in_processor_is_covered():
-    covered = {"AutoWindow", "PulseSubtractor", *ARRAY_STEPS, *re.findall(r"- (\w+)", CHAIN)}
+    covered = {"AutoWindow", "PulseSubtractor", *FILTERS, *ARRAY_STEPS, *re.findall(r"- (\w+)", CHAIN)}
     covered |= {"RecordFitter", "RecordSummary"}  # in tests/chains/test_records.py
     assert covered == {offer.name for offer in installed().processors if offer.package == "chainrun"}
 
@@ -74,6 +85,11 @@ def test_the_single_channel_steps_pass_on_a_run_with_faults(tmp_path):
         "AutoWindow",
         *re.findall(r"- (\w+)", CHAIN),
     ]
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_the_other_filters_pass(name):
+    check_processor(FILTERS[name], [AveragePulser(), NoiseAverager()])
 
 
 def test_the_subtractor_passes(short_runs):
