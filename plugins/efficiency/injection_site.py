@@ -21,6 +21,8 @@ from chainrun.plugins.pulse.energy_scale import EnergyScale
 _TEST_SIGMAS = 30.0
 # The median of these is blind to one that falls on a fault.
 _TEST_PLACES = 3
+# Bounds the search for those places.
+_MOST_WINDOWS = 256
 # A pulse that changes by less has passed unchanged. Aliasing alone moves a quick one by this much.
 _UNCHANGED = 0.02
 # Two sizes that differ by this share are not the same.
@@ -39,8 +41,9 @@ class Site:
     @classmethod
     def find(cls, filtered: Probe[Stream], pulse: PulseShape, filter: Filter) -> "Site":
         """The steps are linear, so the filtered stream with a pulse, less that without, is its response."""
-        window, height, found = pulse.window, _TEST_SIGMAS * filter.sigma, list[tuple[float, float]]()
-        for span in filtered.spans(4 * window, 64 * window):
+        window, height = pulse.window, _TEST_SIGMAS * filter.sigma
+        found, lost = list[tuple[float, float]](), list[tuple[float, float]]()
+        for span in filtered.spans(4 * window, _MOST_WINDOWS * window):
             if len(found) == _TEST_PLACES:
                 break
             # Only with a whole window to each side is the filter's response whole.
@@ -51,8 +54,9 @@ class Site:
                     (filtered.edited(add, seen_by).read(span).samples - filtered.read(span).samples) / height
                     for seen_by in (None, "pulse")
                 )
-                found.append((np.abs(raw - there).max(), there.max()))
-        change, gain = np.median(found, axis=0) if found else (0, 1)
+                # In a dropout nothing comes through.
+                (found if there.any() else lost).append((np.abs(raw - there).max(), there.max()))
+        change, gain = np.median(found or lost or [(0, 1)], axis=0)
         return cls("pulse" if change > _UNCHANGED else None, float(gain) if abs(gain - 1) > _UNCHANGED else 1)
 
     def adder(self, pulse: PulseShape, channel: Channel) -> Callable[[Array, Array, Stream], Stream]:

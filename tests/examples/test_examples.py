@@ -59,8 +59,8 @@ def test_every_block_of_python_in_the_manual_runs(page, simulated, monkeypatch):
     with ExitStack() as stack:
         if page.stem == "scaling":  # no batch system is at hand
             distributed = pytest.importorskip("distributed")
-            cluster = distributed.LocalCluster(n_workers=1, processes=False, dashboard_address=None)
-            stack.enter_context(cluster)
+            local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+            cluster = stack.enter_context(distributed.LocalCluster(n_workers=1, **local))
             stack.callback(lambda: distributed.get_client().close())
             monkeypatch.setattr(cluster, "scale", lambda jobs: None)
             monkeypatch.setitem(
