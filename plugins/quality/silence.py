@@ -13,6 +13,8 @@ from chainrun.plugins.dsp.intervals import runs, union
 
 # Enough second differences to compare, and few enough for a block to be short.
 _SAMPLES_A_BLOCK = 16
+# So many stay in the processor's cache.
+_BLOCKS_A_BATCH = 1024
 # Blocks are a 16th and a quarter of a window. The long ones see noise that is lost only at low frequencies.
 _STRIDES_A_WINDOW = (256, 64)
 # Runs of 1, 2, 4, 8 and 16 blocks are judged: the longer the run, the smaller the drop that shows.
@@ -41,18 +43,20 @@ def reach(window: int) -> int:
 def roughness(samples: Array, stride: int) -> Array:
     """For each whole block of every `stride`th sample. NaN for a flat one, which is another fault."""
     taken = samples[::stride]
-    # With one block in each column, numpy's loops are long.
-    blocks = taken[: len(taken) // _SAMPLES_A_BLOCK * _SAMPLES_A_BLOCK].reshape(-1, _SAMPLES_A_BLOCK).T
-    with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.diff(np.ascontiguousarray(blocks, float), axis=0)
-        bends = np.diff(steps, axis=0)
-        total = np.zeros(bends.shape[1])
-        for row in bends:
-            total += row * row
+    total = np.empty(len(taken) // _SAMPLES_A_BLOCK)
+    for first in range(0, len(total), _BLOCKS_A_BATCH):
+        part = total[first : first + _BLOCKS_A_BATCH]
+        values = taken[first * _SAMPLES_A_BLOCK :][: len(part) * _SAMPLES_A_BLOCK].astype(float)
+        bends = np.empty(len(values))
+        with np.errstate(invalid="ignore", over="ignore"):
+            steps = values[1:] - values[:-1]
+            np.subtract(steps[1:], steps[:-1], out=bends[:-2])
+            within = bends.reshape(-1, _SAMPLES_A_BLOCK)[:, :-2]
+            np.einsum("ij,ij->i", within, within, out=part)
     total[np.isnan(total)] = np.inf
     still = np.flatnonzero(total == 0)
-    total[still[steps[0, still] == 0]] = np.nan
-    return total / len(bends)
+    total[still[taken[still * _SAMPLES_A_BLOCK] == taken[still * _SAMPLES_A_BLOCK + 1]]] = np.nan
+    return total / (_SAMPLES_A_BLOCK - 2)
 
 
 def _run_means(values: Array) -> list[Array]:

@@ -19,7 +19,7 @@ _SCALE_STEP = 4
 # Steady noise passes a scale's limit about once in ten thousand windows: a negligible dead time.
 _SIGNIFICANCE = 4.0
 # Over the noise beside it, as that is roughly known, a peak this high is a pulse.
-_PULSE_SIGMAS = 4.0
+PULSE_SIGMAS = 4.0
 # Of the 16 blocks beyond a peak's lobes, the one this far from the quietest shows the noise, even if other
 # pulses fill half of them.
 _QUIET_RANK = 6
@@ -66,12 +66,12 @@ def pulse_blocks(powers: Array, tops: Array, freedom: float) -> Array:
 
     In a burst the neighbours are loud too, so its peaks are not taken for pulses.
     """
-    blocks = np.flatnonzero(tops > _PULSE_SIGMAS)
+    blocks = np.flatnonzero(tops > PULSE_SIGMAS)
     beyond = BLOCKS_A_WINDOW // 2 + 1 + np.arange(BLOCKS_A_WINDOW)
     quiet = _sorted_neighbours(powers, blocks, np.append(-beyond, beyond), 1.0)[:, _QUIET_RANK]
     # That rank lies a fifth of a sigma under the median.
     quiet /= chi_square_limit(max(freedom, 1), -0.2)
-    return np.asarray(blocks[tops[blocks] ** 2 > _PULSE_SIGMAS**2 * quiet])
+    return np.asarray(blocks[tops[blocks] ** 2 > PULSE_SIGMAS**2 * quiet])
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class NoiseTest(Result):
         loud, held = np.zeros(len(powers), bool), powers
         for half in self.scales:
             means, counts = running_mean(held, half)
-            over = np.flatnonzero(means > self._limit(counts))
+            over = np.flatnonzero(means > self._limit(np.arange(2 * half + 2))[counts])
             if half == BLOCKS_A_WINDOW:
                 near = _sorted_neighbours(powers, over, np.arange(-half, half + 1), 0.0)
                 rest = near[:, :-_BLOCKS_OF_A_PULSE].sum(axis=1)

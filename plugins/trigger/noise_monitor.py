@@ -18,7 +18,7 @@ from chainrun.core import (
     makes_result,
     makes_table,
 )
-from chainrun.plugins.dsp.intervals import covered, is_largest_within, total_length
+from chainrun.plugins.dsp.intervals import covered, is_largest_within, ragged_ranges, total_length, union
 from chainrun.plugins.dsp.multirate import decimated
 from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
@@ -203,22 +203,31 @@ def _powers(
     taken = decimated(decimated(filtered, filter.decimation), usual.stride // filter.decimation)
     first, last = -(-taken.start // count), taken.stop // count
     values = taken.between(first * count, last * count).samples
-    # With one block in each column, numpy's loops are long, and the sums have one order.
-    squares = np.square(np.ascontiguousarray(values.reshape(-1, count).T, float) / filter.sigma)
-    powers, middles = sum(squares, np.zeros(squares.shape[1])) / count, np.arange(squares.shape[1]) + first
-    middles = middles * block + block // 2 - filter.shift
-    powers[covered(middles, dead["start"] - block // 2, dead["stop"] + block // 2)] = np.nan
-    tops = np.sqrt(squares.max(axis=0, initial=0))
+    sigmas = np.abs(values).reshape(-1, count)
+    sigmas *= 1 / filter.sigma
+    # einsum adds in one order whatever the number of rows.
+    powers = np.einsum("ij,ij->i", sigmas, sigmas).astype(float) / count
+    middles = (np.arange(len(powers)) + first) * block + block // 2 - filter.shift
+
+    def mask(starts: Array, stops: Array) -> None:
+        firsts, lasts = np.searchsorted(middles, union(starts, stops))
+        powers[ragged_ranges(firsts, lasts - firsts)[1]] = np.nan
+
+    mask(dead["start"] - block // 2, dead["stop"] + block // 2)
+    # Only the few blocks that may hold a pulse need their maximum.
+    tops, high = np.zeros(len(powers)), np.zeros(len(powers), bool)
+    high[np.flatnonzero(sigmas > maths.PULSE_SIGMAS) // count] = True
+    tops[high] = sigmas[high].max(axis=1, initial=0)
     pulses = maths.pulse_blocks(powers, tops, usual.freedom)
     # Among many large pulses none stands out, but each still has a pulse's shape, which loud noise has not.
     large = np.flatnonzero(tops > _SHAPED_SIGMAS)
     large = np.setdiff1d(large[is_largest_within(large, tops[large], maths.BLOCKS_A_WINDOW // 2)], pulses)
-    peaks = ((first + large) * count + squares[:, large].argmax(axis=0)) * usual.stride
+    peaks = ((first + large) * count + sigmas[large].argmax(axis=1)) * usual.stride
     pulses = np.append(pulses, large[_is_pulse(filtered, peaks, usual.stride, lobes)])
     flags = np.empty(0, np.int64) if heater is None else heater["sample"]
     places = np.append(middles[pulses], flags)
     before, after = lobes.extents(np.append(tops[pulses], np.full(len(flags), _HEATER_SIGMAS)), _MASK_SIGMAS)
-    powers[covered(middles, places - before - block, places + after + block)] = np.nan
+    mask(places - before - block, places + after + block)
     return Stream(first, powers)
 
 

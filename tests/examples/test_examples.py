@@ -62,7 +62,8 @@ def test_every_block_of_python_in_the_manual_runs(page, simulated, monkeypatch):
             local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
             cluster = stack.enter_context(distributed.LocalCluster(n_workers=1, **local))
             stack.callback(lambda: distributed.get_client().close())
-            monkeypatch.setattr(cluster, "scale", lambda jobs: None)
+            scale = cluster.scale
+            monkeypatch.setattr(cluster, "scale", lambda n=1, jobs=None: scale(n))
             monkeypatch.setitem(
                 sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=lambda **_: cluster)
             )
