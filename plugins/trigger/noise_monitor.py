@@ -203,7 +203,7 @@ def _powers(
     taken = decimated(decimated(filtered, filter.decimation), usual.stride // filter.decimation)
     first, last = -(-taken.start // count), taken.stop // count
     values = taken.between(first * count, last * count).samples
-    sigmas = np.abs(values).reshape(-1, count)
+    sigmas = np.abs(values, dtype=np.result_type(values, np.float32)).reshape(-1, count)
     sigmas *= 1 / filter.sigma
     # einsum adds in one order whatever the number of rows.
     powers = np.einsum("ij,ij->i", sigmas, sigmas).astype(float) / count
