@@ -9,7 +9,13 @@ from .model.errors import (
     Status as Status,
 )
 from .model.hooks import hookimpl as hookimpl
-from .model.options import Options as Options
+from .model.options import (
+    Hertz as Hertz,
+    KeV as KeV,
+    Length as Length,
+    Options as Options,
+    Seconds as Seconds,
+)
 from .model.probe import Probe as Probe
 from .model.processor import (
     Processor as Processor,
@@ -23,4 +29,3 @@ from .model.result import Curve as Curve, PassFraction as PassFraction, Result a
 from .model.source import ChannelInfo as ChannelInfo, Reader as Reader, Source as Source
 from .model.stream import Array as Array, Stream as Stream
 from .model.table import Table as Table
-from .model.units import Hertz as Hertz, KeV as KeV, Length as Length, Seconds as Seconds

@@ -19,7 +19,7 @@ MOVED = {
     "core.source": "core.model.source",
     "core.stream": "core.model.stream",
     "core.table": "core.model.table",
-    "core.units": "core.model.units",
+    "core.units": "core.model.options",
     "io.content": "io.runs.content",
     "io.export": "io.outputs.native",
     "io.output": "io.outputs.opening",

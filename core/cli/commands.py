@@ -13,10 +13,10 @@ from chainrun.core.config.registry import installed
 from chainrun.core.config.yaml_tree import Origin, YamlNode, from_flag
 from chainrun.core.execution.workers import WorkerError, one_blas_thread
 from chainrun.core.model.errors import ChainError, InputError, OutputError, did_you_mean
+from chainrun.core.model.options import Length
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
 from chainrun.core.model.table import Table
-from chainrun.core.model.units import Length
 from chainrun.core.running.destination import check_destination, require_hook
 from chainrun.core.running.execute import execute
 from chainrun.core.running.prepare import Prepared, check_subset, files_read, prepare, some_numbers

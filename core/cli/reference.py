@@ -19,8 +19,8 @@ from pydantic.fields import FieldInfo
 from chainrun.core.config.registry import Offer, Registry, installed
 from chainrun.core.config.validation import fields_of
 from chainrun.core.model.errors import ChainError
+from chainrun.core.model.options import Dimension, Length
 from chainrun.core.model.processor import Kind, Need, Processor
-from chainrun.core.model.units import Dimension, Length
 from chainrun.core.running.printing import say
 from chainrun.core.running.provenance import jsonable
 

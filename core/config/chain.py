@@ -4,11 +4,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from chainrun.core.model.options import Length
 from chainrun.core.model.processor import Processor
-from chainrun.core.model.units import Length
 
 Window = Length | Literal["auto"]
 
+KEYS = (
+    "description",
+    "window",
+    "chunk_samples",
+    "plugins",
+    "inputs",
+    "processors",
+    "channels",
+    "write",
+    "report",
+)
 # Long against any reach, so that little is read twice, yet only 16 MB as float32.
 DEFAULT_CHUNK_SAMPLES = 2**22
 # A shorter window has no spectrum to speak of; the FFT blocks of a longer one outgrow a chunk.

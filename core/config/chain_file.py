@@ -7,26 +7,23 @@ from importlib.resources import files
 from pathlib import Path
 
 from chainrun.core.config import yaml_tree
-from chainrun.core.config.chain import DEFAULT_CHUNK_SAMPLES, WINDOW_LIMITS, Chain, Step, Window
+from chainrun.core.config.chain import DEFAULT_CHUNK_SAMPLES, KEYS, WINDOW_LIMITS, Chain, Step, Window
 from chainrun.core.config.inputs import CHANNEL_LIMITS, DATA, Input, channel_numbers, resolve_inputs
 from chainrun.core.config.registry import LocalPlugin, Offer, Registry, installed
-from chainrun.core.config.validation import build, locate, values_of, why_unreadable
+from chainrun.core.config.steps import (
+    Entry,
+    checked_step,
+    entries_of,
+    inputs_named,
+    needs_of,
+    overrides_of,
+)
+from chainrun.core.config.validation import locate, why_unreadable
 from chainrun.core.config.yaml_tree import Origin, YamlNode
 from chainrun.core.model.errors import ChainError, did_you_mean
+from chainrun.core.model.options import Length
 from chainrun.core.model.processor import Processor
-from chainrun.core.model.units import Length
 
-KEYS = (
-    "description",
-    "window",
-    "chunk_samples",
-    "plugins",
-    "inputs",
-    "processors",
-    "channels",
-    "write",
-    "report",
-)
 # From the shortest window to 4 GB of float32.
 CHUNK_LIMITS = (16, 2**30)
 # Each takes a second or two to draw.
@@ -54,14 +51,6 @@ class ChainFile:
     """How many channels the report shows in detail, or which."""
 
 
-@dataclass(frozen=True)
-class _Entry:
-    """One item of `processors:`, with its options not yet checked."""
-
-    offer: Offer[Processor]
-    options: YamlNode
-
-
 def load_chain(
     chain_file: str | os.PathLike[str] | YamlNode, given: Settings = (), settings: Settings = ()
 ) -> ChainFile:
@@ -77,7 +66,7 @@ def load_chain(
         return keys.get(name, YamlNode(None, top.origin))
 
     plugins, registry = load_plugins(key("plugins"))
-    entries = _entries(key("processors"), registry)
+    entries = entries_of(key("processors"), registry)
     for dotted, value in others:
         name, *inner = dotted.split(".")
         if name == "inputs":
@@ -87,8 +76,8 @@ def load_chain(
         if not inner:
             value.fail(f"name the option too, as in {name}.OPTION=VALUE.")
         entries[name] = replace(entries[name], options=entries[name].options.with_entry(inner, value))
-    overrides = _overrides(key("channels"), entries)
-    steps = tuple(_step(name, entry, overrides) for name, entry in entries.items())
+    overrides = overrides_of(key("channels"), entries)
+    steps = tuple(checked_step(name, entry, overrides) for name, entry in entries.items())
     if found is None:
         # As if given, so that the other inputs follow `data`.
         given = [*key("inputs").entries("`inputs:`").items(), *given]
@@ -118,30 +107,13 @@ def load_chain(
     )
 
 
-def steps_of(processors: YamlNode, channels: YamlNode, registry: Registry) -> tuple[Step, ...]:
-    entries = _entries(processors, registry)
-    return tuple(_step(name, entry, _overrides(channels, entries)) for name, entry in entries.items())
-
-
-def inputs_named(steps: Sequence[Step]) -> list[str]:
-    """The inputs that the steps need by name."""
-    return list(dict.fromkeys(filter(None, (need.partition("@")[2] for need in _needs(steps)))))
-
-
-def _needs(steps: Sequence[Step]) -> list[str]:
-    return [
-        need.product.format_map(dict(step.processor))
-        for step in steps
-        for stage in step.processor.stages()
-        for need in stage.needs
-    ]
-
-
 def _implied(
     steps: Sequence[Step], keys: Mapping[str, YamlNode], given: Settings, origin: Origin
 ) -> dict[str, YamlNode]:
     """What a list of steps leaves unsaid. Each other input is `data`, unless it is given."""
-    window = keys.get("window", yaml_tree.from_python("auto" if "window" in _needs(steps) else None, origin))
+    window = keys.get(
+        "window", yaml_tree.from_python("auto" if "window" in needs_of(steps) else None, origin)
+    )
     written = keys.get("inputs", YamlNode(None, origin)).entries("`inputs:`")
     names = [*([] if written else [DATA]), *inputs_named(steps)]
     if window.typed == "auto" or "calibration" in dict(given):
@@ -196,7 +168,7 @@ def _set_top_level(top: YamlNode, settings: Settings) -> tuple[YamlNode, Setting
     return top, others
 
 
-def _unknown_setting(name: str, entries: Mapping[str, _Entry]) -> str:
+def _unknown_setting(name: str, entries: Mapping[str, Entry]) -> str:
     owners = [step for step, entry in entries.items() if name in entry.offer.cls.model_fields]
     if owners:
         return f"'{name}' is an option of a step. Write {' or '.join(f'{step}.{name}' for step in owners)}."
@@ -218,75 +190,6 @@ def load_plugins(node: YamlNode) -> tuple[tuple[LocalPlugin, ...], Registry]:
         except ChainError as error:
             raise ChainError(f"{item.origin.place}: {error}") from error
     return tuple(plugins), registry
-
-
-def _entries(node: YamlNode, registry: Registry) -> dict[str, _Entry]:
-    if not node.items():
-        node.fail("the chain needs a list of `processors:`. `chainrun --list` shows those installed.")
-    if isinstance(node.value, dict):
-        node.fail("`processors:` is a list; start each step with a dash, as in `- NoiseAverager`.")
-    entries: dict[str, _Entry] = {}
-    for item in node.items():
-        if isinstance(item.value, Processor | type):
-            entry = _from_object(item, registry)
-            count = sum(other.offer.name == entry.offer.name for other in entries.values())
-            entries[entry.offer.name + f"_{count + 1}" * bool(count)] = entry
-            continue
-        if isinstance(item.value, dict) and item.value:
-            (written, options), *more = item.value.items()
-            if more:
-                more[0][1].fail(f"indent '{more[0][0]}' deeper than '{written}', or start it with a dash.")
-        else:
-            written, options = item.text("the name of a processor"), YamlNode(None, item.origin)
-        try:
-            offer = registry.processor(written)
-        except ChainError as error:
-            item.fail(str(error))
-        own = options.entries(f"the options of {offer.name}")
-        name = own.pop("name").text("a name for the step") if "name" in own else offer.name
-        if name in entries:
-            first = entries[name].options.origin.place
-            item.fail(f"there is a step '{name}' already ({first}). Give this one its own `name:`.")
-        if "." in name or name in KEYS:
-            item.fail(f"a step's name cannot hold a dot or be a key of the chain, as '{name}' does.")
-        entries[name] = _Entry(offer, YamlNode(own, options.origin))
-    return entries
-
-
-def _from_object(item: YamlNode, registry: Registry) -> _Entry:
-    """A processor that a program gave, or its class. It need not be installed."""
-    cls = item.value if isinstance(item.value, type) else type(item.value)
-    if not issubclass(cls, Processor):
-        item.fail(f"{cls.__name__} is not a processor.")
-    offers = (offer for offer in registry.processors if offer.cls is cls)
-    offer = next(offers, Offer(cls.__name__, cls, cls.__module__, "unknown"))
-    options = {} if item.value is cls else values_of(item.value, only_set=True)
-    return _Entry(offer, yaml_tree.from_python(options, item.origin))
-
-
-def _overrides(node: YamlNode, entries: Mapping[str, _Entry]) -> dict[int, dict[str, YamlNode]]:
-    overrides: dict[int, dict[str, YamlNode]] = {}
-    for key, entry in node.entries("`channels:`, which overrides options by channel number,").items():
-        number = YamlNode(key, entry.origin, key).integer(f"the channel '{key}'", *CHANNEL_LIMITS)
-        if number in overrides:
-            entry.fail(f"channel {number} is written twice.")
-        overrides[number] = entry.entries(f"channel {number}", ["window", *entries])
-    return overrides
-
-
-def _step(name: str, entry: _Entry, overrides: Mapping[int, Mapping[str, YamlNode]]) -> Step:
-    cls, shared = entry.offer.cls, entry.options
-    processor = build(cls, shared, name, also=["name"])
-    by_channel = {
-        number: build(
-            cls,
-            YamlNode(shared.value | own[name].entries(f"the options of {name}"), own[name].origin),
-            f"{name} of channel {number}",
-        )
-        for number, own in overrides.items()
-        if name in own
-    }
-    return Step(name, processor, shared.origin.place, by_channel)
 
 
 def _window(node: YamlNode) -> Window | None:

@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from chainrun.core.config.chain import Chain
-from chainrun.core.config.chain_file import inputs_named, load_plugins, steps_of
+from chainrun.core.config.chain_file import load_plugins
+from chainrun.core.config.steps import inputs_named, steps_of
 from chainrun.core.config.yaml_tree import Origin, from_python
 from chainrun.core.library.recorded_inputs import from_provenance, with_twins
 from chainrun.core.library.waveforms import Reading, raw_reading
 from chainrun.core.model.errors import ChainError, ChainrunError
+from chainrun.core.model.options import Length
 from chainrun.core.model.source import Source
-from chainrun.core.model.units import Length
 from chainrun.core.planning.plan import WINDOW, make_plan
 from chainrun.core.running.provenance import Record
 from chainrun.core.running.stretch import learned

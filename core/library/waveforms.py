@@ -7,10 +7,10 @@ import numpy as np
 
 from chainrun.core.model.context import Span
 from chainrun.core.model.errors import ChainrunError, InputError
+from chainrun.core.model.options import Length
 from chainrun.core.model.source import Source
 from chainrun.core.model.spans import cut_windows
 from chainrun.core.model.stream import Array
-from chainrun.core.model.units import Length
 from chainrun.core.running.prepare import some_numbers
 
 Reading = Callable[[Span], Array]

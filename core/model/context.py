@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from chainrun.core.model.options import Length
 from chainrun.core.model.result import Curve
 from chainrun.core.model.source import ChannelInfo, Source
 from chainrun.core.model.stream import Array
-from chainrun.core.model.units import Length
 
 
 @dataclass(frozen=True)

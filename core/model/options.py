@@ -1,6 +1,23 @@
-"""The base of everything that takes options from a chain file."""
+"""What takes options from a chain file, and the options that take a unit, such as `5.008 s` or `1 MeV`."""
 
-from pydantic import BaseModel, ConfigDict
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, GetCoreSchemaHandler
+from pydantic_core import CoreSchema, core_schema
+
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0}
+_SECONDS |= {"min": 60.0, "h": 3600.0, "d": 86400.0}
+_HERTZ = {"uHz": 1e-6, "µHz": 1e-6, "μHz": 1e-6, "mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+_KEV = {"meV": 1e-6, "eV": 1e-3, "keV": 1.0, "MeV": 1e3, "GeV": 1e6}
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d]*)")
+# Keeps the pattern quick on text that is no quantity at all.
+_LONGEST_QUANTITY = 100
 
 
 class Options(BaseModel):
@@ -18,3 +35,73 @@ class Options(BaseModel):
         use_attribute_docstrings=True,
         defer_build=True,
     )
+
+
+def _split(value: object, example: str) -> tuple[float, str]:
+    text = "" if isinstance(value, bool) else str(value).strip()
+    match = _QUANTITY.fullmatch(text) if len(text) <= _LONGEST_QUANTITY else None
+    if match is None or not math.isfinite(float(match[1])):
+        raise ValueError(f"expected a number and a unit, such as '{example}'")
+    return float(match[1]), match[2]
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """What a quantity measures. A bare number is in `unit`."""
+
+    name: str
+    unit: str
+    factors: Mapping[str, float]
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def parse(self, value: object) -> float:
+        number, unit = _split(value, f"2.5 {self.unit}")
+        if unit and unit not in self.factors:
+            known = ", ".join(name for name in self.factors if name.isascii())
+            raise ValueError(f"'{unit}' is not a unit of {self.name}; use one of {known}")
+        converted = number * self.factors[unit or self.unit]
+        if not math.isfinite(converted):
+            raise ValueError(f"this {self.name} is too large")
+        return converted
+
+
+TIME = Dimension("time", "s", _SECONDS)
+FREQUENCY = Dimension("frequency", "Hz", _HERTZ)
+ENERGY = Dimension("energy", "keV", _KEV)
+
+Seconds = Annotated[float, BeforeValidator(TIME.parse), TIME]
+Hertz = Annotated[float, BeforeValidator(FREQUENCY.parse), FREQUENCY]
+KeV = Annotated[float, BeforeValidator(ENERGY.parse), ENERGY]
+
+
+@dataclass(frozen=True)
+class Length:
+    """A stretch of a stream: a bare number counts samples, and a time depends on the sample rate."""
+
+    value: float
+    in_seconds: bool = False
+
+    def samples(self, rate_hz: float) -> int:
+        return round(self.value * rate_hz if self.in_seconds else self.value)
+
+    def __str__(self) -> str:
+        return f"{self.value!r} s" if self.in_seconds else str(int(self.value))
+
+    @classmethod
+    def parse(cls, value: object) -> Length:
+        number, unit = _split(value, "626' or '5.008 s")
+        if number < 0:
+            raise ValueError("a length cannot be negative")
+        if unit not in ("", "sample", "samples"):
+            return cls(TIME.parse(value), in_seconds=True)
+        if not number.is_integer():
+            raise ValueError(f"a number of samples must be whole; for a time, write '{number:g} s'")
+        return cls(number)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.no_info_plain_validator_function(
+            cls.parse, serialization=core_schema.to_string_ser_schema()
+        )

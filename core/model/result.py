@@ -68,10 +68,10 @@ class PassFraction:
 
     def plot(self, axes: Axes) -> None:
         tried = self.total > 0
-        middles = (self.edges[1:] + self.edges[:-1])[tried] / 2
-        axes.plot(middles, self.passed[tried] / self.total[tried], "o")
+        lows, highs = self.edges[:-1][tried], self.edges[1:][tried]
+        axes.hlines(self.passed[tried] / self.total[tried], lows, highs, linewidth=2)
         axes.set(title=self.title, xlabel=self.x_title, ylabel="Share that passed", ylim=(-0.03, 1.03))
-        if len(middles) and middles[-1] > _WIDE_RANGE / 10 * middles[0] > 0:
+        if len(lows) and highs[-1] > _WIDE_RANGE / 10 * lows[0] > 0:
             axes.set_xscale("log")
 
 
@@ -102,12 +102,13 @@ class Result:
         """`objects` side by side, on a new figure. A notebook shows this by itself."""
         from matplotlib.figure import Figure
 
-        if not (objects := list(self.objects().values())):
+        if not (objects := self.objects()):
             raise ChainrunError(f"a {type(self).__name__} has no curve to draw. Look at `Run.figures`.")
         figure = Figure(figsize=(max(4 * len(objects), 6), 3.2), layout="constrained")
-        for item, axes in zip(objects, figure.subplots(1, len(objects), squeeze=False)[0], strict=True):
-            item.plot(axes)
-            axes.title.set_fontsize("medium")
+        titles_differ = len({item.title for item in objects.values()}) == len(objects)
+        for name, axes in zip(objects, figure.subplots(1, len(objects), squeeze=False)[0], strict=True):
+            objects[name].plot(axes)
+            axes.set_title(objects[name].title if titles_differ else name, fontsize="medium")
         return shown_in_notebooks(figure)
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:

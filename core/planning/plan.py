@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 from chainrun.core.config.chain import WINDOW_LIMITS, Chain, Step
 from chainrun.core.model.errors import ChainError, ChannelError, InputError, Status, did_you_mean
+from chainrun.core.model.options import Length
 from chainrun.core.model.processor import Kind, Need, Processor, Stage
 from chainrun.core.model.source import RATE_TOLERANCE, ChannelInfo, Source
-from chainrun.core.model.units import Length
 from chainrun.core.planning.graph import Node, Product
 from chainrun.core.planning.schedule import Phase, schedule
 

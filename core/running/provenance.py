@@ -17,10 +17,10 @@ from chainrun.core.config.chain_file import ChainFile
 from chainrun.core.config.inputs import Input
 from chainrun.core.config.registry import installed
 from chainrun.core.config.validation import paths_in, values_of
+from chainrun.core.model.options import Length
 from chainrun.core.model.outcome import FORMAT_VERSION, ChannelOutcome
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
-from chainrun.core.model.units import Length
 from chainrun.core.planning.graph import upstream
 from chainrun.core.planning.plan import Plan
 from chainrun.core.running.raw_data import digest_of, raw_data_of

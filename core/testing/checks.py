@@ -17,9 +17,9 @@ from chainrun.core.execution.store import Store
 from chainrun.core.execution.workers import one_blas_thread
 from chainrun.core.library.arguments import input_node
 from chainrun.core.model.errors import InputError, ProcessorError
+from chainrun.core.model.options import Length
 from chainrun.core.model.processor import Kind, Processor
 from chainrun.core.model.source import Source
-from chainrun.core.model.units import Length
 from chainrun.core.planning.plan import Plan, make_plan
 from chainrun.core.planning.schedule import schedule
 from chainrun.core.running.prepare import installed_makers

@@ -10,8 +10,8 @@ from pydantic import Field
 
 from chainrun.core import Array, InputError, Seconds
 from chainrun.core.model.errors import did_you_mean
+from chainrun.core.model.options import TIME
 from chainrun.core.model.source import RATE_TOLERANCE
-from chainrun.core.model.units import TIME
 from chainrun.io.hdf5.datasets import DatasetSamples, check_stored
 from chainrun.io.hdf5.finding import CHANNEL_NUMBER, EVENT_NUMBER, Holder, text_of
 from chainrun.io.runs.axes import TIME_NAME, Axes, Axis, array_content, choose_axes, guess_notes

@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from chainrun.core import Array, InputError
-from chainrun.core.model.units import TIME
+from chainrun.core.model.options import TIME
 from chainrun.io.runs.files import DataFile
 from chainrun.io.text.dialect import SIGNS, Decimal, Delimiter, find_dialect, is_blank
 from chainrun.io.text.lines import TextPages

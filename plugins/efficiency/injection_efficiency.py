@@ -27,11 +27,15 @@ from chainrun.core import (
     draws,
     makes_result,
 )
-from chainrun.core.model.units import ENERGY
+from chainrun.core.model.options import ENERGY
 from chainrun.plugins.dsp.intervals import covered
-from chainrun.plugins.dsp.robust import mad_sigma
 from chainrun.plugins.efficiency.efficiency_curve import EfficiencyCurve
 from chainrun.plugins.efficiency.injection import MOST_SAMPLES, Injector, clear_of_heater, generator
+from chainrun.plugins.efficiency.injection_checks import (
+    check_size,
+    check_spread,
+    tell_site,
+)
 from chainrun.plugins.efficiency.injection_site import Site, checked_scale
 from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS, peak_centre
 from chainrun.plugins.filters.linear_filter import Filter
@@ -48,14 +52,6 @@ if TYPE_CHECKING:
 # The default amplitudes: these cover the turn-on, and the next the plateau.
 _SIGMAS_FROM_THRESHOLD = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.5, 3.5)
 _TIMES_THRESHOLD = (2.5, 4.0, 8.0, 20.0)
-# In sigmas. The spread of this many pulses is good to 25%, so noise alone seldom gives more.
-_WIDEST_SPREAD, _FEWEST_FOR_A_SPREAD = 1.5, 20
-# In samples. The height of a wider filtered pulse hardly depends on its phase.
-_ALIASED_FWHM = 8
-# This far over the threshold, all pulses trigger.
-_CLEAR_SIGMAS = 3.0
-# Aliasing and a corrected gain move amplitudes by a smaller share.
-_SIZE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -165,7 +161,7 @@ class InjectionEfficiency(Processor):
             return None
         if scale is None and site != Site():
             scale = checked_scale(channel, stated_scale(channel), recorded, recording, pulse)
-        _tell_site(channel, site)
+        tell_site(channel, site)
         scale = scale or stated_scale(channel)
         amplitudes = self._amplitudes(filter.sigma, trigger.threshold, scale)
         random = generator(self.seed, channel)
@@ -193,8 +189,8 @@ class InjectionEfficiency(Processor):
         half_width = self.energy_window * FWHM_IN_SIGMAS * filter.sigma / 2
         if len(pulses) == 0:
             return None
-        _check_size(channel, pulses, filter, trigger)
-        _check_spread(channel, pulses, filter)
+        check_size(channel, pulses, filter, trigger)
+        check_spread(channel, pulses, filter)
         return _scan(pulses, half_width, filter.sigma, scale)
 
     def _amplitudes(self, sigma: float, threshold: float, scale: EnergyScale) -> Array:
@@ -241,60 +237,6 @@ def _amplitude_of(energy_kev: float, scale: EnergyScale) -> float:
             Status.NO_CALIBRATION,
         )
     return 2 * energy_kev / (scale.linear + math.sqrt(square))
-
-
-def _tell_site(channel: Channel, site: Site) -> None:
-    if site.seen_by:
-        channel.note(
-            "The steps before the average pulse change the stream, so the pulses were injected after them."
-        )
-    if site.gain != 1:
-        channel.warn(
-            f"A pulse of the average shape comes back at {site.gain:.3g} of its size, as a later step "
-            "changes the stream. The injected pulses were scaled to make up for that. Better learn the pulse "
-            "after that step."
-        )
-
-
-def _check_size(channel: Channel, pulses: Table, filter: Filter, trigger: Trigger) -> None:
-    """Warns if pulses that the threshold does not select come back at another size, or not at all."""
-    clear = pulses.where(pulses["amplitude"] > trigger.threshold + _CLEAR_SIGMAS * filter.sigma)
-    for size in np.unique(clear["amplitude"])[::-1]:
-        found = clear["found"][(clear["amplitude"] == size) & clear["live"]]
-        seen = found[np.isfinite(found)]
-        if len(seen) == 0 and len(found) >= _FEWEST_FOR_A_SPREAD:
-            fate = "do not come back at all"
-        elif (
-            len(seen)
-            and abs(np.median(seen) - size) > _SIZE_SHARE * size + 5 * filter.sigma / len(seen) ** 0.5
-        ):
-            fate = f"come back at {np.median(seen) / size:.3g} of their size"
-        else:
-            continue
-        channel.warn(
-            f"Injected pulses of {size / filter.sigma:.3g} sigma {fate}, so the efficiency may not be that "
-            "of real pulses with these amplitudes. Check what the steps before do to such a pulse."
-        )
-        return
-
-
-def _check_spread(channel: Channel, pulses: Table, filter: Filter) -> None:
-    """Warns if the amplitudes that were found scatter more than the noise explains."""
-    found = pulses.where(np.isfinite(pulses["found"]))
-    spreads = []
-    for size in np.unique(found["amplitude"]):
-        if len(peak := found.where(found["amplitude"] == size)) >= _FEWEST_FOR_A_SPREAD:
-            offsets = (peak["found"] - np.median(peak["found"])) / peak["noise_ratio"]
-            spreads.append(float(mad_sigma(offsets)) / filter.sigma)
-    if max(spreads, default=0) <= _WIDEST_SPREAD:
-        return
-    # What the phase between samples does grows with the pulse; what the stream adds does not.
-    grows = spreads[-1] > _WIDEST_SPREAD * np.median(spreads) and filter.fwhm < _ALIASED_FWHM
-    cause = " Only large ones are, as they rise within a sample or two." if grows else ""
-    channel.warn(
-        f"Injected pulses are spread up to {max(spreads):.2g} times wider than the noise.{cause} Pulses that "
-        "did trigger then miss the amplitude window: widen `energy_window`."
-    )
 
 
 def _with_fates(pulses: Table, found: Table, vetoes: Table | None, filter: Filter) -> Table:

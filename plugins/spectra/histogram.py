@@ -25,7 +25,7 @@ from chainrun.core import (
     makes_result,
     makes_table,
 )
-from chainrun.core.model.units import TIME
+from chainrun.core.model.options import TIME
 from chainrun.plugins.spectra.tally import Name, dimension_of, in_unit_of, numbers, tally, totals
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from chainrun.core import Array, ChainError, Span, Table
-from chainrun.core.model.units import ENERGY, FREQUENCY, TIME, Dimension
+from chainrun.core.model.options import ENERGY, FREQUENCY, TIME, Dimension
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=100)]
 
