@@ -33,8 +33,7 @@ class Fit:
     """The middle of the rise, in samples from the start of the record."""
     empty: Array
     chi2: Array
-    weighed_residual: Array
-    """C⁻¹ times what the fit leaves."""
+    residual: Array
     directions: Array
     """In coordinates, two unit vectors in which the fit was free: amplitude and time."""
     leftover: Array
@@ -109,13 +108,11 @@ class RecordModel(Result):
         fitted = amplitude[:, None] * pulse
         residual = np.column_stack([fitted, baseline]).astype("f4") @ self.basis
         np.subtract(rows, residual, out=residual)
-        weighed = self.noise.weighed(residual)
 
         along = _unit(pulse)
         directions = np.stack([along, _unit(slope - np.vecdot(slope, along)[:, None] * along)], axis=1)
         arrival = self.times[best] + offset * (self.times[1] - self.times[0])
-        chi2 = np.vecdot(residual, weighed).astype(float)
-        return Fit(amplitude, arrival, empty, chi2, weighed, directions, found - fitted)
+        return Fit(amplitude, arrival, empty, self.noise.chi2(residual), residual, directions, found - fitted)
 
 
 def _unit(vectors: Array) -> Array:

@@ -9,11 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainrun.core import Array, Result
+from chainrun.plugins.dsp.spectrum import bin_weights
 
 # A longer prediction filter is taken only if it lowers a variance by more than this share.
 _WORTHWHILE = 0.005
 # Of the mean power: keeps the prediction stable where a band is empty.
 _POWER_FLOOR = 1e-11
+# With more, an FFT is quicker than a pass over the samples for each.
+_MOST_DIRECT_TAPS = 4
 
 
 def convolved(rows: Array, taps: Array) -> Array:
@@ -54,6 +57,27 @@ class NoiseModel(Result):
         for end in (slice(order), slice(-1, -order - 1, -1)):
             result[..., end] -= correlated(convolved(rows[..., end], self.taps[:0:-1]), self.taps[:0:-1])
         return result
+
+    def chi2(self, rows: Array) -> Array:
+        """rᵀC⁻¹r for each row, in under half the time that `weighed` takes."""
+        from scipy.fft import next_fast_len, rfft
+
+        order, length = len(self.taps) - 1, rows.shape[-1]
+        if order == 0:
+            return np.asarray(np.vecdot(rows, rows) * self.taps[0] ** 2)
+        if order <= _MOST_DIRECT_TAPS:
+            # The samples that have a whole past are whitened; those at the start are weighed as a block.
+            white = sum(float(tap) * rows[:, order - lag : length - lag] for lag, tap in enumerate(self.taps))
+            start = rows[:, :order].astype(float)
+            past, future = (convolved(start, taps) for taps in (self.taps[:-1], self.taps[:0:-1]))
+            return np.asarray(np.vecdot(white, white) + np.vecdot(past, past) - np.vecdot(future, future))
+        size = next_fast_len(length + order, real=True)
+        spectra = rfft(rows, size)
+        spectra *= (np.abs(rfft(self.taps, size)) * np.sqrt(bin_weights(size) / size)).astype(rows.dtype)
+        total = np.vecdot(parts := spectra.view(rows.dtype), parts).astype(float)
+        for end in (slice(order), slice(-1, -order - 1, -1)):
+            total -= np.vecdot(unknown := convolved(rows[:, end], self.taps[:0:-1]), unknown)
+        return np.asarray(total)
 
     def baseline_filter(self, length: int) -> Array:
         """The weights that give the best estimate of a constant."""

@@ -62,27 +62,28 @@ class PileUpSearch(Result):
     """Fits a second pulse together with the first, whose amplitude and time stay free."""
 
     scan: PulseScan
+    noise: NoiseModel
     coordinates: Array
     """Of the pulse at each place, one row for each of the model's."""
     screen: Array | None
-    """A few more orthonormal rows, which with the model's hold most of a second pulse at any place."""
+    """The weights of a few more coordinates, which with the model's hold most of a second pulse anywhere."""
 
     @classmethod
     def of(cls, template: Template, model: RecordModel) -> PileUpSearch:
         scan = PulseScan.of(template, model.noise, model.basis.shape[1])
         coordinates = scan.overlaps(model.filters[:-1])
-        return cls(scan, coordinates, _screen(scan, coordinates, model))
+        return cls(scan, model.noise, coordinates, _screen(scan, coordinates, model))
 
     def suspects(self, fit: Fit) -> Array:
         """The indices of the records that are worth a search, which costs far more than the fit."""
         if self.screen is None:
             return np.arange(len(fit.chi2))
-        parts = np.column_stack([fit.leftover, fit.weighed_residual @ self.screen.T])
+        parts = np.column_stack([fit.leftover, fit.residual @ self.screen.T])
         return np.flatnonzero(misfit(np.vecdot(parts, parts), parts.shape[1] - 2))
 
     def snr(self, fit: Fit, chosen: Array | slice = slice(None)) -> Array:
         """The height of the second pulse over its error, for the chosen records and each place."""
-        overlaps = self.scan.overlaps(fit.weighed_residual[chosen])
+        overlaps = self.scan.overlaps(self.noise.weighed(fit.residual[chosen]))
         variances = (1 + _LEAST_DIFFERENCE) * self.scan.variances.astype("f4")
         for direction in fit.directions[chosen].swapaxes(0, 1):
             shared = direction.astype("f4") @ self.coordinates
@@ -100,7 +101,7 @@ def _screen(scan: PulseScan, coordinates: Array, model: RecordModel) -> Array | 
     rows = model.basis[:-1].astype(float)
     for _ in range(_MOST_SCREEN_ROWS):
         if (shares := missed / distinct).max() <= _MOST_MISSED:
-            return rows[len(coordinates) :].astype("f4")
+            return model.noise.weighed(rows)[len(coordinates) :].astype("f4")
         row = model.noise.levelled(scan.pulse(int(shares.argmax())))
         row -= (rows @ model.noise.weighed(row)) @ rows
         row /= np.sqrt(row @ model.noise.weighed(row))

@@ -23,6 +23,8 @@ def covariance(taps):
 def test_the_inverse_covariance_does_not_wrap_round(taps):
     noise, inverse = NoiseModel(np.array(taps, float)), np.linalg.inv(covariance(taps))
     np.testing.assert_allclose(noise.weighed(np.eye(LENGTH)), inverse, atol=1e-9)
+    rows = np.random.default_rng(0).normal(size=(3, LENGTH))
+    np.testing.assert_allclose(noise.chi2(rows), np.diag(rows @ inverse @ rows.T))
     shifted = np.triu(toeplitz(pulse := shape(SAMPLES + 1, decay=500)))
     np.testing.assert_allclose(noise.shifted_norms(pulse), np.diag(shifted @ inverse @ shifted.T), atol=1e-8)
 
