@@ -1,12 +1,14 @@
-"""What a run made, kept for the program that ran it. It holds no file open until samples are asked for."""
+"""What a run made, kept for the program that ran it. It opens the inputs again only when they are needed."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+import weakref
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
 from typing import Any
 
 from chainrun.core.config.chain_file import ChainFile
@@ -25,6 +27,9 @@ from chainrun.core.running.prepare import Prepared, prepare
 from chainrun.core.running.provenance import Record
 from chainrun.core.running.stored_products import StoredProducts, draw
 
+# A thousand channels with long windows learn gigabytes, and a written run's memory must stay flat.
+_MOST_BYTES_HELD = 2**26
+
 
 class _MemoryWriter:
     def __init__(self) -> None:
@@ -40,6 +45,31 @@ class _MemoryWriter:
         pass
 
 
+class _Results:
+    """Encoded results by channel and key. Beyond `most_bytes`, if not 0, they go to a nameless file."""
+
+    def __init__(self, by_channel: Iterable[tuple[int, Mapping[str, bytes]]], most_bytes: int) -> None:
+        self._held = SpooledTemporaryFile(most_bytes)  # noqa: SIM115
+        weakref.finalize(self, self._held.close)
+        self._places = {
+            channel: {key: (self._held.tell(), self._held.write(blob)) for key, blob in blobs.items()}
+            for channel, blobs in by_channel
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Results, ([(channel, self._blobs(channel)) for channel in self._places], 0)
+
+    def of(self, channel: int) -> dict[str, Any]:
+        return {key: decode(blob) for key, blob in self._blobs(channel).items()}
+
+    def _blobs(self, channel: int) -> dict[str, bytes]:
+        blobs = {}
+        for key, (offset, size) in self._places[channel].items():
+            self._held.seek(offset)
+            blobs[key] = self._held.read(size)
+        return blobs
+
+
 class Products:
     """The results, and the tables unless they are in the file `output`."""
 
@@ -53,7 +83,8 @@ class Products:
         self._plan: Plan | None = None
         results = [node.products[0] for node in plan.nodes if node.stage.kind is Kind.RESULT]
         self._keys = {p.name + f"@{p.input}" * (p.input != plan.main): p.key for p in results}
-        self._blobs = {channel: stored.engine.given(channel, results) for channel in plan.channels}
+        by_channel = ((channel, stored.engine.given(channel, results)) for channel in plan.channels)
+        self._results = _Results(by_channel, _MOST_BYTES_HELD if output else 0)
         if output is None:
             stored.write(writer := _MemoryWriter())
             self._tables = {name: Table.concat(parts) for name, parts in writer.trees.items()}
@@ -63,8 +94,8 @@ class Products:
         return {**vars(self), "_file": None, "_plan": None}
 
     def results(self, channel: int) -> dict[str, Any]:
-        blobs = self._blobs[channel]
-        return {name: decode(blobs[key]) for name, key in self._keys.items() if key in blobs}
+        by_key = self._results.of(channel)
+        return {name: by_key[key] for name, key in self._keys.items() if key in by_key}
 
     def tree_names(self) -> list[str]:
         return list(self._opened().trees if self._output else self._tables)
@@ -84,8 +115,7 @@ class Products:
         return self._plan
 
     def evaluator(self, channel: int) -> SpanEvaluator:
-        results = {key: decode(blob) for key, blob in self._blobs[channel].items()}
-        return SpanEvaluator(self.plan(), channel, results)
+        return SpanEvaluator(self.plan(), channel, self._results.of(channel))
 
     def plots(self, channel: int) -> list[Plot]:
         """Those whose results were learned, and whose tables were written."""

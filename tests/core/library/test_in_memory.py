@@ -100,7 +100,8 @@ def test_results_and_figures_draw_themselves(done):
     assert figures["Raw and filtered traces"]._repr_png_().startswith(b"\x89PNG")
 
 
-def test_a_written_run_gives_the_same_until_its_file_is_replaced(done, tmp_path):
+def test_a_written_run_gives_the_same_until_its_file_is_replaced(done, tmp_path, monkeypatch):
+    monkeypatch.setattr("chainrun.core.library.products._MOST_BYTES_HELD", 1000)
     arguments = {"settings": WINDOW, "output": tmp_path / "<b>&.root", "report": False, "force": True}
     written = run([*STEPS, "LobeVeto", "Summary"], DATA, **arguments)
     assert ak.array_equal(written.events, done.events, equal_nan=True)
