@@ -16,6 +16,7 @@ from chainrun.plugins.efficiency.pulse_adder import PulseAdder
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import EnergyScale
+from chainrun.plugins.trigger.optimum_trigger import is_flagged
 
 # Far over what rounding leaves of a large baseline, and far under where anything clips.
 _TEST_SIGMAS = 30.0
@@ -26,9 +27,11 @@ _MOST_WINDOWS = 256
 # A pulse that changes by less has passed unchanged. Aliasing alone moves a quick one by this much.
 _UNCHANGED = 0.02
 # Two sizes that differ by this share are not the same.
-_DIFFERENT = 0.1
-# Their raw heights are then good to a few percent.
-_LARGEST_EVENTS = 9
+_DIFFERENT = 0.03
+# A heater's energies are nominal, and it may fire into a channel that is mixed in as well.
+_HEATER_AGREEMENT = 0.2
+# Their raw heights are good to a few percent, and a few of them may be muons or pile-up.
+_LARGEST_EVENTS = 31
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ def checked_scale(
     channel: Channel, stated: EnergyScale, events: Table, recording: Recording, pulse: PulseShape
 ) -> EnergyScale:
     """For a chain whose steps change the stream, where `adc_per_kev` may be the scale from before them."""
+    events = events.where(~is_flagged(events) & ~np.asarray(events.columns.get("in_veto", False)))
     largest = events.where(np.argsort(events["amplitude"], kind="stable")[-_LARGEST_EVENTS:])
     reach = 2 * math.ceil(pulse.window // 2 - pulse.middle_of_rise) + 4
     heights = [np.ptp(recording.read(channel.number, at - reach, at + reach)) for at in largest["sample"]]
@@ -81,11 +85,13 @@ def checked_scale(
         return stated
     heater = events.where(events["heater_kev"] >= np.nanmax(events["heater_kev"], initial=1e-9))
     kev_a_unit = np.median(heater["heater_kev"] / heater["amplitude"]) if len(heater) else math.nan
-    if abs(math.log(kev_a_unit / stated.linear)) < _DIFFERENT / 2:
+    # How far the heater's scale is from the stated one, if that holds after the steps or before them.
+    after, before = (abs(math.log(kev_a_unit * each / stated.linear)) for each in (1, gain))
+    if after < min(before, _HEATER_AGREEMENT):
         return stated
     changed = f"The chain's steps make pulses {gain:.3g} times as high as they are in the input"
     fix = f"`adc_per_kev: {gain / stated.linear:.4g}`"
-    if abs(math.log(kev_a_unit * gain / stated.linear)) < _DIFFERENT / 2:
+    if before < _HEATER_AGREEMENT:
         channel.warn(
             f"{changed}, and the heater shows that `adc_per_kev` is the scale from before them. The injected "
             f"energies allow for that, but `energy_kev` and the other figures in keV are wrong: set {fix}."
