@@ -15,11 +15,9 @@ from chainrun.core.library.arguments import GivenInput, PathLike, checked_input,
 from chainrun.core.library.notebook_table import notebook_table
 from chainrun.core.library.waveforms import MOST_VALUES, raw_reading, waveforms
 from chainrun.core.model.errors import NotFoundError, did_you_mean
+from chainrun.core.model.source import ALL_SAMPLES
 from chainrun.core.model.spans import cut_windows, spans_between
 from chainrun.core.running.prepare import some_numbers
-
-# Every sample number, with room to add to it in int64.
-_ALL_SAMPLES = (-(2**62), 2**62)
 
 
 class Input:
@@ -87,9 +85,7 @@ class Input:
             raise NotFoundError(
                 f"{self._label} has no table '{name}'. {did_you_mean(str(name), self.tables)}"
             )
-        return ak.Array(
-            dict(self._source.read_table(name, self._info(channel).number, *_ALL_SAMPLES).columns)
-        )
+        return ak.Array(dict(self._source.read_table(name, self._info(channel).number, *ALL_SAMPLES).columns))
 
     def _info(self, channel: int) -> ChannelInfo:
         if not isinstance(channel, int | np.integer) or channel not in self.channels:

@@ -23,9 +23,8 @@ class Entry:
 
 def steps_of(processors: YamlNode, channels: YamlNode, registry: Registry) -> tuple[Step, ...]:
     entries = entries_of(processors, registry)
-    return tuple(
-        checked_step(name, entry, overrides_of(channels, entries)) for name, entry in entries.items()
-    )
+    overrides = overrides_of(channels, entries)
+    return tuple(checked_step(name, entry, overrides) for name, entry in entries.items())
 
 
 def inputs_named(steps: Sequence[Step]) -> list[str]:

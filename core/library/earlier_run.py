@@ -5,7 +5,7 @@ from pathlib import Path
 
 from chainrun.core.config.chain import Chain
 from chainrun.core.config.chain_file import load_plugins
-from chainrun.core.config.steps import inputs_named, steps_of
+from chainrun.core.config.steps import inputs_named, needs_of, steps_of
 from chainrun.core.config.yaml_tree import Origin, from_python
 from chainrun.core.library.recorded_inputs import from_provenance, with_twins
 from chainrun.core.library.waveforms import Reading, raw_reading
@@ -36,8 +36,7 @@ class EarlierRun:
         }
         origin = Origin(f"the provenance of {self._path}", self._path.parent)
         steps = steps_of(from_python(entries, origin), from_python(overrides, origin), self._registry)
-        needs = [need.product for step in steps for stage in step.processor.stages() for need in stage.needs]
-        heater = any(need.startswith("heater") for need in needs)
+        heater = any(need.startswith("heater") for need in needs_of(steps))
         sources = {
             name: self._open(name, heater) for name in dict.fromkeys([self._main, *inputs_named(steps)])
         }

@@ -15,7 +15,7 @@ from chainrun.core.model.errors import ChainrunError, NotFoundError, did_you_mea
 from chainrun.core.model.stream import Array
 from chainrun.core.running.destination import require_hook
 from chainrun.core.running.request import Finished
-from chainrun.core.running.terminal import failure_lines, warning_lines
+from chainrun.core.running.terminal import failure_lines, headline_table, warning_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,14 +38,9 @@ class Run(Finished):
         return f"Run({self.output or 'in memory'}: {good} of {len(self.channels)} channels good)"
 
     def _repr_html_(self) -> str:
-        titles = list(dict.fromkeys(title for channel in self.channels for title in channel.headline))
-        rows = [
-            [f"{c.number}{' (failed)' * bool(c.status)}", *(c.headline.get(title, "-") for title in titles)]
-            for c in self.channels
-        ]
         problems = [*failure_lines(self.channels), *self.warnings, *warning_lines(self.channels)]
         title = str(self.output or "A run in memory") + " (simulated data)" * self.simulated
-        return notebook_table(title, ["Channel", *titles], rows, problems)
+        return notebook_table(title, *headline_table(self.channels), problems)
 
     @property
     def provenance(self) -> Mapping[str, Any]:

@@ -14,6 +14,8 @@ from chainrun.core.model.table import Table
 
 # Wide enough for 208333 Hz to stand for 1 / 4.8 us.
 RATE_TOLERANCE = 1e-5
+# Every sample number, with room to add to it in int64.
+ALL_SAMPLES = (-(2**62), 2**62)
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,6 +36,12 @@ def cut_windows(read: Callable[[Span], Array], segments: Array, starts: Array, l
     return rows
 
 
+def padded_windows(stream: Stream, starts: Array, length: int) -> Array:
+    """As `cut_windows`, from one stream, with NaN beyond its ends."""
+    held = np.array([[stream.start, stream.stop]])
+    return cut_windows(lambda span: stream.between(span.start, span.stop).samples, held, starts, length)
+
+
 def chunks(segments: Array, chunk_samples: int) -> list[tuple[int, int]]:
     """Ranges that cover the segments, each with at most `chunk_samples` recorded samples."""
     ranges: list[tuple[int, int]] = []

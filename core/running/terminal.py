@@ -106,14 +106,7 @@ class Terminal:
         good = [outcome for outcome in run.channels if not outcome.status]
         titles = list(dict.fromkeys(title for outcome in good for title in outcome.headline))
         if titles and len(run.channels) <= MOST_ROWS:
-            rows = [
-                [
-                    f"{o.number}{' (failed)' * bool(o.status)}",
-                    *(o.headline.get(title, "-") for title in titles),
-                ]
-                for o in run.channels
-            ]
-            self.table(["Channel", *titles], rows)
+            self.table(*headline_table(run.channels))
         elif titles:
             rows = [[title, *_spread(title, good)] for title in titles]
             self.table([f"{len(good)} good channels", "Lowest", "Median", "Highest"], rows)
@@ -128,6 +121,16 @@ class Terminal:
             f"Wrote {files}{' from simulated data' * run.simulated}."
             + (f" {failed} of {len(run.channels)} channels failed." if failed else "")
         )
+
+
+def headline_table(outcomes: Sequence[ChannelOutcome]) -> tuple[list[str], list[list[str]]]:
+    """The titles, and a row for each channel."""
+    titles = list(dict.fromkeys(title for outcome in outcomes for title in outcome.headline))
+    rows = [
+        [f"{o.number}{' (failed)' * bool(o.status)}", *(o.headline.get(title, "-") for title in titles)]
+        for o in outcomes
+    ]
+    return ["Channel", *titles], rows
 
 
 def warning_lines(outcomes: Sequence[ChannelOutcome]) -> list[str]:

@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
 from chainrun.core.model.errors import OutputError
+from chainrun.core.model.source import ALL_SAMPLES
 from chainrun.core.running.safe_output import exclusive, replacing
 from chainrun.io.outputs.writer import WIDENED, RootWriter
 from chainrun.io.root.file import SIMULATED_MARKER
@@ -21,8 +22,6 @@ from chainrun.io.runs.arrays import ArrayReader
 
 # 1 MB of int32: large enough to compress and read fast, small enough for a short read.
 _BASKET_SAMPLES = 2**18
-# Every sample number, with room to add to it in int64.
-_ALL_SAMPLES = (-(2**62), 2**62)
 
 
 def export(source: Source, handle: BinaryIO) -> None:
@@ -34,7 +33,7 @@ def export(source: Source, handle: BinaryIO) -> None:
     writer.append("channels", _channel_rows(list(source.channels.values())))
     for name in sorted(source.tables):
         for number in source.channels:
-            if (rows := source.read_table(name, number, *_ALL_SAMPLES)).columns:
+            if (rows := source.read_table(name, number, *ALL_SAMPLES)).columns:
                 writer.append(name, Table({"channel": np.full(len(rows), number, np.int32), **rows.columns}))
     if source.simulated:
         writer.put(SIMULATED_MARKER, "These samples are simulated.")

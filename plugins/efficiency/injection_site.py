@@ -44,7 +44,7 @@ class Site:
     @classmethod
     def find(cls, filtered: Probe[Stream], pulse: PulseShape, filter: Filter) -> "Site":
         """The steps are linear, so the filtered stream with a pulse, less that without, is its response."""
-        window, height = pulse.window, _TEST_SIGMAS * filter.sigma
+        window, height, adder = pulse.window, _TEST_SIGMAS * filter.sigma, PulseAdder(pulse)
         found, lost = list[tuple[float, float]](), list[tuple[float, float]]()
         for span in filtered.spans(4 * window, _MOST_WINDOWS * window):
             if len(found) == _TEST_PLACES:
@@ -52,9 +52,10 @@ class Site:
             # Only with a whole window to each side is the filter's response whole.
             if span.stop - span.start >= 2 * window:
                 middle = (span.start + span.stop) // 2 + pulse.middle_of_rise % 1
-                add = partial(PulseAdder(pulse).add, np.array([middle]), np.array([height]))
+                add = partial(adder.add, np.array([middle]), np.array([height]))
+                plain = filtered.read(span).samples
                 raw, there = (
-                    (filtered.edited(add, seen_by).read(span).samples - filtered.read(span).samples) / height
+                    (filtered.edited(add, seen_by).read(span).samples - plain) / height
                     for seen_by in (None, "pulse")
                 )
                 # In a dropout nothing comes through.

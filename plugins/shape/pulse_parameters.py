@@ -19,7 +19,7 @@ from chainrun.core import (
     makes_result,
     makes_table,
 )
-from chainrun.core.model.spans import cut_windows
+from chainrun.core.model.spans import padded_windows
 from chainrun.plugins.dsp import peaks
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
@@ -90,7 +90,11 @@ class PulseParameters(Processor):
         amplitudes, parts = events.columns.get("amplitude_raw", events["amplitude"]), []
         for some in _batches(len(events), regions.length):
             starts = events["sample"][some] - regions.before
-            rows = _of_records(records, starts, regions) if records else _of_stream(stream, starts, regions)
+            if stream is not None:
+                rows = padded_windows(stream, starts, regions.length)
+            else:
+                assert records is not None
+                rows = _of_records(records, starts, regions)
             parts.append(measure(ruler.polarity * rows, regions, amplitudes[some], delays[some]))
         found = Table.concat(parts)
         return events.with_columns(
@@ -140,14 +144,6 @@ def _offsets(filtered: Stream, positions: Array) -> Array:
     inside = (positions >= filtered.start + half) & (positions < filtered.stop - half)
     offsets[inside] = peaks.refine(filtered.windows(positions[inside] - half, 2 * half + 1))[0]
     return offsets
-
-
-def _of_stream(stream: Stream | None, starts: Array, regions: Regions) -> Array:
-    assert stream is not None
-    held = np.array([[stream.start, stream.stop]])
-    return cut_windows(
-        lambda span: stream.between(span.start, span.stop).samples, held, starts, regions.length
-    )
 
 
 def _of_records(records: Records, starts: Array, regions: Regions) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import model_validator
 
 from chainrun.core import Channel, Length, Processor, Recording, Stream, Table, makes_table
-from chainrun.core.model.spans import cut_windows
+from chainrun.core.model.spans import cut_windows, padded_windows
 
 
 class _WaveformOptions(Processor):
@@ -55,10 +55,5 @@ class FilteredWaveforms(_WaveformOptions):
     @makes_table("events", reach=lambda self, channel: self._extent(channel))
     def cut(self, channel: Channel, events: Table, filtered: Stream) -> Table:
         before, after = self._extent(channel)
-        rows = cut_windows(
-            lambda span: filtered.between(span.start, span.stop).samples,
-            np.array([[filtered.start, filtered.stop]]),
-            events["sample"] - before,
-            before + after,
-        )
+        rows = padded_windows(filtered, events["sample"] - before, before + after)
         return events.with_columns(filtered_waveform=rows.astype(np.float32))
