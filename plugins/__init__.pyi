@@ -7,6 +7,9 @@ from .filters.classic_filters import BandPassFilter as BandPassFilter, Trapezoid
 from .filters.linear_filter import Filter as Filter, LinearFilter as LinearFilter
 from .filters.matched_filter import MatchedFilter as MatchedFilter
 from .filters.taps import FirFilter as FirFilter, IirFilter as IirFilter
+from .modules.joint_filter import JointFilter as JointFilter
+from .modules.light_amplitude import LightAmplitude as LightAmplitude
+from .modules.sensor_amplitudes import SensorAmplitudes as SensorAmplitudes
 from .noise.noise_averager import NoiseAverager as NoiseAverager, NoiseSpectrum as NoiseSpectrum
 from .noise.noise_decorrelator import NoiseDecorrelator as NoiseDecorrelator
 from .pulse.average_pulser import AveragePulser as AveragePulser, PulseShape as PulseShape

@@ -8,6 +8,8 @@ from chainrun.core.model.options import Length
 from chainrun.core.model.processor import Processor
 
 Window = Length | Literal["auto"]
+Modules = Mapping[int, Mapping[str, int]]
+"""The channels of each module by role, under the number of its first. All have the same roles."""
 
 KEYS = (
     "description",
@@ -15,6 +17,7 @@ KEYS = (
     "chunk_samples",
     "plugins",
     "inputs",
+    "modules",
     "processors",
     "channels",
     "write",
@@ -51,6 +54,15 @@ class Chain:
     chunk_samples: int = DEFAULT_CHUNK_SAMPLES
     write: tuple[str, ...] | None = None
     """The tables to write. By default, `events` and `vetoes` where the chain has them."""
+    modules: Modules = field(default_factory=dict)
+
+    @property
+    def roles(self) -> list[str]:
+        return list(next(iter(self.modules.values()), ()))
+
+    def member(self, channel: int, role: str) -> int:
+        """The channel with this role in the module of `channel`. An empty role stands for `channel`."""
+        return self.modules[channel][role] if role else channel
 
     def window_on(self, channel: int) -> Window | None:
         return self.window_overrides.get(channel, self.window)

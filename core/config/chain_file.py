@@ -9,6 +9,7 @@ from pathlib import Path
 from chainrun.core.config import yaml_tree
 from chainrun.core.config.chain import DEFAULT_CHUNK_SAMPLES, KEYS, WINDOW_LIMITS, Chain, Step, Window
 from chainrun.core.config.inputs import CHANNEL_LIMITS, DATA, Input, channel_numbers, resolve_inputs
+from chainrun.core.config.modules import modules_of
 from chainrun.core.config.registry import LocalPlugin, Offer, Registry, installed
 from chainrun.core.config.steps import (
     Entry,
@@ -93,6 +94,7 @@ def load_chain(
         },
         chunk_samples=_chunk_samples(key("chunk_samples")),
         write=_tables(key("write")),
+        modules=modules_of(key("modules")),
     )
     of_inputs = [(dotted.partition(".")[2], value) for dotted, value in others if _is_of_inputs(dotted)]
     return ChainFile(

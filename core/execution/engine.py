@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from chainrun.core.execution.codec import encode
-from chainrun.core.execution.method_calls import checked_products, naming_the_step, reach_of
+from chainrun.core.execution.method_calls import by_argument, checked_products, naming_the_step, reach_of
 from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.execution.store import Store
 from chainrun.core.execution.tasks import Done, Executor, Job, Task, Worker
-from chainrun.core.model.context import Span
+from chainrun.core.model.context import Message, Span
 from chainrun.core.model.errors import ChannelError, InputError, Status
 from chainrun.core.model.spans import chunks, record_chunks
 from chainrun.core.model.table import Table
@@ -36,7 +36,7 @@ class Engine:
 
     def run(self, executor: Executor | None = None, progress: Progress | None = None) -> None:
         """Without an executor, all work is done in this process."""
-        self.store.add(self._missing_channels())
+        self.store.add(self._unready_channels())
         for number, phase in enumerate(self.plan.phases):
             failed = self.store.failures(before_phase=number)
             channels = [channel for channel in self.plan.channels if channel not in failed]
@@ -58,13 +58,14 @@ class Engine:
         known = {p.key: blob for p in results if (blob := self.store.result(p.key, channel)) is not None}
         return known | {table.key: encode(self.store.table(table.key, channel)) for table in tables}
 
-    def _missing_channels(self) -> Iterator[Done]:
+    def _unready_channels(self) -> Iterator[Done]:
         inputs = {self.plan.main, *(need.input for node in self.plan.nodes for need in node.needs.values())}
         for channel in self.plan.channels:
-            for input in sorted(inputs):
-                if not self.plan.has_samples(input, channel):
-                    reason = f"the input '{input}' has no samples of this channel"
-                    yield Done(Job(-1, channel), {}, (), Status.NO_DATA, reason)
+            found = [self.plan.readiness(input, channel) for input in sorted(inputs)]
+            warnings = [Message("modules", remark, True) for status, remark in found if remark and not status]
+            status, reason = next((each for each in reversed(found) if each[0]), (Status.GOOD, ""))
+            if status or warnings:
+                yield Done(Job(-1, channel), {}, warnings, status, reason)
 
     def _jobs(self, number: int, phase: Phase, channels: Sequence[int]) -> list[Job]:
         if isinstance(phase, Learn):
@@ -123,7 +124,7 @@ class Engine:
                 f"{rates[0]:g} Hz and {rates[-1]:g} Hz. Pick channels of one rate with `channels:`."
             )
         start, stop = jobs[0].start, jobs[0].stop
-        channel = SpanEvaluator(self.plan, jobs[0].channel, {}).context(node.step.name, node.input)
+        channel = SpanEvaluator(self.plan, jobs[0].channel, {}).context_of(node)
         with naming_the_step(node, f"all channels, samples {start} to {stop},"):
             before, after = reach_of(node, {"self": node.step.processor, "channel": channel})
             span = Span(start, stop, start - before, stop + after)
@@ -138,7 +139,7 @@ class Engine:
                 arguments[name] = rows.between(start - before, stop + after)
             try:
                 returned = checked_products(
-                    node, getattr(node.step.processor, node.stage.method)(**arguments)
+                    node, getattr(node.step.processor, node.stage.method)(**by_argument(arguments))
                 )
             except ChannelError as error:
                 return [Done(job, {}, (), error.status, error.reason) for job in jobs]

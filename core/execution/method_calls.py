@@ -14,12 +14,25 @@ from chainrun.core.model.table import MissingColumnError, Table
 from chainrun.core.planning.graph import Node
 
 
+def by_argument(values: Mapping[str, Any]) -> dict[str, Any]:
+    """From the keys of `Node.needs` to arguments: those of a whole module become one dict, by role."""
+    arguments: dict[str, Any] = {}
+    for key, value in values.items():
+        name, _, role = key.partition(".")
+        arguments[name] = {**arguments.get(name, {}), role: value} if role else value
+    return arguments
+
+
 @contextmanager
 def naming_the_step(node: Node, place: str, processor: Processor | None = None) -> Iterator[None]:
     """Turns any exception into one message that names the step and `place`."""
     try:
         yield
-    except (ChainrunError, ChannelError):
+    except ChannelError as error:
+        if node.role:
+            raise ChannelError(f"{node.label}: {error}", error.status) from error
+        raise
+    except ChainrunError:
         raise
     except MissingColumnError as error:
         raise ChainError(f"{node.step.place or 'the chain'}: {node.step.name}: {error}") from error
@@ -29,7 +42,7 @@ def naming_the_step(node: Node, place: str, processor: Processor | None = None) 
         own = [frame for frame in frames if frame.filename == method.__code__.co_filename]
         line = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
         raise ProcessorError(
-            f"{node.step.name} failed on {place} of '{node.input}': {type(error).__name__}: {error}{line}"
+            f"{node.label} failed on {place} of '{node.input}': {type(error).__name__}: {error}{line}"
         ) from error
 
 
@@ -42,7 +55,8 @@ def reach_of(node: Node, offered: Mapping[str, Any]) -> tuple[int, int]:
     """Samples before and after. `offered` holds all that a reach function may ask for."""
     reach = node.stage.reach
     if callable(reach):
-        reach = reach(**{name: offered.get(name) for name in _arguments(reach)})
+        known = by_argument(offered)
+        reach = reach(**{name: known.get(name) for name in _arguments(reach)})
     before, after = reach if isinstance(reach, tuple) else (reach, reach)
     if min(before, after) < 0:
         raise ValueError(f"its reach, {reach}, is negative")

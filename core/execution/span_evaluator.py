@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from chainrun.core.config.registry import installed
-from chainrun.core.execution.method_calls import checked_products, naming_the_step, reach_of
+from chainrun.core.execution.method_calls import by_argument, checked_products, naming_the_step, reach_of
 from chainrun.core.model.context import Channel, Message, Recording, Span
+from chainrun.core.model.probe import Edit
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.records import Records
 from chainrun.core.model.stream import Stream
 from chainrun.core.model.table import Table
 from chainrun.core.planning.graph import Node, Product
-from chainrun.core.planning.plan import RECORDS, Plan
+from chainrun.core.planning.plan import Plan
+from chainrun.core.planning.wiring import RECORDS
 
 TableReader = Callable[[int, int], Table]
 
@@ -30,24 +33,31 @@ class SpanEvaluator:
     tell: Callable[[Message], None] = lambda message: None
     kept: Mapping[Product, TableReader] = field(default_factory=dict)
     """Tables to fetch, and not to make again."""
-    edit: Callable[[Stream], Stream] | None = None
+    edit: Edit | None = None
     edit_after: Node | None = None
     """`edit` is applied to the stream that this method makes on any input, or else to the raw one."""
     _reaches: dict[Node, tuple[int, int]] = field(default_factory=dict, init=False)
     _latest: dict[Product, tuple[Span, Any]] = field(default_factory=dict, init=False)
 
-    def context(self, step: str, input: str) -> Channel:
-        return Channel(self.plan.info(input, self.channel), input, step, self.tell, _load_curve)
+    def context(self, step: str, input: str, role: str = "") -> Channel:
+        info, named = self.plan.info(input, self.channel, role), role or next(iter(self.plan.chain.roles), "")
+        return Channel(info, input, step, self.tell, _load_curve, named)
 
-    def edited(self, edit: Callable[[Stream], Stream], seen_by: str | None) -> SpanEvaluator:
+    def context_of(self, node: Node) -> Channel:
+        return self.context(node.label, node.input, node.role)
+
+    def edited(self, edit: Edit, seen_by: str | None) -> SpanEvaluator:
         learner = self.plan.final[seen_by].node if seen_by else None
+        while learner and (refined := [n.node for n in learner.needs.values() if n.name == seen_by]):
+            learner = refined[0]
         makers = (need.node for need in (learner.needs.values() if learner else ()) if need.name == "stream")
         return replace(self, edit=edit, edit_after=next(makers, None), tell=lambda message: None)
 
     def constant(self, product: Product) -> Any:
         """A need that is the same for every span."""
         if product.kind is Kind.RECORDING:
-            source, info = self.plan.sources[product.input], self.plan.info(product.input, self.channel)
+            source = self.plan.sources[product.input]
+            info = self.plan.info(product.input, self.channel, product.role)
             return Records(source, info, product.input) if product.name == RECORDS else Recording(source)
         return self.results[product.key] if product.node else self.plan.fixed_window(self.channel)
 
@@ -62,7 +72,7 @@ class SpanEvaluator:
                 needed = _hull([spans[sibling] for sibling in node.products if sibling in spans])
                 values = self._call(node, needed)
                 if self.edit and self.edit_after and node.is_same_method(self.edit_after):
-                    values = (self.edit(values[0]),)
+                    values = (_edited(self.edit, values[0], node.role),)
                 made.update({p: (needed, value) for p, value in zip(node.products, values, strict=True)})
             else:
                 made[product] = (spans[product], self._fetch(product, spans[product]))
@@ -95,20 +105,17 @@ class SpanEvaluator:
 
     def _reach(self, node: Node) -> tuple[int, int]:
         if node not in self._reaches:
-            offered = {
-                "self": node.step.on(self.channel),
-                "channel": self.context(node.step.name, node.input),
-            }
+            offered = {"self": self.plan.processor(node, self.channel), "channel": self.context_of(node)}
             with naming_the_step(node, f"channel {self.channel}"):
                 self._reaches[node] = reach_of(node, offered | self._constants(node))
         return self._reaches[node]
 
     def _fetch(self, product: Product, span: Span) -> Stream | Table:
         source = self.plan.sources[product.input]
-        number = self.plan.info(product.input, self.channel).number
+        number = self.plan.info(product.input, self.channel, product.role).number
         if product.kind is Kind.STREAM:
             stream = Stream(span.start, source.read(number, span.start, span.stop))
-            return self.edit(stream) if self.edit and not self.edit_after else stream
+            return _edited(self.edit, stream, product.role) if self.edit and not self.edit_after else stream
         start, stop = span.start, self._stop_with_gap(product, span)
         if product in self.kept:
             return self.kept[product](start, stop)
@@ -118,11 +125,11 @@ class SpanEvaluator:
         seen = span.widened(*self._reach(node))
         arguments = self._constants(node)
         arguments |= {name: self._cut(p, seen) for name, p in node.needs.items() if name not in arguments}
-        supplied = {"span": span, "channel": self.context(node.step.name, node.input)}
+        supplied = {"span": span, "channel": self.context_of(node)}
         arguments |= {name: supplied[name] for name in node.stage.supplied}
-        method = getattr(node.step.on(self.channel), node.stage.method)
+        method = getattr(self.plan.processor(node, self.channel), node.stage.method)
         with naming_the_step(node, f"channel {self.channel}, samples {span.start} to {span.stop},"):
-            return checked_products(node, method(**arguments))
+            return checked_products(node, method(**by_argument(arguments)))
 
     def _cut(self, product: Product, span: Span) -> Any:
         value = self._latest[product][1]
@@ -137,6 +144,12 @@ class SpanEvaluator:
         info = self.plan.info(product.input, self.channel)
         following = info.segment_at(span.segment_start) + 1
         return int(info.segments[following, 0]) if following < len(info.segments) else span.stop
+
+
+def _edited(edit: Edit, stream: Stream, role: str) -> Stream:
+    if not role:
+        return edit(stream)
+    return edit(stream, role=role) if "role" in inspect.signature(edit).parameters else stream
 
 
 def _load_curve(**arguments: Any) -> Any:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any, Protocol
 
 from chainrun.core.execution.codec import decode, encode
-from chainrun.core.execution.method_calls import naming_the_step
+from chainrun.core.execution.method_calls import by_argument, naming_the_step
 from chainrun.core.execution.span_evaluator import SpanEvaluator, TableReader
 from chainrun.core.model.context import Message, Span
 from chainrun.core.model.errors import ChannelError, Status
@@ -15,8 +15,9 @@ from chainrun.core.model.processor import Kind
 from chainrun.core.model.spans import spans_between
 from chainrun.core.model.table import Table
 from chainrun.core.planning.graph import Node, Product
-from chainrun.core.planning.plan import WINDOW, Plan
+from chainrun.core.planning.plan import Plan
 from chainrun.core.planning.schedule import Learn, Pass
+from chainrun.core.planning.wiring import WINDOW
 
 
 @dataclass(frozen=True)
@@ -98,15 +99,16 @@ def call_once(node: Node, evaluator: SpanEvaluator, then: Callable[[Any], Any], 
     arguments: dict[str, Any] = {}
     for name, product in node.needs.items():
         if node.probes(name):
-            arguments[name] = Probe(evaluator, product, node.step.name)
+            arguments[name] = Probe(evaluator, product, node.label)
         elif product.kind is Kind.TABLE:
             arguments[name] = evaluator.results[product.key]
         else:
             arguments[name] = evaluator.constant(product)
-    supplied["channel"] = evaluator.context(node.step.name, node.input)
+    supplied["channel"] = evaluator.context_of(node)
     arguments |= {name: supplied[name] for name in node.stage.supplied}
     with naming_the_step(node, f"channel {evaluator.channel}"):
-        return then(getattr(node.step.on(evaluator.channel), node.stage.method)(**arguments))
+        processor = evaluator.plan.processor(node, evaluator.channel)
+        return then(getattr(processor, node.stage.method)(**by_argument(arguments)))
 
 
 def _learn(node: Node, evaluator: SpanEvaluator) -> bytes:

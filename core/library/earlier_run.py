@@ -12,7 +12,8 @@ from chainrun.core.library.waveforms import Reading, raw_reading
 from chainrun.core.model.errors import ChainError, ChainrunError
 from chainrun.core.model.options import Length
 from chainrun.core.model.source import Source
-from chainrun.core.planning.plan import WINDOW, make_plan
+from chainrun.core.planning.plan import make_plan
+from chainrun.core.planning.wiring import WINDOW
 from chainrun.core.running.provenance import Record
 from chainrun.core.running.stretch import learned
 

@@ -82,7 +82,7 @@ class Products:
         self._file: ChainFile | None = prepared.file
         self._plan: Plan | None = None
         results = [node.products[0] for node in plan.nodes if node.stage.kind is Kind.RESULT]
-        self._keys = {p.name + f"@{p.input}" * (p.input != plan.main): p.key for p in results}
+        self._keys = {p.spelling(plan.main): p.key for p in results}
         by_channel = ((channel, stored.engine.given(channel, results)) for channel in plan.channels)
         self._results = _Results(by_channel, _MOST_BYTES_HELD if output else 0)
         if output is None:

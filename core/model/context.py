@@ -34,12 +34,14 @@ class Channel:
         step: str,
         tell: Callable[[Message], None],
         curves: Callable[..., Curve] | None = None,
+        role: str = "",
     ) -> None:
         self.number = info.number
         self.rate_hz = info.rate_hz
         self.segments = info.segments
         self.metadata = info.metadata
         self.input = input
+        self.role = role
         self._info = info
         self._step = step
         self._tell = tell

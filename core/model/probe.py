@@ -11,16 +11,17 @@ from chainrun.core.model.stream import Stream
 from chainrun.core.model.table import Table
 
 Content = TypeVar("Content", Stream, Table)
+Edit = Callable[..., Stream]
 
 
 class ProductSource(Protocol):
     """What a probe needs of the engine."""
 
-    def context(self, step: str, input: str) -> Channel: ...
+    def context(self, step: str, input: str, role: str) -> Channel: ...
 
     def evaluate(self, products: Sequence[Any], span: Span) -> list[Any]: ...
 
-    def edited(self, edit: Callable[[Stream], Stream], seen_by: str | None) -> ProductSource: ...
+    def edited(self, edit: Edit, seen_by: str | None) -> ProductSource: ...
 
 
 class Probe(Generic[Content]):
@@ -31,7 +32,7 @@ class Probe(Generic[Content]):
 
     def __init__(self, evaluator: ProductSource, product: Any, step: str) -> None:
         self._evaluator, self._product, self._step = evaluator, product, step
-        self.channel = evaluator.context(step, product.input)
+        self.channel = evaluator.context(step, product.input, product.role)
 
     def spans(self, length: int, at_most: int | None = None) -> Iterator[Span]:
         """Spans of up to `length` samples, until the input or `at_most` samples are used up.
@@ -55,9 +56,10 @@ class Probe(Generic[Content]):
             next(spans_between(self.channel.segments, sample, sample + 1)).widened(before, after)
         )
 
-    def edited(self, edit: Callable[[Stream], Stream], seen_by: str | None = None) -> Probe[Content]:
+    def edited(self, edit: Edit, seen_by: str | None = None) -> Probe[Content]:
         """The same product, as it would be if the input's raw samples had first gone through `edit`.
 
         With `seen_by`, the name of a result, the edit is made to the stream as that result's step sees it.
+        In a module only the first channel is edited, unless `edit` takes a `role`: that names each partner.
         """
         return Probe(self._evaluator.edited(edit, seen_by), self._product, self._step)

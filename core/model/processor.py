@@ -2,7 +2,8 @@
 
 A method's arguments name the products it needs; `channel`, `span` and `figure` are supplied by the engine.
 An argument with a default is optional. `needs` maps an argument to another product, or to a product of
-another input (`stream@calibration`). Any name may hold `{option}`, which stands for that option's value.
+another input (`stream@calibration`), or of a partner in a module (`light.stream`; `*.stream` for a dict of
+all members by role). Any name may hold `{option}`, which stands for that option's value.
 """
 
 import inspect

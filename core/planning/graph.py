@@ -17,15 +17,21 @@ class Product(NamedTuple):
     kind: Kind
     input: str
     node: Node | None = None
+    role: str = ""
+    """Of the partner that it belongs to. Empty for a lone channel, and for the first of a module."""
 
     @property
     def key(self) -> str:
-        return f"{self.name}@{self.input}#{self.node.index if self.node else ''}"
+        return f"{self.spelling(main='')}#{self.node.index if self.node else ''}"
+
+    def spelling(self, main: str) -> str:
+        """As a need names it."""
+        return f"{self.role}." * bool(self.role) + self.name + f"@{self.input}" * (self.input != main)
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One method of one step, on one input. Nodes are numbered so that needs come first."""
+    """One method of one step, on one input and role. Nodes are numbered so that needs come first."""
 
     index: int
     step: Step
@@ -33,14 +39,21 @@ class Node:
     input: str
     provides: tuple[str, ...]
     needs: Mapping[str, Product]
+    """By argument. One that takes all members of a module stands once for each, as `argument.role`."""
+    role: str = ""
+
+    @property
+    def label(self) -> str:
+        """The step's name, for messages."""
+        return self.step.name + f" on {self.role}" * bool(self.role)
 
     def is_same_method(self, other: Node) -> bool:
-        """On whichever input."""
+        """On whichever input and role."""
         return (self.step.name, self.stage.method) == (other.step.name, other.stage.method)
 
     @property
     def products(self) -> tuple[Product, ...]:
-        return tuple(Product(name, self.stage.kind, self.input, self) for name in self.provides)
+        return tuple(Product(name, self.stage.kind, self.input, self, self.role) for name in self.provides)
 
     @property
     def maps_spans(self) -> bool:
@@ -50,7 +63,7 @@ class Node:
     def probes(self, argument: str) -> bool:
         if self.stage.kind not in (Kind.RESULT, Kind.PLOT):
             return False
-        listed = any(need.probed for need in self.stage.needs if need.argument == argument)
+        listed = any(need.probed for need in self.stage.needs if need.argument == argument.partition(".")[0])
         kind = self.needs[argument].kind
         return kind is Kind.STREAM or (kind is Kind.TABLE and listed)
 

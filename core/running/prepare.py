@@ -51,6 +51,7 @@ def prepare(file: ChainFile) -> Prepared:
     warnings += _check_mixing(file, sources)
     plan = make_plan(file.chain, sources, installed_makers, _subset(file, sources))
     warnings += _check_channels_named(file, plan)
+    notes += _modules_run(plan)
     record = provenance.describe_run(file, plan, spelt)
     return Prepared(file, plan, record, notes, warnings + _check_copies(record))
 
@@ -120,6 +121,16 @@ def _check_copies(record: provenance.Record) -> list[str]:
                     f"{name}: {file['path']} seems a copy of {first}, so its data may count twice."
                 )
     return warnings
+
+
+def _modules_run(plan: Plan) -> list[str]:
+    if not (modules := plan.chain.modules):
+        return []
+    first = ", ".join(f"{role} on channel {n}" for role, n in modules[plan.channels[0]].items())
+    notes = [f"modules: {first}" + f"; and {len(plan.channels) - 1} more" * (len(plan.channels) > 1) + "."]
+    used = {number for module in modules.values() for number in module.values()}
+    left = [n for n, info in plan.sources[plan.main].channels.items() if n not in used and not info.auxiliary]
+    return notes + [f"modules: channel {some_numbers(left)} is in none, and is not run."] * bool(left)
 
 
 def _check_channels_named(file: ChainFile, plan: Plan) -> list[str]:

@@ -90,6 +90,7 @@ def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> Record:
             "chunk_samples": chain.chunk_samples,
             "plugins": [str(plugin.path) for plugin in file.plugins],
             "inputs": {name: spelt[name] | subsets.get(name, {}) for name in file.inputs},
+            "modules": [dict(module) for module in chain.modules.values()],
             "processors": [_step(step, file) for step in chain.steps],
             "channels": _overrides(chain),
             "write": jsonable(chain.write),
@@ -164,6 +165,7 @@ def identity(record: Record) -> Record:
     files = [file for input in record["inputs"].values() for file in input["files"]] + record["option_files"]
     return {
         "the list of processors": [written for written, _ in steps],
+        "modules": chain.get("modules") or None,
         **_flat({key: chain[key] for key in ("window", "write", "inputs", "channels")}),
         **_flat({options["name"]: options for _, options in steps}),
         **{f"the size of {file['path']}": file["bytes"] for file in files},

@@ -79,7 +79,7 @@ class StoredProducts:
     def _offered(self, channel: int, method: str) -> dict[str, Any]:
         offered: dict[str, Any] = {}
         for node in self._plan.nodes:
-            if node.stage.kind is Kind.RESULT and node.input == self._plan.main:
+            if node.stage.kind is Kind.RESULT and node.input == self._plan.main and not node.role:
                 blob = self._store.result(node.products[0].key, channel)
                 if blob and isinstance(result := decode(blob), Result):
                     with naming_the_step(node, f"the {method} of channel {channel}"):

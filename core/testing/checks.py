@@ -10,6 +10,7 @@ from typing import Any
 from chainrun.core.config.chain import Chain, Step
 from chainrun.core.config.chain_file import load_chain
 from chainrun.core.config.inputs import resolve_inputs
+from chainrun.core.config.modules import modules_of
 from chainrun.core.config.registry import installed
 from chainrun.core.config.yaml_tree import Origin, YamlNode, from_python
 from chainrun.core.execution.engine import Engine
@@ -32,6 +33,9 @@ _SIMULATED = {
     name: {"reader": "simulator", "run": run, "duration": "1 h", "channels": 1}
     for name, run in (("data", "heater_scan"), ("calibration", "calibration"))
 }
+_SIMULATED_MODULE = {
+    name: run | {"detector": "heat_light", "channels": 2} for name, run in _SIMULATED.items()
+}
 _SIMULATED_WINDOW = "5.008 s"
 # A prime, so that the cuts fall on no block's edge.
 _CHUNKS = 7
@@ -43,6 +47,7 @@ def check_processor(
     inputs: Mapping[str, Any] | None = None,
     *,
     window: int | str | None = None,
+    modules: Sequence[Mapping[str, int]] | None = None,
 ) -> None:
     """Raise an `AssertionError` that says what to fix, unless the processor keeps the contract.
 
@@ -51,7 +56,8 @@ def check_processor(
 
     `before` is the steps that make what it needs, or a chain file. In a chain it takes the place of the first
     step of its class, or else comes last. `inputs` is as for `run`, and an input may also be a `Source`.
-    By default they are the chain's own, or else an hour of a simulated bolometer.
+    By default they are the chain's own, or else an hour of a simulated bolometer. With `modules`, as in a
+    chain file, that has heat on channel 1 and light on channel 2.
     """
     if not isinstance(processor, Processor):
         raise TypeError(
@@ -60,13 +66,15 @@ def check_processor(
     if isinstance(before, str | os.PathLike):
         chain, sources = _from_file(before, inputs or {}, {})
     else:
-        chain, sources = _from_steps(before, inputs or {})
+        chain, sources = _from_steps(before, inputs or {}, _SIMULATED_MODULE if modules else _SIMULATED)
     steps = list(chain.steps)
     if isinstance(before, str | os.PathLike):
         steps = steps[: [*(type(step.processor) for step in steps), type(processor)].index(type(processor))]
     own = Step(type(processor).__name__, processor)
     if window is not None:
         chain = replace(chain, window="auto" if window == "auto" else Length.parse(window))
+    if modules is not None:
+        chain = replace(chain, modules=modules_of(from_python(modules, _origin("`modules`"))))
     _check(replace(chain, steps=(*steps, own), write=()), sources, [own])
 
 
@@ -114,8 +122,10 @@ def _from_file(
     return file.chain, _opened(file.inputs, inputs)
 
 
-def _from_steps(before: Sequence[Processor], inputs: Mapping[str, Any]) -> tuple[Chain, dict[str, Source]]:
-    written = from_python(dict.fromkeys([*_SIMULATED, *inputs]) if inputs else _SIMULATED, _origin("inputs"))
+def _from_steps(
+    before: Sequence[Processor], inputs: Mapping[str, Any], default: Mapping[str, Any]
+) -> tuple[Chain, dict[str, Source]]:
+    written = from_python(dict.fromkeys([*default, *inputs]) if inputs else default, _origin("inputs"))
     sources = _opened(resolve_inputs(written, _given(inputs), (), installed()), inputs)
     steps = tuple(Step(type(processor).__name__, processor) for processor in before)
     return Chain(steps, window=None if inputs else Length.parse(_SIMULATED_WINDOW)), sources

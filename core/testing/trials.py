@@ -10,7 +10,7 @@ import numpy as np
 
 from chainrun.core.execution.codec import decode
 from chainrun.core.execution.engine import Engine, with_channel
-from chainrun.core.execution.method_calls import checked_products, naming_the_step, reach_of
+from chainrun.core.execution.method_calls import by_argument, checked_products, naming_the_step, reach_of
 from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.model.context import Span
 from chainrun.core.model.processor import Kind
@@ -123,8 +123,8 @@ class _Method:
         self._evaluator = SpanEvaluator(
             engine.plan, number, {key: decode(blob) for key, blob in given.items()}
         )
-        self._channel = self._evaluator.context(node.step.name, node.input)
-        self._processor = node.step.on(number)
+        self._channel = self._evaluator.context_of(node)
+        self._processor = engine.plan.processor(node, number)
         self._constants = {
             name: self._evaluator.constant(need)
             for name, need in node.needs.items()
@@ -165,7 +165,7 @@ class _Method:
             self.node, size + (f", with no rows in `{empty[0]}`," if empty else ""), self._processor
         ):
             values = checked_products(
-                self.node, getattr(self._processor, self.node.stage.method)(**arguments)
+                self.node, getattr(self._processor, self.node.stage.method)(**by_argument(arguments))
             )
         made = _cut(dict(zip(self.node.provides, values, strict=True)), span)
         for name, value in made.items():

@@ -81,7 +81,7 @@ def mean_shape(traces: Array, window: int) -> tuple[Array, int]:
     signs = np.resize([1.0, -1.0], len(shapes))[:, None]
     noise = np.nansum(signs * shares * (shapes - mean), axis=0)
     mean[_next_rise(mean, noise, window) :] = np.nan
-    return finish_shape(_denoised(mean, noise), window), len(shapes)
+    return finish_shape(denoised(mean, noise), window), len(shapes)
 
 
 def _next_rise(mean: Array, noise: Array, window: int) -> int:
@@ -177,7 +177,7 @@ def _agree(shapes: Array, heights: Array) -> Array:
     return np.asarray(good)
 
 
-def _denoised(mean: Array, noise: Array) -> Array:
+def denoised(mean: Array, noise: Array) -> Array:
     """Replaces the mean by a smooth curve wherever the two differ only by noise.
 
     Noise left in the shape would be matched by the filter, and make its resolution look too good.

@@ -58,16 +58,26 @@ def smoothing_taper(window: int, period: int) -> Array:
     return np.concatenate([fall[::-1], np.ones(window - 2 * quarter), fall])
 
 
-def finish_kernel(transfer: Array, shape: Array, window: int, period: int) -> Array:
-    """Steps 2 to 4, and then the zero gain at DC and unit gain on the pulse, which smoothing spoils."""
+def smoothed_kernel(transfer: Array, window: int, period: int) -> Array:
+    """Steps 2 to 4, and then the zero gain at DC, which smoothing spoils."""
     taper = smoothing_taper(window, period)
-    kernel = np.roll(np.fft.irfft(np.append(0, transfer[1:]), window), window // 2) * taper
-    return normalised(kernel, shape, taper)
+    return _without_dc(np.roll(np.fft.irfft(np.append(0, transfer[1:]), window), window // 2) * taper, taper)
+
+
+def finish_kernel(transfer: Array, shape: Array, window: int, period: int) -> Array:
+    return _with_unit_gain(smoothed_kernel(transfer, window, period), shape)
 
 
 def normalised(kernel: Array, shape: Array, taper: Array) -> Array:
     """With zero gain at DC, for which a mean under the taper is taken away, and unit gain on the pulse."""
-    kernel = kernel - taper * kernel.sum() / taper.sum()
+    return _with_unit_gain(_without_dc(kernel, taper), shape)
+
+
+def _without_dc(kernel: Array, taper: Array) -> Array:
+    return np.asarray(kernel - taper * kernel.sum() / taper.sum())
+
+
+def _with_unit_gain(kernel: Array, shape: Array) -> Array:
     return np.asarray(kernel / filtered_shape(kernel, shape).max())
 
 
@@ -143,15 +153,18 @@ def noise_sigma(noise: Array, window: int, first_bin: int = 1) -> float:
 
 
 def filtered_spread(kernel: Array, stretches: Sequence[Array]) -> tuple[float, float]:
-    """The RMS of filtered noise and its relative error, from stretches of noise. NaN if they are too few."""
-    convolver, half = BlockConvolver(kernel), (len(kernel) + 1) // 2
+    """The RMS of filtered noise and its relative error, from stretches of noise. NaN if they are too few.
+
+    For several sensors, the kernel and each stretch have a row for each.
+    """
+    convolvers, half = [BlockConvolver(row) for row in np.atleast_2d(kernel)], (kernel.shape[-1] + 1) // 2
     powers = []
     for samples in stretches:
         # The cuts see little of a stretch's very ends, where a small pulse may lie.
         margin = half + half // 2
-        values = convolver.apply(
-            Stream(0, samples), margin, max(len(samples) - margin, margin)
-        ).samples.astype(float)
+        values = np.zeros(max(samples.shape[-1] - 2 * margin, 0))
+        for convolver, row in zip(convolvers, np.atleast_2d(samples), strict=True):
+            values += convolver.apply(Stream(0, row), margin, margin + len(values)).samples
         powers += list(np.square(values[: len(values) // half * half]).reshape(-1, half).mean(axis=1))
     if len(powers) < _FEWEST_HALF_WINDOWS:
         return math.nan, math.nan

@@ -26,6 +26,13 @@ def refine(windows: Array) -> tuple[Array, Array]:
     return np.where(height >= top, t, 0.0), np.maximum(height, top)
 
 
+def read_later(rows: Array, offsets: Array) -> Array:
+    """Each row read up to a sample later, through the same polynomial. It loses `HALF_WIDTH` at each end."""
+    weights = np.einsum("nk,kj->nj", offsets[:, None] ** np.arange(2 * HALF_WIDTH + 1), _TO_POLYNOMIAL)
+    length = rows.shape[1] - 2 * HALF_WIDTH
+    return np.asarray(sum(weights[:, [lag]] * rows[:, lag:][:, :length] for lag in range(weights.shape[1])))
+
+
 def heights_between_samples(stream: Stream, positions: Array) -> Array:
     return refine(stream.windows(positions - HALF_WIDTH, 2 * HALF_WIDTH + 1))[1]
 

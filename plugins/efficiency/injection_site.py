@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from chainrun.core import Array, Channel, Probe, Recording, Stream, Table
+from chainrun.core import Channel, Probe, Recording, Stream, Table
 from chainrun.plugins.efficiency.pulse_adder import PulseAdder
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
@@ -63,10 +63,12 @@ class Site:
         change, gain = np.median(found or lost or [(0, 1)], axis=0)
         return cls("pulse" if change > _UNCHANGED else None, float(gain) if abs(gain - 1) > _UNCHANGED else 1)
 
-    def adder(self, pulse: PulseShape, channel: Channel) -> Callable[[Array, Array, Stream], Stream]:
+    def adder(self, pulse: PulseShape, channel: Channel) -> Callable[..., Stream]:
         """Takes positions, and amplitudes as events have them. Only the raw stream clips."""
         adder = PulseAdder(pulse, channel if self.seen_by is None else None)
-        return lambda positions, amplitudes, stream: adder.add(positions, amplitudes / self.gain, stream)
+        return lambda positions, amplitudes, stream, role="": adder.add(
+            positions, amplitudes / self.gain, stream, role
+        )
 
 
 def checked_scale(

@@ -17,21 +17,26 @@ class PulseAdder:
 
         # A tail that has not ended would leave a step, on which the filter rings.
         fade = np.cos(np.linspace(0, np.pi / 2, pulse.window // 2)) ** 2
-        shape = pulse.shape * np.append(np.ones(len(pulse.shape) - len(fade)), fade)
-        self._pieces = CubicSpline(np.arange(len(shape)), pulse.polarity * shape).c
+        fade = np.append(np.ones(len(pulse.shape) - len(fade)), fade)
+        traces = {"": pulse.polarity * pulse.shape, **pulse.partners}
+        self._pieces = {
+            role: CubicSpline(np.arange(len(fade)), each * fade).c for role, each in traces.items()
+        }
         self._middle = pulse.middle_of_rise
         self._channel = channel
 
-    def add(self, positions: Array, amplitudes: Array, stream: Stream) -> Stream:
-        """The sum is not rounded, which would distort small pulses."""
+    def add(self, positions: Array, amplitudes: Array, stream: Stream, role: str = "") -> Stream:
+        """The sum is not rounded, which would distort small pulses. `role` names a partner in a module."""
+        if (pieces := self._pieces.get(role)) is None:
+            return stream
         samples = stream.samples.astype(float)
         for position, amplitude in zip(positions - stream.start - self._middle, amplitudes, strict=True):
             first = math.ceil(position)
-            start, stop = max(first, 0), min(first + self._pieces.shape[1], len(samples))
+            start, stop = max(first, 0), min(first + pieces.shape[1], len(samples))
             if start < stop:
                 powers = amplitude * (first - position) ** np.arange(3, -1, -1)
-                samples[start:stop] += powers @ self._pieces[:, start - first : stop - first]
-        if self._channel is None:
+                samples[start:stop] += powers @ pieces[:, start - first : stop - first]
+        if self._channel is None or role:
             return Stream(stream.start, samples)
         lowest, highest = (self._channel.metadata.get(name, math.nan) for name in ("adc_min", "adc_max"))
         if stream.samples.dtype.kind in "iu":

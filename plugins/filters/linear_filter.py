@@ -122,10 +122,9 @@ class KernelFilter(Processor):
     def design(
         self, channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, stream: Probe[Stream]
     ) -> Filter:
-        window = pulse.window
         kernel, power = self._kernel(channel, pulse, noise, noise.quiet_stretches(stream))
         response = design.filtered_shape(kernel, pulse.shape)
-        shift = round(int(response.argmax()) - window // 2 - pulse.middle_of_rise)
+        shift = pulse.shift_to(response)
         refuse_unsearchable_records(stream, noise, shift)
         double = self.precision == "double"
         decimation = 1 if double else safe_decimation(kernel, pulse.shape, noise.power, power)

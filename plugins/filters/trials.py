@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,20 +49,36 @@ def best_kernel(
     smoothing `period` is kept.
     """
     window = pulse.window
-    first = design.scaled_length(design.PAPER_SMOOTHING_PERIOD, window) if period is None else period
+    periods = smoothing_periods(window) if period is None else {"": period}
     rivals = {
-        f"A smoothing period of {each} samples": (
-            design.finish_kernel(transfer, pulse.shape, window, each),
-            noise,
-        )
-        for each in (dict.fromkeys([first, window, 2 * window]) if period is None else [period])
+        name: (design.finish_kernel(transfer, pulse.shape, window, each), noise)
+        for name, each in periods.items()
     }
+    first = next(iter(periods.values()))
     if may_notch and period is None and (notched := notched_kernel(pulse.shape, noise, window, first)):
         rivals["A narrow notch at each line"] = notched
+    return least_noisy(
+        {name: (each[0], design.filtered_noise(*each)) for name, each in rivals.items()}, stretches, note
+    )
+
+
+def smoothing_periods(window: int) -> dict[str, int]:
+    """The paper's first, under the names by which notes call them."""
+    periods = design.scaled_length(design.PAPER_SMOOTHING_PERIOD, window), window, 2 * window
+    return {f"A smoothing period of {each} samples": each for each in periods}
+
+
+def least_noisy(
+    rivals: Mapping[str, tuple[Array, Array]],
+    stretches: Sequence[Array],
+    note: Callable[[str], None],
+    worth_changing: float = _WORTH_CHANGING,
+) -> tuple[Array, Array]:
+    """Of kernels, each with the spectrum of the noise after it. The first stands unless clearly beaten."""
     spreads = {name: design.filtered_spread(kernel, stretches) for name, (kernel, _) in rivals.items()}
     best = next(iter(rivals))
     for name, (spread, _) in spreads.items():
-        if spread < _WORTH_CHANGING * spreads[best][0]:
+        if spread < worth_changing * spreads[best][0]:
             note(f"{name} lowers the noise by {1 - spread / spreads[best][0]:.0%}.")
             best = name
     return rivals[best][0], _as_measured(*rivals[best], *spreads[best], note)
@@ -72,13 +88,13 @@ def noise_after(
     kernel: Array, noise: Array, stretches: Sequence[Array], note: Callable[[str], None]
 ) -> Array:
     """The spectrum of the filtered noise, set right by its real spread if that differs."""
-    return _as_measured(kernel, noise, *design.filtered_spread(kernel, stretches), note)
+    return least_noisy({"": (kernel, design.filtered_noise(kernel, noise))}, stretches, note)[1]
 
 
 def _as_measured(
-    kernel: Array, noise: Array, spread: float, error: float, note: Callable[[str], None]
+    kernel: Array, power: Array, spread: float, error: float, note: Callable[[str], None]
 ) -> Array:
-    power, ratio = design.filtered_noise(kernel, noise), spread / design.filter_sigma(kernel, noise)
+    ratio = spread / design.noise_sigma(power, kernel.shape[-1])
     if abs(ratio - 1) > _SIGMA_TOLERANCE + error:
         note(f"The filtered noise is {ratio:.3f} times what its spectrum gives. The measured value is used.")
         power = power * ratio**2

@@ -25,7 +25,7 @@ _MOST_PULSES_A_WINDOW = 8
 _LEAST_TAPER = 0.1
 
 
-def _heights(rows: Array, power: Array, shape: Array) -> tuple[Array, Array]:
+def pulse_heights(rows: Array, power: Array, shape: Array) -> tuple[Array, Array]:
     """The height of a pulse that would peak at each sample of each row, and the error at each sample."""
     from scipy.fft import irfft
 
@@ -41,7 +41,7 @@ def _heights(rows: Array, power: Array, shape: Array) -> tuple[Array, Array]:
 
 
 def is_piled_up(rows: Array, power: Array, shape: Array) -> bool:
-    heights, errors = _heights(rows, power, shape)
+    heights, errors = pulse_heights(rows, power, shape)
     middle = slice(len(errors) // 4, -len(errors) // 4, max(len(errors) // 256, 1))
     cubes = ((heights[:, middle] / errors[middle]) ** 3).mean(axis=1)
     return bool(cubes.mean() > max(_LEAST_SKEWNESS, _SIGNIFICANCE * cubes.std() / math.sqrt(len(cubes))))
@@ -67,7 +67,7 @@ def _subtracted(rows: Array, power: Array, shape: Array) -> tuple[Array, int]:
     window, rest, busy, count = rows.shape[1], rows.copy(), np.arange(len(rows)), 0
     placed = np.lib.stride_tricks.sliding_window_view(np.pad(shape, (window, 0)).astype(np.float32), window)
     for _ in range(_MOST_PULSES_A_WINDOW):
-        heights, errors = _heights(rest[busy], power, shape)
+        heights, errors = pulse_heights(rest[busy], power, shape)
         peaks = (heights / errors).argmax(axis=1)
         found = heights[np.arange(len(busy)), peaks]
         busy, peaks, found = (each[found > _PULSE_SIGMAS * errors[peaks]] for each in (busy, peaks, found))

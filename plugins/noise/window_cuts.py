@@ -118,8 +118,9 @@ def _matched_peaks(
     from scipy.fft import irfft, rfft
 
     window = len(template)
-    transfer = np.conj(rfft(np.roll(template, -(window // 2)))) / mean_power.astype(float)
-    transfer[0] = 0
+    transfer = np.append(
+        0, np.conj(rfft(np.roll(template, -(window // 2))))[1:] / mean_power[1:].astype(float)
+    )
     transfer *= np.sqrt(mean_power.max()) / np.abs(transfer).max() / mean_power.max()
     core = slice(window // 6, window - window // 6)  # where the taper is over a quarter
     filtered = irfft(spectra * transfer.astype(spectra.dtype), window)[:, core]

@@ -1,6 +1,7 @@
 """Learns the shape and polarity of a channel's pulses."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -51,6 +52,8 @@ class PulseShape(Result):
     window: int
     rate_hz: float
     count: int = 0
+    partners: Mapping[str, Array] = field(default_factory=dict)
+    """By role, what the other sensors of a joint filter record meanwhile, in their own units and signs."""
 
     @property
     def middle_of_rise(self) -> float:
@@ -61,6 +64,10 @@ class PulseShape(Result):
     def rise_samples(self) -> float:
         """From 10% to 90%."""
         return crossing(self.shape, 0.9) - crossing(self.shape, 0.1)
+
+    def shift_to(self, response: Array) -> int:
+        """Samples from the middle of the rise to the peak of this filtered pulse."""
+        return round(int(response.argmax()) - self.window // 2 - self.middle_of_rise)
 
     def summary(self) -> dict[str, float]:
         return {"polarity": self.polarity, "window": self.window, "pulses_averaged": self.count}

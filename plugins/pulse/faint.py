@@ -203,7 +203,7 @@ class _Search:
             near = (found["piece"] == piece) & (delays != 0) & (np.abs(delays) < self.length)
             for delay, height in zip(delays[near].tolist(), found["height"][near], strict=True):
                 mean -= weight * height * shape[2 * self.length + lags - delay]
-        return fit_pulse(mean, self.noise * (weights @ weights), self.pulse), len(chosen)
+        return fit_pulse(mean, self.noise * (weights @ weights), self.pulse)[0], len(chosen)
 
 
 def _median_spectrum(pieces: list[Array], length: int) -> Array:

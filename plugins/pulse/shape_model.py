@@ -46,8 +46,8 @@ class SmoothPulse:
         return float(self.rise * np.log1p(self.power * self.decay / self.rise))
 
 
-def fit_pulse(mean: Array, noise: Array, start: SmoothPulse) -> SmoothPulse:
-    """The shape of the pulse that begins near the middle of `mean`, whose noise has the spectrum `noise`."""
+def fit_pulse(mean: Array, noise: Array, start: SmoothPulse) -> tuple[SmoothPulse, float]:
+    """The pulse that begins near the middle of `mean`, and how long after it. `noise` is that of `mean`."""
     from scipy.optimize import least_squares
 
     times, weights = np.arange(len(mean)) - len(mean) // 2, np.sqrt(2 / noise[1:])
@@ -79,8 +79,8 @@ def fit_pulse(mean: Array, noise: Array, start: SmoothPulse) -> SmoothPulse:
     terms = np.linalg.solve(columns @ columns.T + ridge, columns @ data)
     gain = 2 * best.cost - np.sum((data - terms @ columns) ** 2)
     if gain > _WORTH_CORRECTING * (count + 4) and terms[0] > 0:
-        return replace(plain, knots=knots, weights=terms[1:] / terms[0])
-    return plain
+        return replace(plain, knots=knots, weights=terms[1:] / terms[0]), onset
+    return plain, onset
 
 
 def _knots(pulse: SmoothPulse, last: float) -> Array:

@@ -92,11 +92,28 @@ SECOND = Bolometer(
     modes_hz=(2.3, 5.6),
     po_rate_hz=0.016,
 )
+# Its keV are those of a gamma ray in the crystal, and its noise puts 2615 keV at 4 sigma.
+LIGHT = Bolometer(
+    adc_per_kev=0.1,
+    baseline_adc=20_000.0,
+    cutoff_hz=20.0,
+    rise_s=0.012,
+    decay_s=0.05,
+    tail_s=0.3,
+    tail_share=0.05,
+    white_kev_per_root_hz=136.0,
+    knee_hz=1.5,
+    lines=((4.6, 450.0), (50.0, 8000.0)),
+    modes_hz=(6.1, 9.7),
+    po_rate_hz=0.0,
+)
 
 
 @lru_cache(maxsize=64)
 def bolometer(settings: Settings, channel: int) -> Bolometer:
     """The bolometer on one channel, which is the same in every run."""
+    if settings.has_modules:
+        return LIGHT if settings.sees_light(channel) else FIRST
     if not settings.tower:
         return FIRST if channel % 2 else SECOND
     random = settings.random_for_all_runs(Draw.DETECTOR, channel)

@@ -29,7 +29,15 @@ SCAN_KEV = np.array([0.6, 1, 1.4, 1.8, 2.5, 3.5, 5, 7, 9, 11, 15, 20, 30, 40, 50
 REFERENCE_KEV = 3000.0
 REFERENCE_EVERY = 10
 """In a tower, one in this many of the pulser's slots is the reference pulse."""
+LIGHT_DELAY_S = -0.02
+"""Between the middles of the rises. The light detector is the quicker one."""
 
+# An alpha gives this share of a gamma ray's light.
+_ALPHA_LIGHT = 0.2
+# For each photon that is collected. The light of 2615 keV then scatters by 4%.
+_PHOTON_KEV = 4.0
+# Alphas that lose energy on their way in, and particles that hit one sensor alone.
+_SURFACE_ALPHA_HZ, _SENSOR_HIT_HZ, _SENSOR_HIT_COUNTS = 2e-3, 1e-3, (100, 20_000)
 _ELECTRON_KEV = 511.0
 # The rates below are chosen so that a day shows each kind of event.
 _CONTINUUM_HZ = 1.0e-3
@@ -46,6 +54,7 @@ class Kind(IntEnum):
     HEATER = 1
     SPIKE = 2
     VIBRATION = 3
+    SENSOR_HIT = 4
 
 
 def epoch_events(settings: Settings, channel: int, epoch: int) -> Table:
@@ -54,30 +63,46 @@ def epoch_events(settings: Settings, channel: int, epoch: int) -> Table:
 
 
 def _processes(settings: Settings, channel: int, epoch: int) -> Iterator[Table]:
-    detector = bolometer(settings, channel)
+    detector, crystal = bolometer(settings, channel), settings.crystal(channel)
+    photons = settings.random(Draw.PHOTONS, channel, epoch) if settings.sees_light(channel) else None
 
-    def pulses(random: np.random.Generator, rows: Table, kind: Kind = Kind.PARTICLE) -> Table:
-        return _thermal(random, rows, kind, detector, settings.shape_spread)
+    def pulses(
+        random: np.random.Generator, rows: Table, kind: Kind = Kind.PARTICLE, light: float = 1
+    ) -> Table:
+        rows = _thermal(random, rows, kind, detector, settings.shape_spread)
+        return _as_light(photons, rows, light * settings.light_yield) if photons else rows
 
-    random = settings.random(Draw.POLONIUM, channel, epoch)
-    times_s = _times(
-        random, epoch, detector.po_rate_hz if settings.po_rate_hz is None else settings.po_rate_hz
+    random = settings.random(Draw.POLONIUM, crystal, epoch)
+    po_rate_hz = (
+        bolometer(settings, crystal).po_rate_hz if settings.po_rate_hz is None else settings.po_rate_hz
     )
-    yield pulses(random, _singles(times_s, np.full(len(times_s), PO_210_KEV)))
+    times_s = _times(random, epoch, po_rate_hz)
+    yield pulses(random, _singles(times_s, np.full(len(times_s), PO_210_KEV)), light=_ALPHA_LIGHT)
 
-    random = settings.random(Draw.SOURCE, channel, epoch)
+    random = settings.random(Draw.SOURCE, crystal, epoch)
     times_s = _times(random, epoch, settings.source_rate_hz)
     yield pulses(random, _singles(times_s, _source_energies(random, len(times_s))))
 
-    yield pulses(settings.random(Draw.HEATER, channel, epoch), _heater(settings, epoch), Kind.HEATER)
+    if not photons:
+        yield pulses(settings.random(Draw.HEATER, crystal, epoch), _heater(settings, epoch), Kind.HEATER)
 
     if settings.run != "noise":
-        random = settings.random(Draw.BACKGROUND, channel, epoch)
+        random = settings.random(Draw.BACKGROUND, crystal, epoch)
         yield pulses(random, _background(random, epoch))
         if settings.tower and settings.bolometers > 1:
             hits = _coincidences(settings, epoch)
             random = settings.random(Draw.COINCIDENCES, channel, epoch)
             yield pulses(random, hits.where(hits["channel"] == channel).without("channel"))
+        if settings.has_modules:
+            random = settings.random(Draw.ALPHAS, crystal, epoch)
+            times_s = _times(random, epoch, _SURFACE_ALPHA_HZ)
+            yield pulses(
+                random, _singles(times_s, random.uniform(500, PO_210_KEV, len(times_s))), light=_ALPHA_LIGHT
+            )
+            random = settings.random(Draw.SENSOR_HITS, channel, epoch)
+            times_s = _times(random, epoch, _SENSOR_HIT_HZ)
+            heights = _log_uniform(random, *_SENSOR_HIT_COUNTS, len(times_s)) / detector.adc_per_kev
+            yield _thermal(random, _singles(times_s, heights), Kind.SENSOR_HIT, detector, 0)
 
     random = settings.random(Draw.SPIKES, channel, epoch)
     times_s = _times(random, epoch, settings.spike_rate_hz)
@@ -128,6 +153,13 @@ def _thermal(
     if kind is Kind.PARTICLE:
         heights += detector.width_at_1_mev_kev * np.sqrt(energies / 1000) * height_luck
     return _shaped(rows, kind, heights, weights)
+
+
+def _as_light(random: np.random.Generator, rows: Table, share: float) -> Table:
+    """The light detector's pulses for these events in the crystal."""
+    mean = share * rows["energy_kev"]
+    heights = _PHOTON_KEV * random.poisson(mean / _PHOTON_KEV)
+    return rows.with_columns(time_s=rows["time_s"] + LIGHT_DELAY_S, height_kev=heights)
 
 
 def _deposits(random: np.random.Generator, gammas_kev: Array) -> Array:

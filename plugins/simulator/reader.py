@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal, TypeVar
+from typing import Annotated, ClassVar, TypeVar
 
 from pydantic import Field, field_validator
 
 from chainrun.core import Hertz, Reader, Seconds, Source
-from chainrun.plugins.simulator.settings import Run, Settings
+from chainrun.plugins.simulator.settings import Detector, Run, Settings
 
 Value = TypeVar("Value")
 EventRate = Annotated[Hertz, Field(ge=0, le=2)]
@@ -24,9 +24,11 @@ class Simulator(Reader):
     run: Run = "heater_scan"
     """`background` has the natural radioactivity, spikes and vibrations; `heater_scan` adds the heater's
     scan, and `calibration` a Th-232 source. `noise` has no events but those whose rate is given."""
-    detector: Literal["paper", "tower"] = "paper"
+    detector: Detector = "paper"
     """`paper` has the first bolometer of arXiv:1012.1263 on odd channels and the second on even ones.
-    `tower` has unlike gains, gain drift, a reference heater pulse, shared noise and coincidences."""
+    `tower` has unlike gains, gain drift, a reference heater pulse, shared noise and coincidences.
+    In `heat_light` and `two_sensors`, each even channel is a light detector, or a second sensor, of the
+    crystal before it."""
     seed: int = Field(1, ge=0, lt=2**63)
     """Fixes every sample."""
     duration: Annotated[Seconds, Field(ge=1, le=3650 * _DAY_S)] | None = None
@@ -34,7 +36,7 @@ class Simulator(Reader):
     sample_rate: Hertz = Field(125.0, ge=60, le=10_000)
     """The bolometers and their events are the same at any rate."""
     channels: int | None = Field(None, ge=1, le=988)
-    """How many bolometers, numbered from 1. By default 2, and 4 in a tower."""
+    """How many bolometers or sensors, numbered from 1. By default 2, and 4 in a tower."""
     state_scale: bool | None = None
     """Whether the input states `adc_per_kev`. By default it does, except for a tower."""
     po_rate: EventRate | None = None
@@ -56,6 +58,8 @@ class Simulator(Reader):
     in a tower."""
     auxiliary: int | None = Field(None, ge=0, le=16)
     """How many vibration sensors, numbered from 1001. By default none, and 2 in a tower."""
+    light_yield: float = Field(1.0, ge=0, le=1000)
+    """For `heat_light`. At 1, a gamma ray of 2615 keV gives light of 4 sigma."""
     unrelated_auxiliary: bool = False
     """The sensors see shaking that does not reach the bolometers."""
 
@@ -82,7 +86,7 @@ class Simulator(Reader):
         settings = Settings(
             seed=self.seed,
             run=self.run,
-            tower=tower,
+            detector=self.detector,
             bolometers=_given(self.channels, 4 if tower else 2),
             rate_hz=self.sample_rate,
             po_rate_hz=_given(self.po_rate, 0.0 if quiet else None),
@@ -98,6 +102,7 @@ class Simulator(Reader):
             burst_rate_hz=self.burst_rate,
             sensor_off=self.sensor_off,
             gain_steps=self.gain_steps,
+            light_yield=self.light_yield,
         )
         duration_s = _given(self.duration, _DAY_S / 2 if calibrating else _DAY_S)
         return SimulatedRun(

@@ -8,6 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 Run = Literal["heater_scan", "calibration", "background", "noise"]
+Detector = Literal["paper", "tower", "heat_light", "two_sensors"]
 RUNS = get_args(Run)
 
 FIRST_SENSOR = 1001
@@ -32,6 +33,9 @@ class Draw(IntEnum):
     COINCIDENCES = 12
     BURSTS = 13
     READOUT = 14
+    ALPHAS = 15
+    SENSOR_HITS = 16
+    PHOTONS = 17
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Settings:
 
     seed: int
     run: Run
-    tower: bool
+    detector: Detector
     bolometers: int
     rate_hz: float
     po_rate_hz: float | None
@@ -57,6 +61,22 @@ class Settings:
     burst_rate_hz: float
     sensor_off: tuple[tuple[float, float], ...]
     gain_steps: tuple[tuple[float, float], ...]
+    light_yield: float
+
+    @property
+    def tower(self) -> bool:
+        return self.detector == "tower"
+
+    @property
+    def has_modules(self) -> bool:
+        return self.detector in ("heat_light", "two_sensors")
+
+    def sees_light(self, channel: int) -> bool:
+        return self.detector == "heat_light" and channel % 2 == 0
+
+    def crystal(self, channel: int) -> int:
+        """The first channel of the module that a channel belongs to."""
+        return channel - (self.has_modules and channel % 2 == 0)
 
     def random(self, draw: Draw, channel: int, index: int = 0) -> np.random.Generator:
         """The random numbers of one stretch of this run."""

@@ -47,7 +47,7 @@ class SimulatedRun(Source):
         for number in (*range(1, self.settings.bolometers + 1), *FIRST_SENSOR + np.arange(self._sensors)):
             is_sensor = bool(number >= FIRST_SENSOR)
             metadata: dict[str, float] = {"adc_min": ADC_MIN, "adc_max": ADC_MAX}
-            if self._state_scale and not is_sensor:
+            if self._state_scale and not is_sensor and not self.settings.sees_light(number):
                 metadata["adc_per_kev"] = bolometer(self.settings, number).adc_per_kev
             channels[int(number)] = ChannelInfo(
                 int(number), self.settings.rate_hz, segments, is_sensor, metadata

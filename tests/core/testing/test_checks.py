@@ -71,6 +71,7 @@ processors:
 def test_every_built_in_processor_is_covered():
     covered = {"AutoWindow", "PulseSubtractor", *FILTERS, *ARRAY_STEPS, *re.findall(r"- (\w+)", CHAIN)}
     covered |= {"RecordFitter", "RecordSummary"}  # in tests/chains/test_records.py
+    covered |= {"LightAmplitude", "JointFilter", "SensorAmplitudes"}  # in tests/plugins/modules
     assert covered == {offer.name for offer in installed().processors if offer.package == "chainrun"}
 
 

@@ -1,0 +1,163 @@
+"""One member of a module: its pulse, its noise, and its amplitude at a time that the first channel gives."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chainrun.core import Array, ChannelError, Curve, Result, Status, Stream, Table
+from chainrun.core.model.spans import padded_windows
+from chainrun.plugins.dsp import filter_design as design, peaks
+from chainrun.plugins.dsp.curves import spectrum_curve, time_curve
+from chainrun.plugins.dsp.spectrum import noise_spectrum
+from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.filters.trials import best_kernel
+from chainrun.plugins.modules.partner_pulse import PartnerPulse, partner_pulse
+from chainrun.plugins.modules.windows import Member, template_times
+from chainrun.plugins.noise.noise_averager import NoiseSpectrum
+from chainrun.plugins.noise.quiet_windows import CUT_SIGMAS
+from chainrun.plugins.noise.window_cuts import QUIET, classify
+from chainrun.plugins.pulse.average_pulser import PulseShape
+
+# With fewer, the filter fits the errors of its spectrum.
+_FEWEST_NOISE_WINDOWS = 20
+# Bounds the memory that the windows of many events take.
+_SAMPLES_A_BATCH = 2**20
+
+
+@dataclass(frozen=True)
+class Sensor(Result):
+    role: str
+    pulse: PulseShape
+    """On the samples of the first channel's template, so its own peak may be off the middle."""
+    height: float
+    """Of its pulses, for a height of 1 in the first channel."""
+    delay_s: float
+    """From the middle of the first channel's rise to the middle of its own."""
+    noise: NoiseSpectrum
+    kernel: Array
+    """For positive pulses."""
+    sigma: float
+
+    @property
+    def trace(self) -> Array:
+        """What it records of a pulse of height 1 in the first channel."""
+        return self.pulse.polarity * self.height * self.pulse.shape
+
+    def amplitudes(self, stream: Stream, times: Array) -> Array:
+        """Filtered at these times, with no search for a peak. NaN where a sample is missing."""
+        window, whole = len(self.kernel), np.rint(times).astype(np.int64)
+        starts, taps = (
+            whole + window // 2 + 1 - window - peaks.HALF_WIDTH,
+            self.pulse.polarity * self.kernel[::-1],
+        )
+        near, step = np.empty((len(times), 2 * peaks.HALF_WIDTH + 1)), max(_SAMPLES_A_BATCH // window, 1)
+        for first in range(0, len(times), step):
+            rows = padded_windows(stream, starts[first : first + step], window + 2 * peaks.HALF_WIDTH)
+            with np.errstate(invalid="ignore"):
+                rows -= rows[:, :1].copy()
+                for lag in range(near.shape[1]):
+                    # einsum adds in one order whatever the number of rows.
+                    near[first : first + step, lag] = np.einsum("ij,j->i", rows[:, lag:][:, :window], taps)
+        return peaks.read_later(near, times - whole)[:, 0]
+
+    def summary(self) -> dict[str, float]:
+        columns = {
+            "sigma": self.sigma,
+            "polarity": self.pulse.polarity,
+            "delay_s": self.delay_s,
+            "height": self.height,
+        }
+        return {f"{self.role}_{name}": value for name, value in columns.items()}
+
+    def objects(self) -> dict[str, Curve]:
+        window, rate_hz, role = self.pulse.window, self.pulse.rate_hz, self.role
+        return {
+            f"{role}_average_pulse": time_curve(
+                f"Average pulse of {role}",
+                "Height [peak = 1]",
+                self.pulse.shape[:window],
+                window // 2,
+                rate_hz,
+            ),
+            f"{role}_noise_psd": spectrum_curve(f"Noise of {role}", self.noise.power, window, rate_hz),
+            f"{role}_kernel": time_curve(
+                f"Filter kernel of {role}", "Weight [1/sample]", self.kernel, window // 2, rate_hz
+            ),
+        }
+
+
+def event_reach(filter: Filter) -> int:
+    return filter.window + abs(filter.shift) + 4 * peaks.HALF_WIDTH
+
+
+def event_times(events: Table, filtered: Stream, filter: Filter) -> Array:
+    """The `times` that `Sensor.amplitudes` takes."""
+    if len(filtered) <= 2 * peaks.HALF_WIDTH:
+        return events["sample"].astype(float)
+    return template_times(filtered, events["sample"] + filter.shift, filter.response, filter.window)[0]
+
+
+@dataclass(frozen=True)
+class NoiseRows:
+    """A member's windows at the times when the first channel is quiet."""
+
+    member: Member
+    starts: Array
+    rows: Array
+    """Each less its first sample."""
+
+    @classmethod
+    def read(cls, member: Member, starts: Array, window: int) -> "NoiseRows":
+        rows = member.windows(starts, window)
+        with np.errstate(invalid="ignore"):
+            return cls(member, starts, rows - rows[:, :1])
+
+    def quiet(self, shape: Array | None = None) -> Array:
+        """Which windows are quiet in this member too. With its `shape`, smaller pulses show."""
+        window = self.rows.shape[1]
+        template, tail = (
+            (None, None) if shape is None else (design.template(shape, window), shape[shape.argmax() :])
+        )
+        return np.asarray(classify(self.rows.copy(), self.starts, template, tail, CUT_SIGMAS) == QUIET)
+
+    def spectrum(self, quiet: Array) -> NoiseSpectrum:
+        channel = self.member.stream.channel
+        if (count := np.count_nonzero(quiet)) < _FEWEST_NOISE_WINDOWS:
+            raise ChannelError(
+                f"it needs {_FEWEST_NOISE_WINDOWS} windows of '{channel.input}' that are quiet both in "
+                f"{self.member.name} and in the rest of its module, and found {count}. Give more noise "
+                "data, or a shorter window",
+                Status.TOO_FEW_QUIET_WINDOWS,
+            )
+        power = noise_spectrum(self.rows[quiet])
+        return NoiseSpectrum(power, self.rows.shape[1], channel.rate_hz, self.starts[quiet], channel.input)
+
+
+def averaged(member: Member, pulses: Table, noise: NoiseRows) -> PartnerPulse | None:
+    """The member's pulse, at the first channel's `pulses`."""
+    window = noise.rows.shape[1]
+    rows = member.aligned(pulses["time"], window)
+    return partner_pulse(rows, pulses["height"], noise.spectrum(noise.quiet()).power, window)
+
+
+def sensor_of(
+    found: PartnerPulse, first: PulseShape, rows: NoiseRows, quiet: Array, note: Callable[[str], None]
+) -> Sensor:
+    window, noise, stream = first.window, rows.spectrum(quiet), rows.member.stream
+    pulse = replace(first, shape=found.shape, polarity=int(math.copysign(1, found.height)), count=found.count)
+    transfer = design.matched_transfer(design.pulse_spectrum(pulse.shape, window), noise.power)
+    kernel, power = best_kernel(
+        transfer,
+        pulse,
+        noise.power,
+        noise.quiet_stretches(stream),
+        lambda text: note(f"{stream.channel.role}: {text}"),
+        may_notch=True,
+    )
+    # The amplitude is read at the template's middle, which may be a little off the filtered peak.
+    gain = design.filtered_shape(kernel, pulse.shape)[2 * (window // 2)]
+    delay_s = (pulse.middle_of_rise - first.middle_of_rise) / first.rate_hz
+    sigma = design.noise_sigma(power, window) / gain
+    return Sensor(stream.channel.role, pulse, abs(found.height), delay_s, noise, kernel / gain, sigma)
