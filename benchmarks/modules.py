@@ -67,9 +67,9 @@ def joint() -> None:
         alone = run(
             "chains/cuore_lowthr.yaml", {"data": data}, settings={"window": made.WINDOW}, output=False
         )
-        sigma = done.summary.sigma_filtered[0]
+        sigma, single = (each.summary.sigma_filtered[0] for each in (done, alone))
         print(
-            f"  {name}: {sigma / made.best_sigma(sensors):.3f}, {sigma / alone.summary.sigma_filtered[0]:.3f}",
+            f"  {name}: {sigma / made.best_sigma(sensors):.3f}, {sigma / single:.3f}",
             flush=True,
         )
 
@@ -87,7 +87,7 @@ def memory(folder: Path) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        memory(Path(scratch))  # First, as a child's peak memory is at least that of this process.
     light()
     joint()
-    with tempfile.TemporaryDirectory() as scratch:
-        memory(Path(scratch))

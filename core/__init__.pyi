@@ -23,6 +23,7 @@ from .model.processor import (
     makes_result as makes_result,
     makes_stream as makes_stream,
     makes_table as makes_table,
+    rechecks as rechecks,
 )
 from .model.records import Records as Records
 from .model.result import Curve as Curve, PassFraction as PassFraction, Result as Result

@@ -67,6 +67,7 @@ def parser() -> argparse.ArgumentParser:
         help="change a top-level key, Processor.option or inputs.NAME.option",
     )
     add("-o", "--output", metavar="OUT.root", help="default: the chain's name, in the current folder")
+    add("--reuse", metavar="EARLIER.root", help="take what that output learned, and need no calibration")
     add("--force", action="store_true", help="replace an output that another chain or other inputs made")
     add("--resume", action="store_true", help="continue a run that was killed or interrupted")
     add("--no-report", action="store_true", help="write no HTML report")

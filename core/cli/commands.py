@@ -5,6 +5,7 @@ import os
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +13,7 @@ from chainrun.core.config.chain_file import ChainFile, Settings, load_chain, reg
 from chainrun.core.config.registry import installed
 from chainrun.core.config.yaml_tree import Origin, YamlNode, from_flag
 from chainrun.core.execution.workers import WorkerError, one_blas_thread
+from chainrun.core.library.reuse import prepare_reusing
 from chainrun.core.model.errors import ChainError, InputError, OutputError, did_you_mean
 from chainrun.core.model.options import Length
 from chainrun.core.model.source import Source
@@ -44,12 +46,13 @@ def dispatch(arguments: Namespace) -> int:
         else:
             say(listing(registry) if arguments.list else describe(arguments.describe, registry))
         return 0
-    file = load_chain(arguments.chain, _given(arguments.input), settings)
+    load = partial(load_chain, arguments.chain, _given(arguments.input), settings)
     terminal = Terminal(quiet=arguments.quiet)
     if arguments.export is not None:
-        _export(file, arguments, terminal)
+        _export(load(), arguments, terminal)
         return 0
-    prepared = prepare(file)
+    reuse = arguments.reuse
+    prepared = prepare(load()) if reuse is None else prepare_reusing(load, Path(os.path.expanduser(reuse)))
     terminal.opening(prepared)
     if arguments.draw is not None:
         _draw(prepared, arguments, terminal)
@@ -157,7 +160,7 @@ def _draw(prepared: Prepared, arguments: Namespace, terminal: Terminal) -> None:
     draw = require_hook("chainrun_draw", "draws")
     with _new_file(path, prepared.file, arguments.force) as handle, terminal.progress() as progress:
         progress(f"Drawing channel {channel}", 0, 0)
-        products = stretch(plan, channel, start, stop)
+        products = stretch(plan, channel, start, stop, prepared.seeds([channel]))
         title, rate_hz = f"{prepared.title}, channel {channel}", plan.info(plan.main, channel).rate_hz
         handle.write(draw(title=title, rate_hz=rate_hz, products=products, suffix=path.suffix.lower()))
     terminal.note(f"Wrote {path}{' from simulated data' * prepared.simulated}.")

@@ -53,11 +53,15 @@ class ChainFile:
 
 
 def load_chain(
-    chain_file: str | os.PathLike[str] | YamlNode, given: Settings = (), settings: Settings = ()
+    chain_file: str | os.PathLike[str] | YamlNode,
+    given: Settings = (),
+    settings: Settings = (),
+    earlier: Mapping[str, Sequence[str]] | None = None,
 ) -> ChainFile:
     """`given` holds the values of `--input`, and `settings` those of `--set`.
 
-    A chain that a program gives as a node need not name its inputs or its window.
+    A chain that a program gives as a node need not name its inputs or its window. `earlier` is as for
+    `resolve_inputs`.
     """
     found, top = (None, chain_file) if isinstance(chain_file, YamlNode) else _read(Path(chain_file))
     top, others = _set_top_level(top, settings)
@@ -101,7 +105,7 @@ def load_chain(
         path=found and found.absolute(),
         description=(key("description").text("text") if key("description").value else "").strip(),
         chain=chain,
-        inputs=resolve_inputs(key("inputs"), given, of_inputs, registry),
+        inputs=resolve_inputs(key("inputs"), given, of_inputs, registry, earlier),
         offers={name: entry.offer for name, entry in entries.items()},
         plugins=plugins,
         channels={number: next(iter(own.values())).origin.place for number, own in overrides.items() if own},

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatch
 from pathlib import Path
 
 from chainrun.core.config.paths import find_files
@@ -67,8 +68,13 @@ def resolve_inputs(
     given: Sequence[tuple[str, YamlNode]],
     settings: Sequence[tuple[str, YamlNode]],
     registry: Registry,
+    earlier: Mapping[str, Sequence[str]] | None = None,
 ) -> dict[str, Input]:
-    """The main input comes first. The keys of `settings` are `NAME.option`."""
+    """The main input comes first. The keys of `settings` are `NAME.option`.
+
+    `earlier` has the inputs of an output that is reused, each with the names of its files. Another input is
+    left out if that can stand for it: if it was not given, or names those files and they are gone.
+    """
     nodes = written.entries("`inputs:`") or {DATA: YamlNode(None, written.origin)}
     main = DATA if DATA in nodes else next(iter(nodes))
     nodes = {name: _as_options(node) for name, node in nodes.items()}
@@ -113,8 +119,24 @@ def resolve_inputs(
             node = data
         else:
             follows = False
-        inputs[name] = _check(name, settled(name, node), registry, not follows and name not in replaced)
+        node = settled(name, node)
+        if earlier and name in earlier and name not in replaced:
+            is_set = _reader_name(node) and any(key.startswith(f"{name}.") for key, _ in settings)
+            if follows or (name in stand_ins and not is_set) or _is_gone(node, earlier[name]):
+                continue
+        inputs[name] = _check(name, node, registry, not follows and name not in replaced)
     return inputs
+
+
+def _is_gone(node: YamlNode, names: Sequence[str]) -> bool:
+    if "path" not in node.value or not names:
+        return False
+    try:
+        find_files(node.value["path"])
+    except ChainrunError:
+        patterns = [Path(item.typed or "").name.partition(":")[0] for item in node.value["path"].items()]
+        return all(any(fnmatch(name, pattern) for pattern in patterns) for name in names)
+    return False
 
 
 def _as_options(node: YamlNode) -> YamlNode:

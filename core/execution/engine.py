@@ -16,6 +16,7 @@ from chainrun.core.model.errors import ChannelError, InputError, Status
 from chainrun.core.model.spans import chunks, record_chunks
 from chainrun.core.model.table import Table
 from chainrun.core.planning.graph import Node, Product, results_behind, upstream
+from chainrun.core.planning.lineage import inputs_read
 from chainrun.core.planning.plan import Plan
 from chainrun.core.planning.schedule import Across, Learn, Pass, Phase
 
@@ -59,7 +60,10 @@ class Engine:
         return known | {table.key: encode(self.store.table(table.key, channel)) for table in tables}
 
     def _unready_channels(self) -> Iterator[Done]:
-        inputs = {self.plan.main, *(need.input for node in self.plan.nodes for need in node.needs.values())}
+        inputs = {
+            self.plan.main,
+            *inputs_read(node for node in self.plan.nodes if node not in self.plan.reused),
+        }
         for channel in self.plan.channels:
             found = [self.plan.readiness(input, channel) for input in sorted(inputs)]
             warnings = [Message("modules", remark, True) for status, remark in found if remark and not status]
@@ -101,6 +105,7 @@ class Engine:
     def _tasks(self, phase: Learn | Pass, jobs: Sequence[Job], workers: int) -> Iterator[Task]:
         if isinstance(phase, Learn):
             results = results_behind(need for node in phase.nodes for need in node.reads)
+            results |= {node.products[0] for node in phase.nodes}  # Some channels may have them already.
             tables, size = {table for node in phase.nodes for table in node.gathers}, 1
         else:
             results, tables = results_behind(phase.tables), set()

@@ -73,9 +73,11 @@ class Worker:
         try:
             if isinstance(phase, Learn):
                 for node in phase.nodes:
-                    key = node.products[0].key
-                    made[key] = _learn(node, evaluator)
-                    values[key] = decode(made[key])
+                    if (key := node.products[0].key) not in values:
+                        said = len(messages)
+                        made[key] = _learn(node, evaluator)
+                        values[key] = decode(made[key])
+                        made[warnings_key(key)] = encode([m.text for m in messages[said:] if m.is_warning])
             elif isinstance(phase, Pass):
                 made = _make_tables(phase, job, evaluator)
         except ChannelError as error:
@@ -88,6 +90,11 @@ class Worker:
         if found_little and not plan.by_record and plan.info(plan.main, job.channel).looks_like_records:
             return f". '{plan.main}' looks like triggered records, which chains/records.yaml fits whole"
         return ""
+
+
+def warnings_key(key: str) -> str:
+    """Of what a step warned of while it made the result `key`. Those stay with a result that is reused."""
+    return f"{key}!"
 
 
 # Decoding a result once lets it keep what it derives, such as the spectrum of a kernel.

@@ -111,7 +111,8 @@ class Products:
             raise ChainrunError("a Run that was pickled or copied has no inputs. Use the Run itself.")
         if self._plan is None or pointed:
             inputs = found_again(self._file.inputs, self.provenance, pointed or {})
-            self._plan = prepare(replace(self._file, inputs=inputs)).plan
+            is_reusing = "reused" in self.provenance
+            self._plan = prepare(replace(self._file, inputs=inputs), self.provenance, is_reusing).plan
         return self._plan
 
     def evaluator(self, channel: int) -> SpanEvaluator:

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ from chainrun.core.execution.store import Store
 from chainrun.core.library.arguments import GivenInput, PathLike, input_node
 from chainrun.core.library.finished_run import Run
 from chainrun.core.library.products import Products
+from chainrun.core.library.reuse import prepare_reusing
 from chainrun.core.model.errors import ChainError
 from chainrun.core.model.processor import Processor
 from chainrun.core.running.execute import execute, run_engine
@@ -35,6 +37,7 @@ def run(
     resume: bool = False,
     report: bool = True,
     quiet: bool = True,
+    reuse: PathLike | None = None,
 ) -> Run:
     """Run a chain, as the command `chainrun` does.
 
@@ -42,6 +45,7 @@ def run(
     pattern, a list of them, a numpy array of samples, what `open_input` returns, or a dict of what
     `inputs.NAME` holds in a chain file. `settings` takes the keys of `--set`. `output` is NAME.root in the
     current folder by default; with False, no file is written. `client` is a `dask.distributed.Client`.
+    `reuse` is an earlier output, from which to take what it learned.
 
     Raises `ChainrunError` where the command would exit with 1 or 2. If only some channels fail, it returns,
     with a Python warning, and `Run.channels` says which.
@@ -55,7 +59,10 @@ def run(
         (str(key), from_python(value, Origin(f"settings['{key}']", here)))
         for key, value in (settings or {}).items()
     ]
-    prepared = prepare(load_chain(_chain(chain, here), given, changed))
+    load = partial(load_chain, _chain(chain, here), given, changed)
+    if not isinstance(reuse, str | os.PathLike | None):
+        raise ChainError("`reuse` is the path of an earlier output, such as `done.output`.")
+    prepared = prepare(load()) if reuse is None else prepare_reusing(load, Path(os.path.expanduser(reuse)))
     terminal = Terminal(silent=quiet)
     terminal.opening(prepared)
     if output is False:

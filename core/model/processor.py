@@ -47,6 +47,8 @@ class Stage:
     supplied: tuple[str, ...]
     reach: Reach = 0
     across_channels: bool = False
+    reuse: bool | None = None
+    rechecks: bool = False
 
 
 def _declare(
@@ -55,7 +57,7 @@ def _declare(
     needs: Mapping[str, str] | None,
     probes: Collection[str] = (),
     reach: Reach = 0,
-    across_channels: bool = False,
+    **traits: Any,
 ) -> Callable[[Method], Method]:
     def mark(method: Method) -> Method:
         parameters = inspect.signature(method).parameters
@@ -69,7 +71,7 @@ def _declare(
             if name not in SUPPLIED
         )
         supplied = tuple(name for name in SUPPLIED[1:] if name in parameters)
-        stage = Stage(method.__name__, kind, provides, declared, supplied, reach, across_channels)
+        stage = Stage(method.__name__, kind, provides, declared, supplied, reach, **traits)
         method.__dict__["stage"] = stage
         return method
 
@@ -99,14 +101,31 @@ def makes_table(
 
 
 def makes_result(
-    name: str, *, needs: Mapping[str, str] | None = None, probes: Collection[str] = ()
+    name: str,
+    *,
+    needs: Mapping[str, str] | None = None,
+    probes: Collection[str] = (),
+    reuse: bool | None = None,
 ) -> Callable[[Method], Method]:
     """The method runs once per channel and returns a `Result`, a plain value or None.
 
     A table arrives whole, after a pass over its input. A stream, or a table whose argument is listed in
     `probes`, arrives as a `Probe`, from which the method reads only as much as it needs.
+
+    `reuse` says whether a later run may take the result from this one's output. By default it may, unless the
+    result rests on a whole table of the run.
     """
-    return _declare(Kind.RESULT, (name,), needs, probes)
+    return _declare(Kind.RESULT, (name,), needs, probes, reuse=reuse)
+
+
+def rechecks(
+    name: str, *, needs: Mapping[str, str] | None = None, probes: Collection[str] = ()
+) -> Callable[[Method], Method]:
+    """As `makes_result`, but the method runs only when an earlier output is reused.
+
+    It takes the result `name`, warns if the new data no longer fit it, and returns it, up to date.
+    """
+    return _declare(Kind.RESULT, (name,), needs, probes, rechecks=True)
 
 
 def draws(

@@ -60,6 +60,11 @@ class Node:
         """Whether it can be worked out for one channel and span, given only results."""
         return self.stage.kind in (Kind.STREAM, Kind.TABLE) and not self.stage.across_channels
 
+    def named_input(self, argument: str) -> str:
+        """The input that a need names, if any. Its product may be of another, if the two are one."""
+        need = next(need for need in self.stage.needs if need.argument == argument.partition(".")[0])
+        return need.product.format_map(dict(self.step.processor)).partition("@")[2]
+
     def probes(self, argument: str) -> bool:
         if self.stage.kind not in (Kind.RESULT, Kind.PLOT):
             return False

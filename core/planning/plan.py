@@ -9,10 +9,21 @@ from chainrun.core.model.errors import ChainError, ChannelError, InputError, Sta
 from chainrun.core.model.options import Length
 from chainrun.core.model.processor import Kind, Processor
 from chainrun.core.model.source import RATE_TOLERANCE, ChannelInfo, Source
+from chainrun.core.model.stream import Array
 from chainrun.core.planning.graph import Node, Product
 from chainrun.core.planning.modules import Module
 from chainrun.core.planning.schedule import Phase, schedule
 from chainrun.core.planning.wiring import DEFAULT_TABLES, WINDOW, Providers, Wiring, where_written
+
+
+class Unopened(Source):
+    """Stands for an input whose results all come from an earlier output."""
+
+    def __init__(self) -> None:
+        self.channels = {}
+
+    def read(self, channel: int, start: int, stop: int) -> Array:
+        raise IndexError(f"an input that was not opened has no channel {channel}")
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,8 @@ class Plan:
     """Whether the steps take `records` in place of `stream`. A span then holds many, and the gaps between."""
     modules: Mapping[tuple[str, int], Module] = field(default_factory=dict)
     """By input and first channel."""
+    reused: frozenset[Node] = frozenset()
+    """Results that an earlier output gives for every channel. What only they need is not in `nodes`."""
 
     def info(self, input: str, channel: int, role: str = "") -> ChannelInfo:
         """The channel of `input` that goes with a channel of the main input, or with its partner."""
@@ -65,6 +78,7 @@ def make_plan(
     sources: Mapping[str, Source],
     providers: Providers = lambda product: (),
     channels: Collection[int] | None = None,
+    rechecks: bool = False,
 ) -> Plan:
     """Reads no sample. Inputs that share one `Source` object are treated as one.
 
@@ -72,7 +86,7 @@ def make_plan(
     """
     main = "data" if "data" in sources else next(iter(sources))
     chain = _with_window_finder(chain, providers)
-    wiring = Wiring(chain, sources, main, providers)
+    wiring = Wiring(chain, sources, main, providers, rechecks)
     for position in range(len(wiring.stages)):
         wiring.node(position, main)
     final = wiring.final()
@@ -89,7 +103,8 @@ def make_plan(
     plan = Plan(chain, sources, main, chosen, nodes, final, written, phases, wiring.by_record, modules)
     used = {product.input for node in nodes for product in node.needs.values()}
     for input in sorted(used - {main}):
-        _check_agreement(plan, input)
+        if not isinstance(sources[input], Unopened):
+            _check_agreement(plan, input)
     _check_windows(plan)
     return plan
 

@@ -32,9 +32,16 @@ def where_written(step: Step) -> str:
 class Wiring:
     """Builds nodes on demand, so a stage exists on a second input, or a partner, only if it is needed."""
 
-    def __init__(self, chain: Chain, sources: Mapping[str, Source], main: str, providers: Providers) -> None:
+    def __init__(
+        self, chain: Chain, sources: Mapping[str, Source], main: str, providers: Providers, rechecks: bool
+    ) -> None:
         self.chain, self.sources, self.main, self.providers = chain, sources, main, providers
-        stages = [(step, stage) for step in chain.steps for stage in step.processor.stages()]
+        stages = [
+            (step, stage)
+            for step in chain.steps
+            for stage in step.processor.stages()
+            if rechecks or not stage.rechecks
+        ]
         self.stages = sorted(stages, key=lambda pair: pair[1].kind is Kind.PLOT)
         needs = [need for _, stage in stages for need in stage.needs if not need.optional]
         self.by_record = any(need.product.partition("@")[0].rpartition(".")[2] == RECORDS for need in needs)

@@ -19,6 +19,7 @@ _SQLITE_MARK = b"SQLite format 3"
 def check_destination(prepared: Prepared, request: Request) -> None:
     """Refuse, before any work, to replace what this run should not."""
     read = files_read(prepared.file)
+    read += [Path(reused["path"])] if (reused := prepared.provenance.get("reused")) else []
     check_writable(request.output, read)
     check_writable(request.work, read)
     require_hook("chainrun_writer", "writes ROOT files")

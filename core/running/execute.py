@@ -21,6 +21,7 @@ from chainrun.core.running.destination import (
     check_destination,
     last_bytes,
 )
+from chainrun.core.running.learned import Lineages
 from chainrun.core.running.prepare import Prepared, data_files
 from chainrun.core.running.request import Finished, Request
 from chainrun.core.running.safe_output import exclusive, replacing
@@ -42,7 +43,7 @@ def execute(
         with work_file(prepared, request, terminal) as store:
             stored, record = run_engine(prepared, store, request.jobs, request.client, terminal)
             with replacing(request.output) as handle:
-                _write_output(stored, record, handle)
+                _write_output(stored, prepared.lineages, record, handle)
             content = ReportContent(
                 title=prepared.file.chain.name,
                 simulated=prepared.simulated,
@@ -65,6 +66,7 @@ def run_engine(
 ) -> tuple[StoredProducts, provenance.Record]:
     """Fills the store, and returns it with the whole provenance."""
     engine = Engine(prepared.plan, store)
+    store.add(prepared.seeds(prepared.plan.channels))
     with (
         one_blas_thread(),
         _executor(prepared, jobs, client, terminal) as executor,
@@ -99,12 +101,15 @@ def _executor(prepared: Prepared, jobs: int, client: Any, terminal: Terminal) ->
             yield Serial(worker)
 
 
-def _write_output(stored: StoredProducts, record: provenance.Record, handle: BinaryIO) -> None:
+def _write_output(
+    stored: StoredProducts, lineages: Lineages, record: provenance.Record, handle: BinaryIO
+) -> None:
     writer = installed().hook.chainrun_writer(handle=handle)
     try:
         stored.write(writer)
     except (TypeError, ValueError) as error:
         raise ProcessorError(f"what the chain made cannot be written: {error}") from error
+    lineages.write(stored.engine.store, writer)
     writer.put("provenance", json.dumps(record, indent=1))
     writer.close()
 

@@ -1,16 +1,19 @@
 """Opens the inputs of a chain and plans it. No sample is read."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 
 from chainrun.core.config.chain_file import ChainFile
 from chainrun.core.config.registry import installed
+from chainrun.core.execution.tasks import Done
 from chainrun.core.model.errors import ChainError, InputError
 from chainrun.core.model.processor import Kind, Processor
 from chainrun.core.model.source import Source
-from chainrun.core.planning.plan import Plan, make_plan
+from chainrun.core.planning.plan import Plan, Unopened, make_plan
 from chainrun.core.running import provenance
+from chainrun.core.running.learned import LEARNED_VERSION, Lineages
 
 # Keeps a message about a whole array on one line.
 _NUMBERS_SHOWN = 8
@@ -25,6 +28,9 @@ class Prepared:
     provenance: provenance.Record
     notes: Sequence[str]
     warnings: Sequence[str]
+    lineages: Lineages
+    seeds: Callable[[Iterable[int]], Iterable[Done]] = lambda channels: ()
+    """What an earlier output gives for these channels, to begin the store with."""
 
     @property
     def simulated(self) -> bool:
@@ -35,7 +41,10 @@ class Prepared:
         return self.file.chain.name + (" (simulated data)" if self.simulated else "")
 
 
-def prepare(file: ChainFile) -> Prepared:
+def prepare(
+    file: ChainFile, earlier: provenance.Record = MappingProxyType({}), rechecks: bool = False
+) -> Prepared:
+    """The inputs that only the provenance `earlier` has are recorded as it has them, and not opened."""
     spelt = {name: provenance.spelling(input) for name, input in file.inputs.items()}
     sources: dict[str, Source] = {}
     notes: list[str] = []
@@ -49,11 +58,19 @@ def prepare(file: ChainFile) -> Prepared:
             notes += [f"{name}: {note}" for note in sources[name].notes]
             warnings += [f"{name}: {text}" for text in sources[name].warnings]
     warnings += _check_mixing(file, sources)
-    plan = make_plan(file.chain, sources, installed_makers, _subset(file, sources))
+    unopened = {name: Unopened() for name in earlier.get("inputs", ()) if name not in sources}
+    plan = make_plan(file.chain, {**sources, **unopened}, installed_makers, _subset(file, sources), rechecks)
     warnings += _check_channels_named(file, plan)
     notes += _modules_run(plan)
     record = provenance.describe_run(file, plan, spelt)
-    return Prepared(file, plan, record, notes, warnings + _check_copies(record))
+    record["learned"] = {"version": LEARNED_VERSION, "numbered": sources[plan.main].numbered}
+    warnings += _check_copies(record)
+    for name in unopened:
+        record["inputs"][name], record["chain"]["inputs"][name] = (
+            earlier["inputs"][name],
+            earlier["chain"]["inputs"][name],
+        )
+    return Prepared(file, plan, record, notes, warnings, Lineages(file, plan, record))
 
 
 def data_files(file: ChainFile) -> list[Path]:

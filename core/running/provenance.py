@@ -74,7 +74,7 @@ def option_files(file: ChainFile) -> list[Path]:
     return list(dict.fromkeys(path for _, path in paths_in(owners)))
 
 
-def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> Record:
+def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> dict[str, Any]:
     """Under the key "chain" stands a chain file that repeats the run."""
     chain, sources = plan.chain, plan.sources
     packages = {offer.package for offer in file.offers.values()}
@@ -84,20 +84,11 @@ def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> Record:
         "format_version": FORMAT_VERSION,
         "simulated": any(source.simulated for source in sources.values()),
         "chain_file": str(file.path or ""),
-        "chain": {
-            "description": file.description,
-            "window": jsonable(chain.window),
-            "chunk_samples": chain.chunk_samples,
-            "plugins": [str(plugin.path) for plugin in file.plugins],
-            "inputs": {name: spelt[name] | subsets.get(name, {}) for name in file.inputs},
-            "modules": [dict(module) for module in chain.modules.values()],
-            "processors": [_step(step, file) for step in chain.steps],
-            "channels": _overrides(chain),
-            "write": jsonable(chain.write),
-        },
+        "chain": describe_chain(file, chain)
+        | {"inputs": {name: spelt[name] | subsets.get(name, {}) for name in file.inputs}},
         "inputs": {name: _input(input, sources[name]) for name, input in file.inputs.items()},
         "stream_steps": _stream_steps(plan),
-        "option_files": [_file(path) for path in option_files(file)],
+        "option_files": [describe_file(path) for path in option_files(file)],
         "versions": {
             "chainrun": version("chainrun"),
             "python": platform.python_version(),
@@ -105,6 +96,21 @@ def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> Record:
             **{package: number for package, number in installed().versions.items() if package in packages},
             **{plugin.path.name: f"sha256:{plugin.digest}" for plugin in file.plugins},
         },
+    }
+
+
+def describe_chain(file: ChainFile, chain: Chain) -> dict[str, Any]:
+    """Without its inputs."""
+    return {
+        "description": file.description,
+        "window": jsonable(chain.window),
+        "chunk_samples": chain.chunk_samples,
+        "plugins": [str(plugin.path) for plugin in file.plugins],
+        "inputs": {},
+        "modules": [dict(module) for module in chain.modules.values()],
+        "processors": [_step(step, file) for step in chain.steps],
+        "channels": _overrides(chain),
+        "write": jsonable(chain.write),
     }
 
 
@@ -128,14 +134,14 @@ def _stream_steps(plan: Plan) -> list[str]:
 
 
 def _input(input: Input, source: Source) -> Record:
-    files = [{**_file(path), "digest": digest_of(path)} for path in input.paths]
+    files = [{**describe_file(path), "digest": digest_of(path)} for path in input.paths]
     record = {"reader": input.offer.qualified, "simulated": source.simulated, "files": files}
     earlier = [] if source.has_stream else [installed().hook.chainrun_provenance(path=p) for p in input.paths]
     raw_data = [file for each in earlier if each for file in raw_data_of(each)]
     return record | ({"raw_data": raw_data} if raw_data else {})
 
 
-def _file(path: Path) -> Record:
+def describe_file(path: Path) -> Record:
     status = path.stat()
     return {"path": str(path.resolve()), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
 
@@ -158,16 +164,26 @@ def _overrides(chain: Chain) -> Record:
     return channels
 
 
-def identity(record: Record) -> Record:
-    """What makes "the same chain on the same inputs", under the names that the user knows."""
-    chain = record["chain"]
-    steps = [(written, options) for step in chain["processors"] for written, options in step.items()]
-    files = [file for input in record["inputs"].values() for file in input["files"]] + record["option_files"]
+def options(chain: Record) -> Record:
+    """What a chain computes, under the names that the user knows."""
+    steps = [(written, own) for step in chain["processors"] for written, own in step.items()]
     return {
         "the list of processors": [written for written, _ in steps],
         "modules": chain.get("modules") or None,
-        **_flat({key: chain[key] for key in ("window", "write", "inputs", "channels")}),
-        **_flat({options["name"]: options for _, options in steps}),
+        **_flat({key: chain[key] for key in ("window", "channels")}),
+        **_flat({own["name"]: own for _, own in steps}),
+    }
+
+
+def identity(record: Record) -> Record:
+    """What makes the same chain on the same inputs."""
+    chain = record["chain"]
+    files = [file for input in record["inputs"].values() for file in input["files"]] + record["option_files"]
+    return {
+        **options(chain),
+        **_flat({key: chain[key] for key in ("write", "inputs")}),
+        "the output that is reused": record.get("reused", {}).get("path"),
+        "the modification time of the output that is reused": record.get("reused", {}).get("modified_ns"),
         **{f"the size of {file['path']}": file["bytes"] for file in files},
         **{f"the modification time of {file['path']}": file["modified_ns"] for file in files},
     }

@@ -1,6 +1,6 @@
 """The streams and tables of one stretch of one channel, worked out without a whole run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -8,20 +8,24 @@ from chainrun.core.execution.codec import decode
 from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.execution.store import Store
+from chainrun.core.execution.tasks import Done
 from chainrun.core.execution.workers import one_blas_thread
 from chainrun.core.model.errors import InputError
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.spans import spans_between
 from chainrun.core.model.stream import Stream
 from chainrun.core.model.table import Table
-from chainrun.core.planning.graph import Node, Product, results_behind, upstream
+from chainrun.core.planning.graph import Product, results_behind, upstream
+from chainrun.core.planning.lineage import behind
 from chainrun.core.planning.plan import Plan
 from chainrun.core.planning.schedule import schedule
 
 _DRAWN = ("stream", "filtered", "events", "vetoes")
 
 
-def stretch(plan: Plan, channel: int, start: int, stop: int) -> dict[str, Stream | Table]:
+def stretch(
+    plan: Plan, channel: int, start: int, stop: int, seeds: Iterable[Done] = ()
+) -> dict[str, Stream | Table]:
     """The raw and filtered stream, events and vetoes of [start, stop), learning only what they need.
 
     A stretch that crosses a gap ends at it.
@@ -35,14 +39,17 @@ def stretch(plan: Plan, channel: int, start: int, stop: int) -> dict[str, Stream
     products = [_before_joining(plan.final[name]) for name in _DRAWN if name in plan.final]
     if "stream" in plan.final:
         products[0] = Product("stream", Kind.STREAM, plan.main)
-    values = learned(plan, channel, products).evaluate(products, span)
+    values = learned(plan, channel, products, seeds).evaluate(products, span)
     return {product.name: value for product, value in zip(products, values, strict=True)}
 
 
-def learned(plan: Plan, channel: int, products: Sequence[Product]) -> SpanEvaluator:
+def learned(
+    plan: Plan, channel: int, products: Sequence[Product], seeds: Iterable[Done] = ()
+) -> SpanEvaluator:
     """An evaluator that has the results which these products need, and no others."""
     with closing(Store()) as store, one_blas_thread():
-        needed = _ancestors(products)
+        store.add(seeds)
+        needed = behind((product.node for product in products if product.node), plan.reused) - plan.reused
         phases = schedule([node for node in plan.nodes if node in needed], ())
         engine = Engine(replace(plan, channels=(channel,), phases=phases), store)
         engine.run()
@@ -57,13 +64,3 @@ def _before_joining(product: Product) -> Product:
     while product.node and any(p.node and p.node.stage.across_channels for p in upstream([product])):
         product = next(need for need in product.node.needs.values() if need.kind is Kind.TABLE)
     return product
-
-
-def _ancestors(products: Sequence[Product]) -> set[Node]:
-    found: set[Node] = set()
-    pending = list(products)
-    while pending:
-        if (node := pending.pop().node) and node not in found:
-            found.add(node)
-            pending.extend(node.needs.values())
-    return found

@@ -52,7 +52,8 @@ class Terminal:
         self._simulated = prepared.simulated
         self.note(prepared.title)
         sources = prepared.plan.sources
-        for name, source in sources.items():
+        for name in prepared.file.inputs:
+            source = sources[name]
             first = next(other for other in sources if sources[other] is source)
             count = len(source.channels)
             what = f"{prepared.file.inputs[name].label}, {count} channel{'s' * (count != 1)}"

@@ -110,6 +110,10 @@ class Output:
             return [int(number) for number in self.summary["channel"].tolist()]
         return sorted(int(name[2:]) for name in self._root.classes if re.fullmatch(r"ch\d+", name))
 
+    def _text(self, place: str) -> str | None:
+        with naming_the_file(self.path):
+            return str(self._root.directory[place]) if place in self._root.classes else None
+
     def results(self, channel: int) -> dict[str, Hist[Any] | Efficiency]:
         """The histograms and efficiencies of one channel, by name."""
         if channel not in self.channels:

@@ -98,7 +98,7 @@ class EnergyCalibrator(Processor):
             raise ValueError("give at least three different lines: any two peaks would match two")
         return tuple(sorted(set(lines)))
 
-    @makes_result("source_spectrum", needs={"source": "events@{input}", "data": "events@data"})
+    @makes_result("source_spectrum", needs={"source": "events@{input}", "data": "events@data"}, reuse=True)
     def find_peaks(self, channel: Channel, source: Table, data: Table, filter: Filter) -> SourceSpectrum:
         spectrum = LineSpectrum.of(measurable(source, filter), filter)
         factor = 1.0
@@ -123,7 +123,7 @@ class EnergyCalibrator(Processor):
         histogram = Curve(*titles, edges, counts.astype(float), overflow=float(np.sum(amplitudes > top)))
         return SourceSpectrum(histogram, peaks, abs(spectrum.drift))
 
-    @makes_result("scale")
+    @makes_result("scale", reuse=True)
     def calibrate(self, channel: Channel, source_spectrum: SourceSpectrum) -> Calibration:
         try:
             scale = self._fit(channel, source_spectrum)

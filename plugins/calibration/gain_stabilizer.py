@@ -209,16 +209,24 @@ class GainStabilizer(Processor):
         is_near = np.abs(spectrum.amplitudes - peaks["amplitude"][best]) < 5 * peaks["sigma"][best]
         return {name: spectrum.events.where(is_near)}
 
-    @makes_result("gain", needs={"data": "own_gain@data"})
+    @makes_result("reference_gain", needs={"own_gain": "own_gain@data"}, reuse=True)
+    def remember(self, own_gain: Gain) -> Gain:
+        """The energy scale holds at this gain, so runs that reuse the scale are brought to it."""
+        return own_gain
+
+    @makes_result("gain", needs={"data": "reference_gain"})
     def link(self, channel: Channel, own_gain: Gain, data: Gain) -> Gain:
-        """Brings another input to the gain that `data` has at its median baseline."""
+        """Brings an input to the gain that `data`, or the run that is reused, has at its median baseline."""
+        if channel.input == "data" and (own_gain.baselines, own_gain.levels) == (data.baselines, data.levels):
+            return own_gain
         shared = own_gain.levels.keys() & data.levels.keys()
-        if channel.input != "data" and not shared and len(own_gain.pieces.starts) + len(data.pieces.starts):
+        first = "the reused run" if channel.input == "data" else "'data'"
+        if not shared and len(own_gain.pieces.starts) + len(data.pieces.starts):
             channel.warn(
-                f"'data' and '{channel.input}' share no reference, so their longest pieces are taken to have "
-                "one gain. The scale may be off by a step: name a line of both in GainStabilizer.line."
+                f"'{channel.input}' and {first} share no reference, so their longest pieces are taken to "
+                "have one gain. The scale may be off by a step: name a line of both in GainStabilizer.line."
             )
-        if channel.input == "data" or not own_gain.reference:
+        if not own_gain.reference:
             return own_gain
         is_near = own_gain.baselines.is_near(data.baselines)
         ratio = float(polyval(own_gain.baselines.scaled(data.baselines.centre), own_gain.terms[:2]))
@@ -235,12 +243,12 @@ class GainStabilizer(Processor):
                 ratio, how = measured, name
         if not how:
             channel.warn(
-                f"'data' and '{channel.input}' share no reference, and their baselines are far apart. "
+                f"'{channel.input}' and {first} share no reference, and their baselines are far apart. "
                 "Their gains are taken to be equal."
             )
         else:
             tell = channel.warn if abs(ratio - 1) > _MAX_GAIN_CHANGE else channel.note
-            tell(f"By {how}, the gain of 'data' is {ratio:.4f} times that of '{channel.input}'.")
+            tell(f"By {how}, the gain of {first} is {ratio:.4f} times that of '{channel.input}'.")
         return replace(own_gain, terms=own_gain.terms / ratio)
 
     @makes_table("events", reach=lambda filter: (TAIL_WINDOWS * filter.window, 0))
@@ -262,22 +270,28 @@ class GainStabilizer(Processor):
         factors = np.append(events["amplitude"] / events["amplitude_raw"], 1)[near]
         return rows.with_columns(amplitude=rows["amplitude"] * factors, amplitude_raw=rows["amplitude"])
 
-    @draws("Gain against the baseline", needs={"other": "own_gain@{input}"})
-    def draw(self, figure: Figure, own_gain: Gain, other: Gain) -> None:
-        gains = {name: gain for name, gain in {"data": own_gain, self.input: other}.items() if gain.reference}
-        if len(gains) == 2 and own_gain.baselines == other.baselines:
-            gains = {"data": own_gain}
-        for column, (name, gain) in enumerate(gains.items(), start=1):
-            axes = figure.add_subplot(1, len(gains), column)
-            pulses = gain.pulses.sorted_by(gain.thermometer)
-            baselines, raw, stable = pulses[gain.thermometer], pulses["amplitude"], gain.stabilised(pulses)
-            axes.plot(baselines, raw, ".", markersize=3, color=RAW_COLOUR, label="as filtered")
-            axes.plot(baselines, stable, ".", markersize=3, color=MARK_COLOUR, label="stabilised")
-            axes.plot(baselines, np.median(stable) * gain.at(pulses), color=FILTERED_COLOUR, label="fit")
-            axes.set(xlabel="Baseline [input units]", ylabel="Amplitude [input units]")
-            axes.set_title(f"{name}: {gain.reference}", parse_math=False)
-            axes.locator_params(axis="x", nbins=5)
-            axes.legend()
+    @draws("Gain against the baseline")
+    def draw(self, figure: Figure, own_gain: Gain) -> None:
+        _draw_gain(figure, "data", own_gain)
+
+    @draws("Gain against the baseline in the calibration", needs={"other": "own_gain@{input}"})
+    def draw_other(self, figure: Figure, reference_gain: Gain, other: Gain) -> None:
+        if other.baselines != reference_gain.baselines:
+            _draw_gain(figure, self.input, other)
+
+
+def _draw_gain(figure: Figure, name: str, gain: Gain) -> None:
+    if gain.reference:
+        axes = figure.subplots()
+        pulses = gain.pulses.sorted_by(gain.thermometer)
+        baselines, raw, stable = pulses[gain.thermometer], pulses["amplitude"], gain.stabilised(pulses)
+        axes.plot(baselines, raw, ".", markersize=3, color=RAW_COLOUR, label="as filtered")
+        axes.plot(baselines, stable, ".", markersize=3, color=MARK_COLOUR, label="stabilised")
+        axes.plot(baselines, np.median(stable) * gain.at(pulses), color=FILTERED_COLOUR, label="fit")
+        axes.set(xlabel="Baseline [input units]", ylabel="Amplitude [input units]")
+        axes.set_title(f"{name}: {gain.reference}", parse_math=False)
+        axes.locator_params(axis="x", nbins=5)
+        axes.legend()
 
 
 def _fits(flat: Gain, references: dict[str, Table]) -> list[Gain]:

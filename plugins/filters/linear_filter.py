@@ -21,6 +21,7 @@ from chainrun.core import (
     Result,
     Span,
     Stream,
+    Table,
     draws,
     makes_result,
     makes_stream,
@@ -118,10 +119,21 @@ class KernelFilter(Processor):
     ) -> tuple[Array, Array]:
         """The kernel, and the spectrum of the noise after it. `stretches` are samples of noise alone."""
 
-    @makes_result("filter", needs={"stream": "stream@data"})
+    @makes_result(
+        "filter",
+        needs={name: f"{name}@data" for name in ("stream", "faults", "heater")},
+        probes=("faults", "heater"),
+    )
     def design(
-        self, channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, stream: Probe[Stream]
+        self,
+        channel: Channel,
+        pulse: PulseShape,
+        noise: NoiseSpectrum,
+        stream: Probe[Stream],
+        faults: Probe[Table] | None = None,
+        heater: Probe[Table] | None = None,
     ) -> Filter:
+        noise = noise.located(stream, faults, heater, pulse)
         kernel, power = self._kernel(channel, pulse, noise, noise.quiet_stretches(stream))
         response = design.filtered_shape(kernel, pulse.shape)
         shift = pulse.shift_to(response)

@@ -8,7 +8,7 @@ import numpy as np
 
 from chainrun.core import Array
 from chainrun.plugins.dsp import filter_design as design
-from chainrun.plugins.dsp.spectrum import bin_weights, floored, tapered_spectra
+from chainrun.plugins.dsp.spectrum import floored, tapered_spectra
 
 # Of each sensor's power. No noise cancels better than this, and a channel given twice stays solvable.
 _RIDGE = 1e-6
@@ -31,22 +31,6 @@ def joint_kernels(traces: Array, cross: Array, window: int, period: int) -> Arra
     return with_unit_gain(
         np.array([design.smoothed_kernel(each, window, period) for each in transfers]), traces
     )
-
-
-def best_sum(kernels: Array, traces: Array, cross: Array) -> Array:
-    """The sum of the sensors' own filters that has the least noise. A row of zeros stays one."""
-    window, used = kernels.shape[1], kernels.any(axis=1)
-    transfers = np.fft.rfft(kernels[used])
-    covariance = np.einsum(
-        "k,ik,kij,jk->ij", bin_weights(window), transfers, cross[:, used][:, :, used], transfers.conj()
-    ).real
-    gains = [
-        design.filtered_shape(*each)[2 * (window // 2)]
-        for each in zip(kernels[used], traces[used], strict=True)
-    ]
-    weights = np.zeros(len(kernels))
-    weights[used] = np.linalg.solve(covariance, gains)
-    return with_unit_gain(kernels * weights[:, None], traces)
 
 
 def responses(kernels: Array, traces: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -154,22 +154,20 @@ class JointFilter(Processor):
         quiet: Array,
     ) -> ModuleFilter:
         window, roles = pulse.window, list(rows)
-        traces, own = np.zeros((len(roles), len(pulse.shape))), np.zeros((len(roles), window))
-        for role, sensor in sensors.items():
-            traces[roles.index(role)], own[roles.index(role)] = sensor.trace, sensor.kernel
+        silent = np.zeros(len(pulse.shape))
+        traces = np.array([sensors[role].trace if role in sensors else silent for role in roles])
         cross = joint_design.cross_spectrum(np.array([each.rows[quiet] for each in rows.values()]))
-        rivals = {
-            name: joint_design.joint_kernels(traces, cross, window, period)
-            for name, period in trials.smoothing_periods(window).items()
-        }
-        # These have a notch where that is better, which the cross-spectrum cannot resolve.
-        rivals["A sum of the sensors' own filters"] = joint_design.best_sum(own, traces, cross)
+        rivals = {}
+        for name, period in trials.smoothing_periods(window).items():
+            kernels = joint_design.joint_kernels(traces, cross, window, period)
+            rivals[name] = kernels, joint_design.filtered_noise(kernels, cross)
+        rivals["A sum of the sensors' own filters"] = _as_if_independent(sensors, roles)
         stretches = zip(
             *(sensors[roles[0]].noise.quiet_stretches(each.member.stream) for each in rows.values()),
             strict=True,
         )
         kernels, power = trials.least_noisy(
-            {name: (each, joint_design.filtered_noise(each, cross)) for name, each in rivals.items()},
+            rivals,
             [np.array(each, float) for each in stretches],
             channel.note,
             _WORTH_CHANGING,
@@ -213,3 +211,15 @@ class JointFilter(Processor):
         shapes, spectra = figure.subplots(1, 2)
         plots.draw_pulses(shapes, {role: sensor.pulse for role, sensor in filter.sensors.items()})
         plots.draw_filtered_noise(spectra, filter.sensors, filter)
+
+
+def _as_if_independent(sensors: Mapping[str, Sensor], roles: Sequence[str]) -> tuple[Array, Array]:
+    """Kernels, and the noise after them. They have notches, which the cross-spectrum is too coarse for."""
+    information = sum((each.height / each.sigma) ** 2 for each in sensors.values())
+    weights = {role: each.height / each.sigma**2 / information for role, each in sensors.items()}
+    kernels = np.zeros((len(roles), len(sensors[roles[0]].kernel)))
+    for role, each in sensors.items():
+        kernels[roles.index(role)] = weights[role] * each.pulse.polarity * each.kernel
+    return kernels, np.sum(
+        [weights[role] ** 2 * each.filtered_power for role, each in sensors.items()], axis=0
+    )

@@ -20,8 +20,11 @@ from chainrun.core import (
     draws,
     makes_result,
     makes_table,
+    rechecks,
 )
 from chainrun.plugins.dsp.intervals import covered
+from chainrun.plugins.dsp.robust import mad_sigma
+from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.modules import plots
 from chainrun.plugins.modules.sensor import NoiseRows, Sensor, averaged, event_reach, event_times, sensor_of
@@ -38,6 +41,8 @@ if TYPE_CHECKING:
 _SCALE_ERROR = 1.5
 # A larger error in the scale of the amplitudes is warned of.
 _MOST_SCALE_ERROR = 0.05
+# A thousand amplitudes give the noise to 4%, and the fewest to 7%.
+_CHECKED, _FEWEST_CHECKED, _NOISE_AGREEMENT = Sampling(span=(32, 2**19), total=(256, 2**22)), 300, 0.2
 
 
 class LightAmplitude(Processor):
@@ -113,6 +118,21 @@ class LightAmplitude(Processor):
                 f"The mean pulse of {rows.member.name} has only {found.snr:.2g} sigma, so all its amplitudes "
                 f"may be off by a common factor of about {error:.0%}. A longer calibration would help."
             )
+        return sensor
+
+    @rechecks("{role}_sensor", needs={"sensor": "{role}_sensor", "light": "{role}.stream@{noise_input}"})
+    def check_noise(self, channel: Channel, sensor: Sensor, light: Probe[Stream]) -> Sensor:
+        window, seen = len(sensor.kernel), [np.empty(0)]
+        for span in _CHECKED.spans(light, window):
+            seen.append(sensor.amplitudes(light.read(span), np.arange(span.start, span.stop, window // 4)))
+        amplitudes = np.concatenate(seen)
+        if len(amplitudes := amplitudes[np.isfinite(amplitudes)]) >= _FEWEST_CHECKED:
+            ratio = float(mad_sigma(amplitudes)) / sensor.sigma
+            if abs(ratio - 1) > _NOISE_AGREEMENT:
+                channel.warn(
+                    f"The data no longer fit the reused noise of '{self.role}': it is {ratio:.2f} times as "
+                    f"high, so `{self.role}_snr` is off. Learn again from a run like this one."
+                )
         return sensor
 
     @makes_table(

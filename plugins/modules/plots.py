@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chainrun.core import Array, Table
-from chainrun.plugins.dsp import filter_design as design
 from chainrun.plugins.dsp.curves import density
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.modules.sensor import Sensor
@@ -82,7 +81,7 @@ def draw_filtered_noise(axes: Axes, sensors: Mapping[str, Sensor], filter: Filte
     window, rate_hz = filter.window, filter.rate_hz
     frequencies_hz = np.fft.rfftfreq(window, 1 / rate_hz)[1:]
     for role, sensor in sensors.items():
-        power = design.filtered_noise(sensor.kernel / sensor.height, sensor.noise.power)
+        power = sensor.filtered_power / sensor.height**2
         label = f"{_label(role)} alone, RMS {sensor.sigma / sensor.height:.3g}"
         axes.loglog(frequencies_hz, density(power, window, rate_hz)[1:], linewidth=0.8, label=label)
     joint = density(filter.noise_power, window, rate_hz)[1:]

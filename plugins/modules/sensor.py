@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,11 @@ class Sensor(Result):
     noise: NoiseSpectrum
     kernel: Array
     """For positive pulses."""
-    sigma: float
+    filtered_power: Array
+
+    @cached_property
+    def sigma(self) -> float:
+        return design.noise_sigma(self.filtered_power, len(self.kernel))
 
     @property
     def trace(self) -> Array:
@@ -159,5 +164,6 @@ def sensor_of(
     # The amplitude is read at the template's middle, which may be a little off the filtered peak.
     gain = design.filtered_shape(kernel, pulse.shape)[2 * (window // 2)]
     delay_s = (pulse.middle_of_rise - first.middle_of_rise) / first.rate_hz
-    sigma = design.noise_sigma(power, window) / gain
-    return Sensor(stream.channel.role, pulse, abs(found.height), delay_s, noise, kernel / gain, sigma)
+    return Sensor(
+        stream.channel.role, pulse, abs(found.height), delay_s, noise, kernel / gain, power / gain**2
+    )

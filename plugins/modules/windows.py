@@ -11,8 +11,7 @@ from chainrun.plugins.dsp import filter_design as design, peaks
 from chainrun.plugins.dsp.convolution import BlockConvolver
 from chainrun.plugins.dsp.intervals import covered, is_largest_within
 from chainrun.plugins.dsp.sampling import Sampling
-from chainrun.plugins.noise.noise_averager import NoiseSpectrum
-from chainrun.plugins.noise.quiet_windows import CUT_SIGMAS, quiet_windows
+from chainrun.plugins.noise.noise_averager import NoiseSpectrum, usual_windows
 from chainrun.plugins.pulse.average_pulser import PulseShape
 
 # A smaller pulse's time is so uncertain that it would smear the partner's.
@@ -23,8 +22,6 @@ _MISFIT_SIGMAS, _MISFIT_SHARE = 2.0, 0.05
 _SAMPLING = Sampling(span=(1024, 2**20), total=(2**16, 2**26))
 # Bounds the memory that a partner's windows take.
 _MOST_SAMPLES_HELD = 2**22
-# As many as `NoiseAverager` takes by default.
-_NOISE_WINDOWS = 1000
 
 
 @dataclass(frozen=True)
@@ -62,12 +59,9 @@ def quiet_starts(
     first: Member, heater: Probe[Table] | None, pulse: PulseShape, noise: NoiseSpectrum
 ) -> Array:
     """Where whole windows of the first channel hold only noise."""
-    if noise.input == first.stream.channel.input and not noise.is_from_pieces:
+    if noise.input == first.stream.channel.input and noise.is_located and not noise.is_from_pieces:
         return noise.quiet_starts
-    wanted = max(min(_NOISE_WINDOWS, _MOST_SAMPLES_HELD // pulse.window), 32)
-    return np.sort(
-        quiet_windows(first.stream, first.faults, heater, pulse, pulse.window, wanted, 0, CUT_SIGMAS).starts
-    )
+    return np.sort(usual_windows(first.stream, first.faults, heater, pulse).starts)
 
 
 def template_times(filtered: Stream, positions: Array, response: Array, window: int) -> tuple[Array, Array]:

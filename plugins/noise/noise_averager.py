@@ -1,6 +1,6 @@
 """Learns a channel's noise power spectrum."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,17 +19,22 @@ from chainrun.core import (
     Stream,
     Table,
     makes_result,
+    rechecks,
 )
 from chainrun.plugins.dsp.curves import check_step, density, spectrum_curve
-from chainrun.plugins.dsp.filter_design import noise_sigma
+from chainrun.plugins.dsp.filter_design import noise_sigma, pulse_spectrum
 from chainrun.plugins.dsp.intervals import union
-from chainrun.plugins.dsp.spectrum import finer_spectrum, floored, noise_spectrum
+from chainrun.plugins.dsp.spectrum import best_sigma, finer_spectrum, floored, noise_spectrum
 from chainrun.plugins.noise.pile_up import is_piled_up, without_pulses
 from chainrun.plugins.noise.quiet_windows import CUT_SIGMAS, QuietWindows, Steadiness, quiet_windows
 from chainrun.plugins.pulse.average_pulser import PulseShape
 
 # Bounds the time that long windows take.
 _MOST_SAMPLES = 2**22
+# The first gives each bin to 4%, and the second to 25%.
+_ENOUGH_WINDOWS, _FEWEST_WINDOWS = 1000, 20
+# A run whose best sigma differs by more from that of a given spectrum has other noise.
+_SAME_NOISE = 0.1
 # With fewer, each bin is over 10% off, and the filter fits that error.
 _FEW_WINDOWS = 100
 # Each costs a read.
@@ -55,10 +60,42 @@ class NoiseSpectrum(Result):
     """The share of the input whose raw noise is far higher."""
     is_from_pieces: bool = False
     """Whether the quiet windows are shorter than `window`."""
+    is_located: bool = True
+    """False if it comes from a file or an earlier run, so that `quiet_starts` are not places in this one."""
+
+    def located(
+        self,
+        stream: Probe[Stream],
+        faults: Probe[Table] | None,
+        heater: Probe[Table] | None,
+        pulse: PulseShape,
+    ) -> "NoiseSpectrum":
+        """With the quiet windows of this run, on which kernels can be tried, if it has this same noise."""
+        if self.is_located or self.input != stream.channel.input:
+            return self
+        quiet = usual_windows(stream, faults, heater, pulse)
+        starts = np.empty(0, np.int64)
+        if len(quiet.starts) >= _FEWEST_WINDOWS:
+            own, signal = noise_spectrum(quiet.rows), pulse_spectrum(pulse.shape, self.window)
+            ratio = (
+                best_sigma(signal, own, self.window)
+                * quiet.unit
+                / best_sigma(signal, self.power, self.window)
+            )
+            if abs(ratio - 1) < _SAME_NOISE and not is_piled_up(
+                pulse.polarity * quiet.rows, own, pulse.shape
+            ):
+                starts = np.sort(quiet.starts)
+        return replace(self, quiet_starts=starts, is_located=True, is_from_pieces=False)
 
     def quiet_stretches(self, stream: Probe[Stream]) -> list[Array]:
         """The samples of the longest runs of quiet windows, if they are noise alone and of this input."""
-        if stream.channel.input != self.input or self.pile_up_hz or self.is_from_pieces:
+        if (
+            stream.channel.input != self.input
+            or self.pile_up_hz
+            or self.is_from_pieces
+            or not self.is_located
+        ):
             return []
         starts, stops = union(self.quiet_starts, self.quiet_starts + self.window)
         longest = np.argsort(starts - stops, kind="stable")[:_MOST_STRETCHES]
@@ -87,9 +124,9 @@ class NoiseAverager(Processor):
 
     input: str = "data"
     """The input to take noise from."""
-    windows: int = Field(1000, ge=1)
+    windows: int = Field(_ENOUGH_WINDOWS, ge=1)
     """How many windows are enough. They overlap by half. Of long ones, 2**22 samples are enough."""
-    min_windows: int = Field(20, ge=1)
+    min_windows: int = Field(_FEWEST_WINDOWS, ge=1)
     """With fewer than this the channel fails."""
     cut_sigmas: float = Field(CUT_SIGMAS, gt=0)
     """How far a window may stand out from the quiet ones, in each cut."""
@@ -113,7 +150,9 @@ class NoiseAverager(Processor):
         pulse: PulseShape | None = None,
     ) -> NoiseSpectrum:
         if self.file:
-            return self._from_file(channel, self.file, window)
+            return replace(
+                self._from_file(channel, self.file, window), input=stream.channel.input, is_located=False
+            )
         if (longest := stream.channel.longest_segment) < window:
             raise ChannelError(
                 f"the longest segment of '{stream.channel.input}' has {longest} samples, and the window "
@@ -142,6 +181,10 @@ class NoiseAverager(Processor):
         return NoiseSpectrum(
             power, window, channel.rate_hz, starts, input, pile_up_hz, steadiness.loud_share, length < window
         )
+
+    @rechecks("noise")
+    def forget_places(self, noise: NoiseSpectrum) -> NoiseSpectrum:
+        return replace(noise, is_located=False)
 
     def _judge(self, channel: Channel, quiet: QuietWindows, window: int, input: str) -> None:
         count, length = quiet.rows.shape
@@ -177,6 +220,16 @@ class NoiseAverager(Processor):
         channel.note(f"Took the noise spectrum from {path.name}.")
         power = curve.values / density(np.ones(len(curve.values)), window, channel.rate_hz)
         return NoiseSpectrum(floored(power), window, channel.rate_hz)
+
+
+def usual_windows(
+    stream: Probe[Stream], faults: Probe[Table] | None, heater: Probe[Table] | None, pulse: PulseShape
+) -> QuietWindows:
+    """The whole windows that `NoiseAverager` takes with its default options."""
+    window = pulse.window
+    wanted = max(min(_ENOUGH_WINDOWS, _MOST_SAMPLES // window), _FEWEST_WINDOWS)
+    least_roughness = Steadiness.of(stream, faults, window).least_roughness
+    return quiet_windows(stream, faults, heater, pulse, window, wanted, least_roughness, CUT_SIGMAS)
 
 
 def _lengths(window: int) -> list[int]:

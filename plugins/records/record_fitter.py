@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +21,7 @@ from chainrun.core import (
     draws,
     makes_result,
     makes_table,
+    rechecks,
 )
 from chainrun.plugins.dsp.intervals import pairs_within
 from chainrun.plugins.pulse.energy_scale import stated_scale
@@ -43,6 +46,8 @@ _LENGTHS = 16, 2**20
 _ENOUGH_PULSES = 10
 # A shape that changes with energy leaves a smaller share of a pulse unexplained.
 _MOST_MISSED = 0.05
+# The noise's RMS is then 12% off, or the pulses have changed.
+_RECORDS_CHECKED, _CHI2_AGREEMENT = 200, 1.25
 
 
 class RecordFitter(Processor):
@@ -63,12 +68,7 @@ class RecordFitter(Processor):
 
     @makes_result("outline", needs={"pulses": "records@{input}", "data": "records@data"})
     def look(self, pulses: Records, data: Records) -> Outline:
-        length, own = _length(pulses), _length(data)
-        if own != length:
-            raise ChannelError(
-                f"the records of 'data' have {own} samples, but those of '{pulses.input}' have {length}. "
-                "Give records of one length"
-            )
+        _check_length(data, length := _length(pulses), f"those of '{pulses.input}'")
         rows = pulses.sample(rows_to_sample(length), length)
         if (found := common_pulse(rows)) is None:
             raise _too_few_pulses(pulses)
@@ -79,8 +79,12 @@ class RecordFitter(Processor):
     def learn_noise(self, channel: Channel, records: Records, data: Records, outline: Outline) -> RecordNoise:
         return measure_noise(channel, records, data, outline)
 
-    @makes_result("filter", needs={"pulses": "records@{input}", "noise": "record_noise"})
-    def design(self, channel: Channel, pulses: Records, outline: Outline, noise: RecordNoise) -> RecordFilter:
+    @makes_result(
+        "filter", needs={"pulses": "records@{input}", "data": "records@data", "noise": "record_noise"}
+    )
+    def design(
+        self, channel: Channel, pulses: Records, data: Records, outline: Outline, noise: RecordNoise
+    ) -> RecordFilter:
         length = len(outline.shape)
         rows = pulses.sample(rows_to_sample(length), length)
         clipping = Clipping.of(rows, outline.polarity, noise.repeat_chance)
@@ -104,7 +108,7 @@ class RecordFitter(Processor):
                 "chains/any_detector.yaml."
             )
         shape = template(np.arange(length) - model.times[model.usual])
-        return RecordFilter(
+        filter = RecordFilter(
             outline=outline,
             shape=shape,
             pulses_averaged=count,
@@ -118,6 +122,18 @@ class RecordFitter(Processor):
             pile_up_sigmas=self.pile_up_sigmas,
             rate_hz=channel.rate_hz,
         )
+        return replace(filter, usual_chi2=_usual_chi2(filter, data))
+
+    @rechecks("filter", needs={"data": "records@data"})
+    def check_fit(self, channel: Channel, data: Records, filter: RecordFilter) -> RecordFilter:
+        _check_length(data, filter.window, "the reused ones")
+        ratio = _usual_chi2(filter, data) / filter.usual_chi2
+        if not 1 / _CHI2_AGREEMENT < ratio < _CHI2_AGREEMENT:
+            channel.warn(
+                f"The data no longer fit the reused template and noise: their usual chi2 is {ratio:.3g} "
+                "times the earlier one. Learn again from a run like this one."
+            )
+        return filter
 
     @makes_table("events", reach=lambda filter: filter.window)
     def fit(
@@ -165,6 +181,19 @@ def _length(records: Records) -> int:
             "chains/any_detector.yaml"
         )
     return length
+
+
+def _check_length(data: Records, length: int, whose: str) -> None:
+    if (own := _length(data)) != length:
+        raise ChannelError(
+            f"the records of 'data' have {own} samples, but {whose} have {length}. Give records of one length"
+        )
+
+
+def _usual_chi2(filter: RecordFilter, records: Records) -> float:
+    """That a quarter stay under, which pile-up and the largest pulses do not move."""
+    chi2 = filter.measure(records.sample(_RECORDS_CHECKED, filter.window), records.metadata)["chi2"]
+    return float(np.quantile(chi2[np.isfinite(chi2)], 0.25)) if np.isfinite(chi2).any() else math.nan
 
 
 def _too_few_pulses(records: Records) -> ChannelError:

@@ -70,6 +70,8 @@ class RecordFilter(Result):
     empty_sigmas: float
     pile_up_sigmas: float
     rate_hz: float
+    usual_chi2: float = 1.0
+    """In the run that it was learned for, for a later one to compare with."""
 
     @property
     def polarity(self) -> int:

@@ -17,6 +17,7 @@ from chainrun.core import (
     Table,
     makes_result,
     makes_table,
+    rechecks,
 )
 from chainrun.plugins.dsp import peaks
 from chainrun.plugins.dsp.differences import differences
@@ -29,6 +30,7 @@ from chainrun.plugins.trigger.quiet_spans import quiet_spans
 
 # Less noise has too few crossings to follow into its tail.
 _FEWEST_WINDOWS = 5
+_OF_DATA = {name: f"{name}@data" for name in ("stream", "filtered", "faults", "heater")}
 
 
 @dataclass(frozen=True)
@@ -72,16 +74,7 @@ class DerivativeTrigger(Processor):
     """Search the whole stream. By default it looks only round heater flags, which is all that a comparison
     of efficiencies needs."""
 
-    @makes_result(
-        "slope",
-        needs={
-            "stream": "stream@data",
-            "filtered": "filtered@data",
-            "faults": "faults@data",
-            "heater": "heater@data",
-        },
-        probes=("faults", "heater"),
-    )
+    @makes_result("slope", needs=_OF_DATA, probes=("faults", "heater"))
     def set_threshold(
         self,
         channel: Channel,
@@ -111,6 +104,24 @@ class DerivativeTrigger(Processor):
             threshold = slope.threshold_for_chance(rises, hold, chance)
         steepest = np.sort(differences(pulse.shape, average))[-hold:][0]
         return Slope(average, hold, threshold, float(threshold / steepest))
+
+    @rechecks("slope", needs=_OF_DATA, probes=("faults", "heater"))
+    def switch_on(
+        self,
+        channel: Channel,
+        slope: Slope,
+        pulse: PulseShape,
+        filter: Filter,
+        trigger: Trigger,
+        stream: Probe[Stream],
+        filtered: Probe[Stream],
+        faults: Probe[Table] | None = None,
+        heater: Probe[Table] | None = None,
+    ) -> Slope:
+        """The earlier run may have had no heater flags, and so no use for this trigger."""
+        if math.isfinite(slope.threshold):
+            return slope
+        return self.set_threshold(channel, pulse, filter, trigger, stream, filtered, faults, heater)
 
     @makes_table("{output}", needs={"setting": "slope"}, reach=_reach)
     def fire(

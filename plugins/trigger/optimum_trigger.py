@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -17,10 +18,12 @@ from chainrun.core import (
     Probe,
     Processor,
     Result,
+    Span,
     Stream,
     Table,
     makes_result,
     makes_table,
+    rechecks,
 )
 from chainrun.plugins.dsp import peaks
 from chainrun.plugins.dsp.filter_design import scaled_length
@@ -29,6 +32,7 @@ from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.quality.reasons import VetoReason
+from chainrun.plugins.trigger.pulse_check import pulse_misfit
 from chainrun.plugins.trigger.quiet_spans import quiet_spans
 
 # The paper's threshold.
@@ -43,6 +47,8 @@ _BASELINE_SAMPLES = 16
 _TAIL_SIGMAS = (3.0, 3.5, 4.0, 4.5, 5.0, 5.5)
 # Less noise does not give its RMS to within the agreement above.
 _FEWEST_WINDOWS_TO_CHECK = 20
+# Pulses have changed if their misfit is this share of their height over this many times the earlier one.
+_MISFIT_RATIO, _MISFIT_TOLERANCE = 1.5, 0.005
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,8 @@ class Trigger(Result):
     """The RMS of the filtered stream away from pulses. NaN if there is too little of it."""
     heater_before: int
     heater_after: int
+    pulse_misfit: float = math.nan
+    """How far the run's large pulses are from the template, for a later run to compare with."""
 
     def summary(self) -> dict[str, float]:
         return {
@@ -105,11 +113,8 @@ class OptimumTrigger(Processor):
     ) -> Trigger:
         correlation = peaks.neighbour_correlation(filter.noise_power, filter.window)
         spans = quiet_spans(filtered, filter, faults, heater)
-        noise = np.concatenate([np.where(quiet, values, np.nan) for _, values, quiet in spans])
-        measured = _check_noise(channel, noise, filter, correlation)
-        # A rate is steep in sigma, 20% for 1%, so it goes by the measured value. One that is far lower
-        # comes from a quieter part of the run.
-        sigma = measured if measured > (1 - _SIGMA_AGREEMENT) * filter.sigma else filter.sigma
+        measured = _check_noise(channel, spans, filter, correlation, "So thresholds in sigmas are off.")
+        sigma = _sigma_for_rates(measured, filter)
         if self.false_rate is None:
             threshold = (self.threshold or _PAPER_SIGMAS) * filter.sigma
         elif self.false_rate > peaks.crossing_chance(2, correlation) * channel.rate_hz:
@@ -130,7 +135,38 @@ class OptimumTrigger(Processor):
             measured,
             channel.samples(self.heater_before, scaled_length(20, filter.window)),
             channel.samples(self.heater_after, scaled_length(30, filter.window)),
+            pulse_misfit((values for _, values, _ in spans), filter),
         )
+
+    @rechecks(
+        "trigger",
+        needs={name: f"{name}@data" for name in ("filtered", "faults", "heater")},
+        probes=("faults", "heater"),
+    )
+    def measure_again(
+        self,
+        channel: Channel,
+        trigger: Trigger,
+        filter: Filter,
+        filtered: Probe[Stream],
+        faults: Probe[Table] | None = None,
+        heater: Probe[Table] | None = None,
+    ) -> Trigger:
+        correlation = peaks.neighbour_correlation(filter.noise_power, filter.window)
+        spans, advice = quiet_spans(filtered, filter, faults, heater), "Learn again from a run like this one."
+        measured = _check_noise(
+            channel, spans, filter, correlation, f"The data no longer fit the reused noise. {advice}"
+        )
+        misfit, usual = pulse_misfit((values for _, values, _ in spans), filter), trigger.pulse_misfit
+        if misfit > np.nan_to_num(usual, nan=_MISFIT_TOLERANCE) * _MISFIT_RATIO + _MISFIT_TOLERANCE:
+            how = (
+                "have the opposite sign" if misfit == 1 else f"differ from it by {misfit:.1%} of their height"
+            )
+            channel.warn(
+                f"The data no longer fit the reused average pulse: their large pulses {how}. {advice}"
+            )
+        chance = peaks.crossing_chance(trigger.threshold / _sigma_for_rates(measured, filter), correlation)
+        return replace(trigger, noise_rate_hz=chance * channel.rate_hz, sigma_measured=measured)
 
     @makes_table("events", reach=trigger_reach)
     def fire(
@@ -183,8 +219,20 @@ class EventMaker:
         )
 
 
-def _check_noise(channel: Channel, noise: Array, filter: Filter, correlation: float) -> float:
-    """The RMS of `noise`, which is NaN near pulses. Warns if it is not the noise that the filter expects."""
+def _sigma_for_rates(measured: float, filter: Filter) -> float:
+    """A rate is steep in sigma, 20% for 1%. But a far lower measured one is of a quiet part of the run."""
+    return measured if measured > (1 - _SIGMA_AGREEMENT) * filter.sigma else filter.sigma
+
+
+def _check_noise(
+    channel: Channel,
+    spans: Sequence[tuple[Span, Array, Array]],
+    filter: Filter,
+    correlation: float,
+    if_off: str,
+) -> float:
+    """The RMS of the quiet samples. Warns if it is not the noise that the filter expects."""
+    noise = np.concatenate([np.where(quiet, values, np.nan) for _, values, quiet in spans])
     known = noise[np.isfinite(noise)]
     if len(known) < _FEWEST_WINDOWS_TO_CHECK * filter.window:
         channel.note("There is too little quiet data to check the filtered noise against its spectrum.")
@@ -195,7 +243,7 @@ def _check_noise(channel: Channel, noise: Array, filter: Filter, correlation: fl
     if abs(sigma / filter.sigma - 1) > _SIGMA_AGREEMENT:
         channel.warn(
             f"The filtered noise has an RMS of {sigma:.4g}, but sigma_filtered is {filter.sigma:.4g}. "
-            "So thresholds in sigmas are off."
+            + if_off
         )
     # Falling crossings, because small pulses hide among the rising ones.
     falling = -noise
