@@ -8,9 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from chainrun.core.compiled.loops import compiled, readable
+
 Array = NDArray[Any]
 
-# One flag for each sample of a group fills a uint64.
+# Samples that are first looked at together, since few groups hold any beyond a threshold.
 _GROUP = 64
 
 
@@ -50,23 +52,9 @@ class Stream:
 
         With a negative threshold, those of the local minima under it.
         """
-        beyond = np.greater if threshold >= 0 else np.less
-        values, inner = self._samples, len(self) - 2
-        if inner < 1:
-            return np.empty(0, np.int64), values[:0]
-        # Few samples pass, so it pays to find the groups that hold any, and to look closely only at those.
-        passed = np.empty(inner + -inner % _GROUP, bool)
-        passed[inner:] = False
-        beyond(values[1:-1], threshold, out=passed[:inner])
-        width = min(_GROUP, inner) + 2
-        firsts = np.minimum(_GROUP * np.packbits(passed).view(np.uint64).nonzero()[0], len(self) - width)
-        near = sliding_window_view(values, width)[firsts].ravel()
-        climbs = beyond(near[1:], near[:-1])
-        is_peak = beyond(near[1:-1], threshold) & (climbs[:-1] > climbs[1:])
-        row, offset = np.divmod(is_peak.nonzero()[0], width)
-        positions = (firsts[row] + offset + 1)[offset < width - 2]
-        positions = positions[np.diff(np.maximum.accumulate(positions), prepend=0) > 0]  # the last overlaps
-        return positions + self.start, values[positions]
+        found = np.empty(len(self) // 2 + 1, np.int64)
+        positions = found[: _find_peaks(readable(self._samples), float(threshold), found)]
+        return positions + self.start, self._samples[positions]
 
     def _overlap(self, start: int, stop: int) -> tuple[int, int]:
         start = min(max(start, self.start), self.stop)
@@ -78,3 +66,20 @@ class Stream:
                 f"samples {starts.min()} to {starts.max() + length} were asked of a stream that holds "
                 f"{self.start} to {self.stop}; is the reach long enough?"
             )
+
+
+@compiled
+def _find_peaks(values: Array, threshold: float, found: Array) -> int:
+    sign, count = 1.0 if threshold >= 0 else -1.0, 0
+    level = sign * threshold
+    for first in range(1, len(values) - 1, _GROUP):
+        group, passes = values[first : min(first + _GROUP, len(values) - 1)], False
+        for index in range(len(group)):
+            passes |= sign * group[index] > level
+        if passes:
+            for at in range(first, first + len(group)):
+                height = sign * values[at]
+                if height > level and height > sign * values[at - 1] and not sign * values[at + 1] > height:
+                    found[count] = at
+                    count += 1
+    return count

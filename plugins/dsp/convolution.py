@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from chainrun.core import Array, InputError, Stream
-from chainrun.plugins.dsp.circular import CircularKernel, whole_pairs
+from chainrun.core.compiled.loops import compiled, readable
 
-# 1 MB of float32, which stays in the processor's cache.
-_BATCH_SAMPLES = 2**18
-# scipy transforms four pairs of blocks side by side.
-_SIMD_ROWS = 8
+# 256 kB of float32, which stays in the processor's cache.
+_BATCH_SAMPLES = 2**16
+# In bytes.
+_CACHE_LINE = 64
 # Of a kernel's sum, against that of its moduli: what rounding to float32 may leave.
 _NEGLIGIBLE_SUM = 1e-6
 
@@ -62,61 +61,77 @@ def convolved(convolver: Convolver, samples: ArrayLike) -> Array:
 
 
 def block_length(taps: int) -> int:
-    """Long enough that little of a block is overlap, and short enough to stay in the cache."""
-    return max(int(2 ** np.ceil(np.log2(8 * taps))) // (2 if taps > 4096 else 1), 2048)
+    """The shortest power of 4 of which at most a third is overlap."""
+    return max(int(4 ** np.ceil(np.log2(3 * taps) / 2)), 4096)
 
 
 class BlockConvolver:
     """A `Convolver` at the full sample rate."""
 
     def __init__(self, kernel: Array, double: bool = False) -> None:
+        from chainrun.plugins.dsp.circular import CircularKernel
+
         window = len(kernel)
         self._length = block_length(window)
         self._step = self._length - window + 1
         self._lead = window - 1 - window // 2
         self._real = np.dtype(np.float64 if double else np.float32)
         self._kernel = CircularKernel(kernel, self._length, self._real)
-        self.reach = (2 * self._step + self._lead, self._step + self._length - self._lead)
+        self.reach = (self._step + self._lead, self._length - self._lead)
 
     def apply(self, stream: Stream, start: int, stop: int) -> Stream:
-        first, last = whole_pairs(start // self._step, -(-stop // self._step))
+        first, last = start // self._step, -(-stop // self._step)
         out = np.empty((last - first, self._step), self._real)
-        rows = max(_BATCH_SAMPLES // self._length, _SIMD_ROWS)
         starts = range(first * self._step - self._lead, last * self._step - self._lead, self._step)
-        for index, blocks in batches(stream, starts, self._length, rows, self._real):
+        for index, blocks in batches(stream, starts, self._length, self._real):
             self._kernel.convolve(blocks, out[index : index + len(blocks)])
         return Stream(first * self._step, out.ravel()).between(start, stop)
 
 
-def batches(
-    stream: Stream, starts: range, length: int, rows: int, real: np.dtype
-) -> Iterator[tuple[int, Array]]:
-    """Blocks of the stream, `rows` at a time in one reused buffer, with the index of each batch's first.
+def batches(stream: Stream, starts: range, length: int, real: np.dtype) -> Iterator[tuple[int, Array]]:
+    """Blocks of the stream, a few at a time in one reused buffer, with the index of each batch's first.
 
     Each block is less an offset of its own, which float32 could not hold.
     """
-    samples = stream.samples
-    whole = sliding_window_view(samples, length) if len(samples) >= length else np.empty((0, length))
-    buffer = np.empty((min(rows, len(starts)), length), real)
+    samples, rows = readable(stream.samples), max(_BATCH_SAMPLES // length, 1)
+    buffer = aligned_rows(min(rows, len(starts)), length, real)
     for index in range(0, len(starts), rows):
         some = starts[index : index + rows]
-        if stream.start <= some[0] and some[-1] + length <= stream.stop:
-            _centre(
-                whole[some.start - stream.start : some.stop - stream.start : some.step], buffer[: len(some)]
-            )
-        else:
-            for row, start in enumerate(some):
-                _centre(_padded(stream, start, length)[None], buffer[row : row + 1])
-        yield index, buffer[: len(some)]
+        blocks, done = buffer[: len(some)], 0
+        while (
+            done := done
+            + _centre(samples, some[0] + done * some.step - stream.start, some.step, blocks[done:])
+        ) < len(some):
+            _centre(readable(_bridged(_padded(stream, some[done], length))), 0, 0, blocks[done : done + 1])
+            done += 1
+        yield index, blocks
 
 
-def _centre(blocks: Array, out: Array) -> None:
-    if blocks.dtype.kind == "f" and not np.isfinite(blocks).all():
-        blocks = np.array([_bridged(values) for values in blocks])
-    offsets = np.sort(blocks[:, :: (blocks.shape[1] - 1) // 4], axis=1)[:, 2:3]
-    narrow = blocks.itemsize < 4 or (blocks.dtype == np.int32 and np.abs(offsets).max() < 2**24)
-    exact = blocks.dtype if blocks.dtype.kind == "f" else np.int32 if narrow else np.int64
-    np.subtract(blocks, offsets, out=out, dtype=exact, casting="unsafe")
+def aligned_rows(count: int, length: int, real: np.dtype) -> Array:
+    """An empty array that begins on a line of the cache, where the processor loads it fastest."""
+    room = np.empty(count * length + _CACHE_LINE, real)
+    first = -room.ctypes.data % _CACHE_LINE // real.itemsize
+    return room[first : first + count * length].reshape(count, length)
+
+
+@compiled
+def _centre(samples: Array, first: int, step: int, blocks: Array) -> int:
+    """Fills blocks, and returns how many: it stops at one that passes an end or is not finite."""
+    length = blocks.shape[1]
+    for row in range(len(blocks)):
+        start = first + row * step
+        if start < 0 or start + length > len(samples):
+            return row
+        values, block, is_finite = samples[start : start + length], blocks[row], True
+        # The median of three, of which a pulse moves only one.
+        a, b, c = np.float64(values[0]), np.float64(values[length // 2]), np.float64(values[length - 1])
+        offset = max(min(a, b), min(max(a, b), c))
+        for index in range(length):
+            block[index] = np.float64(values[index]) - offset
+            is_finite &= values[index] - values[index] == 0
+        if not is_finite:
+            return row
+    return len(blocks)
 
 
 def _padded(stream: Stream, start: int, length: int) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from chainrun.core import Array
+from chainrun.core.compiled.loops import compiled, readable
 
 
 def runs(mask: Array) -> tuple[Array, Array]:
@@ -57,15 +58,21 @@ def largest_within(centres: Array, samples: Array, sizes: Array, before: int, af
 
 def is_largest_within(samples: Array, sizes: Array, distance: int) -> Array:
     """Whether no other of the sorted `samples` within `distance` has a larger size."""
-    if len(samples) == 0:
-        return np.zeros(0, bool)
-    # Most lose to a direct neighbour, which is cheaper to see.
-    close = np.diff(samples) <= distance
-    largest = np.append(~close | (sizes[:-1] >= sizes[1:]), True)
-    largest &= np.append(True, ~close | (sizes[1:] >= sizes[:-1]))
-    left = np.flatnonzero(largest)
-    first = np.searchsorted(samples, samples[left] - distance)
-    last = np.searchsorted(samples, samples[left] + distance, side="right")
-    bounds = np.column_stack([first, last]).ravel()
-    largest[left] = sizes[left] >= np.maximum.reduceat(np.append(sizes, 0), bounds)[::2]
+    largest = np.empty(len(samples), bool)
+    _fill_largest(readable(samples, np.int64), readable(sizes, float), int(distance), largest)
     return largest
+
+
+@compiled
+def _fill_largest(samples: Array, sizes: Array, distance: int, largest: Array) -> None:
+    for own in range(len(samples)):
+        # Both sides in turn, since most lose to a near neighbour.
+        before, after, is_largest, goes_on = own - 1, own + 1, sizes[own] == sizes[own], True
+        while is_largest and goes_on:
+            has_before = before >= 0 and samples[own] - samples[before] <= distance
+            has_after = after < len(samples) and samples[after] - samples[own] <= distance
+            is_largest = not (has_before and sizes[before] > sizes[own]) and not (
+                has_after and sizes[after] > sizes[own]
+            )
+            before, after, goes_on = before - 1, after + 1, has_before or has_after
+        largest[own] = is_largest

@@ -9,8 +9,8 @@ from functools import cache, cached_property
 import numpy as np
 
 from chainrun.core import Array, Stream
-from chainrun.plugins.dsp.circular import CircularKernel, whole_pairs
-from chainrun.plugins.dsp.convolution import BlockConvolver, batches, block_length
+from chainrun.core.compiled.loops import readable
+from chainrun.plugins.dsp.convolution import BlockConvolver, aligned_rows, batches, block_length
 from chainrun.plugins.dsp.filter_design import filtered_shape
 from chainrun.plugins.dsp.spectrum import bin_weights
 
@@ -22,10 +22,6 @@ _FACTORS = (32, 24, 16, 12, 10, 8, 6, 5, 4)
 _BAND_EDGE, _EDGE_WIDTH = 0.86, 0.045
 # How far that edge spreads the kernel to each side.
 _RINGING_CELLS = 48
-# Blocks to transform in one call, within the processor's cache.
-_ROWS = 8
-# Keeps the restored samples within the processor's cache.
-_CELLS_AT_ONCE = 2**13
 # The cells next to a peak reach at least this share of its height.
 CELL_PEAK_SHARE = 0.8
 # The RMS error allowed on noise, so that its largest stays under 0.01 sigma.
@@ -43,23 +39,25 @@ def spline_weights(factor: int) -> Array:
     return np.append(spline, np.zeros(ORDER - 1)).reshape(ORDER, factor)
 
 
+@cache
+def _padded_weights(factor: int) -> Array:
+    return readable(np.pad(spline_weights(factor), ((0, 0), (0, -factor % ORDER))).astype(np.float32))
+
+
 class SplineStream(Stream):
     """Sample `factor * cell + phase` is the sum over k of weights[k, phase] * coefficients[cell - k]."""
 
     def __init__(self, start: int, stop: int, factor: int, first_cell: int, coefficients: Array) -> None:
         self.start, self._stop = start, stop
-        self.factor, self._first_cell, self._coefficients = factor, first_cell, coefficients
-        self._weights = spline_weights(factor).astype(np.float32)
+        self.factor, self._first_cell, self._coefficients = factor, first_cell, readable(coefficients)
 
     def __len__(self) -> int:
         return self._stop - self.start
 
     @cached_property
     def samples(self) -> Array:
-        cells = range(self.start // self.factor, -(-self._stop // self.factor), _CELLS_AT_ONCE)
-        count = min(_CELLS_AT_ONCE, len(self) // self.factor + 2)
-        values = [self._cells(np.array([cell]), count)[0] for cell in cells]
-        return np.concatenate([np.empty(0, np.float32), *values])[self.start % self.factor :][: len(self)]
+        values = self._cells(np.array([self.start // self.factor]), len(self) // self.factor + 2)[0]
+        return np.asarray(values[self.start % self.factor :][: len(self)])
 
     def between(self, start: int, stop: int) -> Stream:
         return SplineStream(*self._overlap(start, stop), self.factor, self._first_cell, self._coefficients)
@@ -91,21 +89,17 @@ class SplineStream(Stream):
         """The first sample of each cell, numbered by cell."""
         first, stop = -(-self.start // self.factor), -(-self._stop // self.factor)
         held = self._coefficients[first - ORDER + 1 - self._first_cell : stop - self._first_cell]
-        return Stream(first, np.convolve(held, self._weights[:, 0], "valid"))
+        return Stream(first, np.convolve(held, _padded_weights(self.factor)[:, 0], "valid"))
 
     def _cells(self, firsts: Array, count: int) -> Array:
         """For each first cell, a row of the samples of `count` cells."""
-        lags = np.arange(1 - ORDER, count)
-        # The rows are laid end to end, as numpy is fast on long arrays. The sum has one order on every path.
-        held = self._coefficients.take((firsts - self._first_cell)[:, None] + lags, mode="clip").ravel()
-        held = np.append(held, np.zeros(ORDER - 1, held.dtype))
-        length = len(held) - ORDER + 1
-        total = self._weights[0, :, None] * held[ORDER - 1 :]
-        term = np.empty_like(total)
-        for k in range(1, ORDER):
-            total += np.multiply(self._weights[k, :, None], held[ORDER - 1 - k :][:length], out=term)
-        rows = total.reshape(self.factor, len(firsts), len(lags))[:, :, :count].transpose(1, 2, 0)
-        return np.asarray(rows.reshape(len(firsts), count * self.factor))
+        from chainrun.plugins.dsp.spline_loops import LANES, restore
+
+        rows = np.empty((len(firsts), count * self.factor + LANES), np.float32)
+        restore(
+            self._coefficients, _padded_weights(self.factor), self.factor, firsts - self._first_cell, rows
+        )
+        return rows[:, :-LANES]
 
 
 class MultirateConvolver:
@@ -114,6 +108,8 @@ class MultirateConvolver:
     def __init__(self, kernel: Array, factor: int) -> None:
         from scipy.fft import irfft, rfft
         from scipy.special import erfc
+
+        from chainrun.plugins.dsp.circular import CircularKernel
 
         self.factor = factor
         self._half = -(-len(kernel) // (2 * factor)) + _RINGING_CELLS
@@ -125,28 +121,27 @@ class MultirateConvolver:
         band = erfc((np.arange(bins) / (bins - 1) - _BAND_EDGE) / _EDGE_WIDTH) / 2
         coarse = np.roll(irfft(wanted * band / droop, self._length), self._half)[: 2 * self._half + 1]
         self._kernel = CircularKernel(coarse - coarse.mean(), self._length, np.dtype(np.float32))
-        self._weights = spline_weights(factor).astype(np.float32)
-        margin = (self._step + self._length + 2 * ORDER + 4) * factor
+        self._weights = readable(spline_weights(factor).astype(np.float32).ravel())
+        margin = (self._length + 2 * ORDER + 4) * factor
         self.reach = (margin - self._half * factor, margin - self._half * factor)
 
     def apply(self, stream: Stream, start: int, stop: int) -> Stream:
-        factor, step = self.factor, self._step
-        first, last = whole_pairs((start // factor - ORDER - 1) // step, (stop // factor + 3) // step + 1)
-        out = np.empty((last - first, step), np.float32)
-        cells = np.empty((_ROWS, self._length), np.float32)
+        from chainrun.plugins.dsp.spline_loops import LANES, decimate
+
+        factor, step, real = self.factor, self._step, np.dtype(np.float32)
+        first, last = (start // factor - ORDER - 1) // step, (stop // factor + 3) // step + 1
+        out, cells, sums = (
+            np.empty((last - first, step), real),
+            aligned_rows(1, self._length, real),
+            np.empty(LANES, real),
+        )
         starts = range(
             (first * step - self._half) * factor, (last * step - self._half) * factor, step * factor
         )
-        for index, block in batches(stream, starts, (self._length + ORDER - 1) * factor, 1, cells.dtype):
-            # One product of one shape for each block, so BLAS always adds in the same order.
-            terms = self._weights @ block.reshape(-1, factor).T
-            row = cells[index % _ROWS]
-            np.add(terms[0, : self._length], terms[1, 1:][: self._length], out=row)
-            for k in range(2, ORDER):
-                row += terms[k, k:][: self._length]
-            filled = index % _ROWS + 1
-            if filled == _ROWS or index == len(starts) - 1:
-                self._kernel.convolve(cells[:filled], out[index + 1 - filled : index + 1])
+        for index, blocks in batches(stream, starts, (self._length + ORDER - 1) * factor, real):
+            for row, block in enumerate(blocks, index):
+                decimate(block, self._weights, cells[0], sums)
+                self._kernel.convolve(cells, out[row : row + 1])
         return SplineStream(start, stop, factor, first * step, out.ravel())
 
 

@@ -14,6 +14,14 @@ def mad_sigma(values: Array, axis: int | None = None) -> Array:
     return np.asarray(MAD_TO_SIGMA * np.median(deviation, axis=axis))
 
 
+def row_medians(rows: Array) -> Array:
+    """Along the last axis. For short rows a sort is many times quicker than `np.median`."""
+    ordered, count = np.sort(rows), rows.shape[-1]
+    return np.where(
+        np.isnan(ordered[..., -1]), np.nan, (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+    )
+
+
 def clipped_rms(values: Array, sigmas: float = 4.0) -> float:
     """The RMS about zero without outliers. Unlike the MAD, it also works on coarsely rounded values."""
     sizes = np.abs(values)

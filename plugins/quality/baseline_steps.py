@@ -3,6 +3,8 @@
 import numpy as np
 
 from chainrun.core import Array
+from chainrun.core.compiled.loops import compiled, readable
+from chainrun.plugins.dsp.robust import row_medians
 
 # A level is the mean of this many samples: enough to see a jump, and cheap.
 SAMPLES_A_LEVEL = 8
@@ -25,10 +27,19 @@ def level_stride(window: int) -> int:
 
 def levels(samples: Array, stride: int) -> Array:
     """The mean of every `SAMPLES_A_LEVEL` samples, of those taken `stride` apart."""
-    taken = samples[::stride]
-    blocks = taken[: len(taken) // SAMPLES_A_LEVEL * SAMPLES_A_LEVEL].reshape(-1, SAMPLES_A_LEVEL)
-    with np.errstate(invalid="ignore"):
-        return np.asarray(np.einsum("ij->i", blocks.astype(float)) / SAMPLES_A_LEVEL)
+    means = np.empty(-(-len(samples) // stride) // SAMPLES_A_LEVEL)
+    _fill_levels(readable(samples), stride, SAMPLES_A_LEVEL, means)
+    return means
+
+
+@compiled
+def _fill_levels(samples: Array, stride: int, count: int, means: Array) -> None:
+    """Were `count` a constant, the compiler would fetch the samples in a far slower way."""
+    for level in range(len(means)):
+        total = 0.0
+        for index in range(count):
+            total += samples[np.uint64((level * count + index) * stride)]
+        means[level] = total / count
 
 
 def _steepest(level: Array, smallest: float, after: int) -> tuple[Array, Array]:
@@ -50,14 +61,16 @@ def slips(level: Array, smallest: float, samples: Array, block: int) -> Array:
     before = level[at[:, None] - np.arange(2, SETTLING_LEVELS + 2)]
     after = level[at[:, None] + np.arange(_TAIL_LEVELS, SLIP_LEVELS)]
     with np.errstate(invalid="ignore"):
-        base = np.median(before, axis=1, keepdims=True)
-        step = np.median(after, axis=1, keepdims=True) - base
+        base = row_medians(before)[:, None]
+        size = row_medians(after)[:, None] - base
         # Drift over this long is larger than across the two levels of a jump.
-        size = np.where(np.abs(step) > 2 * smallest, step, np.nan)
+        if not (is_large := np.abs(size[:, 0]) > 2 * smallest).any():
+            return at[:0]
+        at, before, after, base, size = (each[is_large] for each in (at, before, after, base, size))
         # In units of the step, the baseline is 0 before the pulse and 1 after it.
         sides = np.stack([(before - base) / size, (after - base) / size - 1])
     is_level = (np.abs(sides) < 0.25).mean(axis=2) >= 0.75
-    halves = np.median(sides.reshape(2, len(at), 2, LEVELS_A_WINDOW), axis=3)
+    halves = row_medians(sides.reshape(2, len(at), 2, LEVELS_A_WINDOW))
     is_level &= np.abs(halves[..., 0] - halves[..., 1]) < 0.15  # else it is drift, or a long tail
     found = []
     for row in np.flatnonzero(is_level.all(axis=0)).tolist():

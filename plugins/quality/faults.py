@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainrun.core import Array
-from chainrun.plugins.dsp.differences import CACHED_SAMPLES, differences, exceeds
+from chainrun.core.compiled.loops import compiled, readable
 from chainrun.plugins.dsp.intervals import pairs_within, runs, union
 
 # Any noise gives two equal samples.
@@ -22,6 +22,8 @@ _GLITCH_SIGMAS = 1000
 _IMPOSSIBLE_SIGMAS = 1e7
 # A smaller step is not taken for a wrap.
 _FEWEST_ADC_BITS = 10
+# Samples that are first looked at together, since few groups hold anything odd.
+_GROUP = 256
 
 
 @dataclass(frozen=True)
@@ -39,37 +41,89 @@ class Survey:
 
 
 def survey(samples: Array, limits: tuple[float, float], noise_run: int, step_sigma: float) -> Survey:
-    """The one pass over all samples, a cacheful at a time."""
-    group = next(size for size in (8, 4, 2, 1) if 2 * size - 1 <= max(noise_run, 1))
-    all_repeat = np.frombuffer(b"\1" * group, f"u{group}")[0]
-    limit = _STEEP_SIGMAS * step_sigma / 2
-    leap = min(smallest_wrap(limits, step_sigma), _GLITCH_SIGMAS * step_sigma)
-    leaps, entered, still = ([np.empty(0, int)] for _ in range(3))
-    not_finite, at_limit = [np.empty((2, 0), int)], [np.empty((2, 0), int)]
-    for first in range(0, max(len(samples) - 1, 1), CACHED_SAMPLES):
-        values = samples[first : first + CACHED_SAMPLES + 1]
-        lowest, highest = float(values.min()), float(values.max())
-        if not limits[0] < lowest <= highest < limits[1]:
-            finite = np.isfinite(values)
-            not_finite.append(np.add(runs(~finite), first))
-            at_limit.append(np.add(runs(finite & ((values <= limits[0]) | (values >= limits[1]))), first))
-        steps = differences(values, 1, highest - lowest)
-        repeats = (steps == 0)[: len(steps) // group * group]
-        still.append((repeats.view(all_repeat.dtype) == all_repeat).nonzero()[0] * group + first)
-        steep = exceeds(np.abs(steps, out=steps), limit).nonzero()[0]
-        leaps.append(steep[steps[steep] > leap] + first)
-        entered.append(steep[(steps.take(steep + 2, mode="clip") == 0) | (steep + 2 >= len(steps))] + first)
-    groups, entries = np.concatenate(still), np.concatenate(entered)
-    starts, stops = union(groups, groups + group)
-    long = stops - starts + 2 * group > noise_run
-    near = union(
-        np.maximum(np.append(starts[long] - group, entries), 0),
-        np.append(stops[long], entries) + noise_run + 2 * group + SHORTEST_FLAT,
-    )
+    """The one pass over all samples."""
+    leap, run = min(smallest_wrap(limits, step_sigma), _GLITCH_SIGMAS * step_sigma), max(noise_run, 2)
+    found = np.empty(len(samples), np.int64)
+    at = found[
+        : _find_odd(readable(samples), *limits, float(leap), _STEEP_SIGMAS * float(step_sigma), run, found)
+    ]
+    values = samples[at].astype(float)
+    is_finite, following = np.isfinite(values), samples.take(at + 1, mode="clip")
+    bad, clipped = at[~is_finite], at[is_finite & ((values <= limits[0]) | (values >= limits[1]))]
+    with np.errstate(invalid="ignore"):
+        leaps = at[np.abs(following - values) > leap]
+    repeats = at[following == samples[at]]
+    near = union(np.maximum(repeats - 2, 0), repeats + run + SHORTEST_FLAT)
     flats = [np.array(flat_runs(samples[start:stop])) + start for start, stop in zip(*near, strict=True)]
     flat_starts, flat_stops = np.concatenate([np.empty((2, 0), int), *flats], axis=1)
-    bad, clipped = union(*np.hstack(not_finite)), union(*np.hstack(at_limit))
-    return Survey(bad, clipped, np.concatenate(leaps), flat_starts, flat_stops)
+    return Survey(union(bad, bad + 1), union(clipped, clipped + 1), leaps, flat_starts, flat_stops)
+
+
+@compiled
+def _find_odd(
+    samples: Array, low: float, high: float, leap: float, steep: float, run: int, found: Array
+) -> int:
+    """Lists the samples that are out of range, that leap, or that may begin a long or a steeply entered flat.
+
+    The first and the last few, which cannot be judged so, are listed too.
+    """
+    count, last = 0, max(len(samples) - run, 0)
+    for first in range(2, last, _GROUP):
+        near, size, is_odd = samples[first - 2 :], min(_GROUP, last - first), False
+        following, halfway, beyond = near[3:], near[2 + run // 2 :], near[2 + run :]
+        for index in range(size):
+            is_odd |= _is_odd(
+                near[index],
+                near[index + 2],
+                following[index],
+                near[index + 4],
+                halfway[index],
+                beyond[index],
+                low,
+                high,
+                leap,
+                steep,
+            )
+        for index in range(size * is_odd):
+            found[2 + count] = first + index
+            count += _is_odd(
+                near[index],
+                near[index + 2],
+                following[index],
+                near[index + 4],
+                halfway[index],
+                beyond[index],
+                low,
+                high,
+                leap,
+                steep,
+            )
+    for at in range(min(2, len(samples))):
+        found[at] = at
+    count += min(2, len(samples))
+    for at in range(max(last, 2), len(samples)):
+        found[count] = at
+        count += 1
+    return count
+
+
+@compiled
+def _is_odd(
+    earlier: float,
+    value: float,
+    first: float,
+    second: float,
+    halfway: float,
+    beyond: float,
+    low: float,
+    high: float,
+    leap: float,
+    steep: float,
+) -> bool:
+    exact = np.float64(value)
+    is_usual = (low < exact) & (exact < high) & (abs(np.float64(first) - exact) <= leap)
+    is_long, is_steep = (value == halfway) & (value == beyond), abs(exact - np.float64(earlier)) > steep
+    return (not is_usual) | ((value == first) & (value == second) & (is_long | is_steep))
 
 
 def has_range(limits: tuple[float, float]) -> bool:

@@ -9,12 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from chainrun.core import Array, Stream
+from chainrun.core.compiled.loops import compiled, readable
 from chainrun.plugins.dsp.intervals import runs, union
 
 # Enough second differences to compare, and few enough for a block to be short.
 _SAMPLES_A_BLOCK = 16
-# So many stay in the processor's cache.
-_BLOCKS_A_BATCH = 1024
 # Blocks are a 16th and a quarter of a window. The long ones see noise that is lost only at low frequencies.
 _STRIDES_A_WINDOW = (256, 64)
 # Runs of 1, 2, 4, 8 and 16 blocks are judged: the longer the run, the smaller the drop that shows.
@@ -42,21 +41,23 @@ def reach(window: int) -> int:
 
 def roughness(samples: Array, stride: int) -> Array:
     """For each whole block of every `stride`th sample. NaN for a flat one, which is another fault."""
-    taken = samples[::stride]
-    total = np.empty(len(taken) // _SAMPLES_A_BLOCK)
-    for first in range(0, len(total), _BLOCKS_A_BATCH):
-        part = total[first : first + _BLOCKS_A_BATCH]
-        values = taken[first * _SAMPLES_A_BLOCK :][: len(part) * _SAMPLES_A_BLOCK].astype(float)
-        bends = np.empty(len(values))
-        with np.errstate(invalid="ignore", over="ignore"):
-            steps = values[1:] - values[:-1]
-            np.subtract(steps[1:], steps[:-1], out=bends[:-2])
-            within = bends.reshape(-1, _SAMPLES_A_BLOCK)[:, :-2]
-            np.einsum("ij,ij->i", within, within, out=part)
-    total[np.isnan(total)] = np.inf
-    still = np.flatnonzero(total == 0)
-    total[still[taken[still * _SAMPLES_A_BLOCK] == taken[still * _SAMPLES_A_BLOCK + 1]]] = np.nan
-    return total / (_SAMPLES_A_BLOCK - 2)
+    values = np.empty(-(-len(samples) // stride) // _SAMPLES_A_BLOCK)
+    _fill_roughness(readable(samples), stride, values, np.empty(_SAMPLES_A_BLOCK))
+    return values
+
+
+@compiled
+def _fill_roughness(samples: Array, stride: int, values: Array, taken: Array) -> None:
+    for block in range(len(values)):
+        own, total = samples[block * _SAMPLES_A_BLOCK * stride :], 0.0
+        for index in range(_SAMPLES_A_BLOCK):
+            taken[index] = own[
+                np.uint64(index * stride)
+            ]  # Unsigned, which spares a test for a negative index.
+        for index in range(_SAMPLES_A_BLOCK - 2):
+            total += (taken[index + 2] - taken[index + 1] - (taken[index + 1] - taken[index])) ** 2
+        is_flat = total == 0 and taken[0] == taken[1]
+        values[block] = np.nan if is_flat else np.inf if np.isnan(total) else total / (_SAMPLES_A_BLOCK - 2)
 
 
 def _run_means(values: Array) -> list[Array]:
@@ -124,12 +125,28 @@ def silent_intervals(stream: Stream, window: int, lowest: Array) -> tuple[Array,
         block = stride * _SAMPLES_A_BLOCK
         skipped = -stream.start % block  # blocks are anchored to sample numbers
         values = roughness(stream.samples[skipped:], stride)
-        is_silent = np.zeros(len(values), bool)
-        for length, (means, limit) in enumerate(zip(_run_means(values), row, strict=True)):
-            for start, stop in zip(*runs(means < limit), strict=True):
-                # A long run may take in a working block or two at its ends.
-                run = slice(start, stop - 1 + 2**length)
-                is_silent[run] |= values[run] < 2 * limit
+        _mark_silent(
+            values,
+            readable(row),
+            np.where(np.isnan(values), 0, values),
+            is_silent := np.zeros(len(values), bool),
+        )
         starts, stops = runs(is_silent)
         found.append(skipped + block * np.array([starts - 1, stops + 1]))
     return union(*np.hstack(found))
+
+
+@compiled
+def _mark_silent(values: Array, limits: Array, means: Array, is_silent: Array) -> None:
+    """`means` begins as the first of `_run_means`, and becomes each of the others in turn."""
+    for power in range(len(limits)):
+        length, limit, is_low = 2**power, limits[power], False
+        count, later = max(len(values) - length + 1, 0), means[length // 2 :]
+        for block in range(count):
+            means[block] = (means[block] + later[block]) / 2
+            is_low |= means[block] < limit
+        for block in range(count * is_low):
+            if means[block] < limit:
+                # A long run may take in a working block or two at its ends.
+                for each in range(block, block + length):
+                    is_silent[each] |= values[each] < 2 * limit

@@ -1,11 +1,10 @@
 """The fit of the filtered average pulse to triggered pulses: section 6 of the paper."""
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from chainrun.core import Array
+from chainrun.core.compiled.loops import compiled
 
-_SIDES = np.array([[-1.0], [0.0], [1.0]])
 # Each narrows the search threefold, which leaves the delay within 0.002 samples.
 _ZOOMS = 6
 
@@ -29,7 +28,7 @@ class SplineFit:
         # Row k multiplies u**k, where u in [0, 1] is -delay for an early pulse and 1 - delay for a late one.
         pieces = self.spline.c[::-1]
         self._bases = np.array([pieces[:, first : first + length] for first in (margin, margin - 1)])
-        self._norms = np.array([sum(np.convolve(c, c) for c in basis.T) for basis in self._bases]).T
+        self._norms = np.array([sum(np.convolve(c, c) for c in basis.T) for basis in self._bases])
 
     def fit(self, windows: Array) -> tuple[Array, Array, Array]:
         """The (amplitude, delay, sum of squared residuals) of rows that have their maximum at `lead`.
@@ -37,28 +36,43 @@ class SplineFit:
         The delay stays within one sample, and the amplitude within [A, A (1 + epsilon)].
         """
         rows = windows.astype(float)
-        top = rows[:, self.lead]
         # einsum adds in one order whatever the number of rows; BLAS does not.
-        overlaps = np.einsum("skl,nl->ksn", self._bases, rows)
-        energy = np.einsum("nl,nl->n", rows, rows)
-        each = np.arange(len(rows))
+        overlaps = np.ascontiguousarray(np.einsum("skl,nl->nsk", self._bases, rows))
+        amplitudes, delays, misfits = (
+            rows[:, self.lead].copy(),
+            np.empty(len(rows)),
+            np.einsum("nl,nl->n", rows, rows),
+        )
+        _search(overlaps, self._norms, self.epsilon, amplitudes, delays, misfits)
+        return amplitudes, delays, misfits
 
-        def best_at(delay: Array) -> tuple[Array, Array]:
-            late = (delay > 0).astype(int)
-            overlap = polynomial.polyval(late - delay, overlaps[:, late, each], tensor=False)
-            norm = polynomial.polyval(late - delay, self._norms[:, late], tensor=False)
-            amplitude = np.clip(overlap / norm, top, top * (1 + self.epsilon))
-            return amplitude, energy - 2 * amplitude * overlap + amplitude**2 * norm
 
-        delay, width = np.zeros(len(rows)), 1.0
+@compiled
+def _search(
+    overlaps: Array, norms: Array, epsilon: float, amplitudes: Array, delays: Array, misfits: Array
+) -> None:
+    """`amplitudes` begins as each row's top, and `misfits` as the sum of its squares."""
+    for row in range(len(delays)):
+        sums, top, delay, width = overlaps[row], amplitudes[row], 0.0, 1.0
         for _ in range(_ZOOMS):
             # Near its minimum the misfit is a parabola in the delay: step to the vertex and look closer.
-            middle = np.clip(delay, width - 1, 1 - width)
-            early, centre, late = best_at(middle + width * _SIDES)[1]
-            bend = early - 2 * centre + late
-            with np.errstate(invalid="ignore", divide="ignore"):
-                step = np.where(bend > 0, (early - late) / (2 * bend), np.sign(early - late))
-            delay = middle + width * np.clip(step, -1, 1)
-            width /= 3
-        amplitude, misfit = best_at(delay)
-        return amplitude, delay, np.maximum(misfit, 0)
+            middle = min(max(delay, width - 1), 1 - width)
+            early = _best_at(middle - width, sums, norms, top, epsilon)[1]
+            late = _best_at(middle + width, sums, norms, top, epsilon)[1]
+            bend = early - 2 * _best_at(middle, sums, norms, top, epsilon)[1] + late
+            step = (early - late) / (2 * bend) if bend > 0 else 1.0 * (early > late) - (early < late)
+            delay, width = middle + width * min(max(step, -1.0), 1.0), width / 3
+        amplitudes[row], change = _best_at(delay, sums, norms, top, epsilon)
+        delays[row], misfits[row] = delay, max(misfits[row] + change, 0.0)
+
+
+@compiled
+def _best_at(delay: float, sums: Array, norms: Array, top: float, epsilon: float) -> tuple[float, float]:
+    """The amplitude, and what subtracting that pulse changes the sum of squares by."""
+    side, overlap, norm = int(delay > 0), 0.0, 0.0
+    for power in range(sums.shape[1] - 1, -1, -1):
+        overlap = overlap * (side - delay) + sums[side, power]
+    for power in range(norms.shape[1] - 1, -1, -1):
+        norm = norm * (side - delay) + norms[side, power]
+    amplitude = min(max(overlap / norm, top), top * (1 + epsilon))
+    return amplitude, amplitude * (amplitude * norm - 2 * overlap)

@@ -20,10 +20,10 @@ from chainrun.core import (
     rechecks,
 )
 from chainrun.plugins.dsp import peaks
-from chainrun.plugins.dsp.differences import differences
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.trigger import slope
+from chainrun.plugins.trigger.differences import differences
 from chainrun.plugins.trigger.noise_monitor import with_local_sigma
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 from chainrun.plugins.trigger.quiet_spans import quiet_spans

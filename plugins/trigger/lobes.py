@@ -9,13 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from chainrun.core import Array, Result, Stream
+from chainrun.core.compiled.loops import compiled, readable
 from chainrun.plugins.dsp.filter_design import filtered_shape
 from chainrun.plugins.dsp.intervals import is_largest_within, largest_within, ragged_ranges, runs
 
 # Of height over the threshold: more than any ADC spans.
 OCTAVES = 32
-# Bounds the memory that a burst of noise takes.
-_PAIRS_AT_ONCE = 2**20
 # Regions are worked out once for each level of height, which is then within 4%.
 _LEVELS_AN_OCTAVE = 8
 # Under the threshold even for a pulse of 200,000 sigma.
@@ -228,25 +227,50 @@ class Lobes(Result):
     def _raised(self, parents: Parents, positions: Array, heights: Array) -> Array:
         """How much of each peak's size the parents larger than it can account for."""
         raised = np.zeros(len(positions))
-        octaves = np.log2(parents.heights / self.threshold).astype(int)
-        rows = self.row_of_octave.take(octaves, mode="clip")
-        first = np.searchsorted(positions, parents.positions - self.before)
-        counts = np.searchsorted(positions, parents.positions + self.after, side="right") - first
-        # In batches, as a burst of noise has very many pairs.
-        batches = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE)) + 1
-        for some in np.split(np.arange(len(counts)), batches):
-            parent, peak = ragged_ranges(first[some], counts[some])
-            parent = some[parent]
-            height, size = parents.heights[parent], np.abs(heights[peak])
-            lag = positions[peak] - parents.positions[parent] + self.before
-            misshapen = parents.misshapen[parent]
-            bound = height * np.maximum(self.envelopes[rows[parent], lag], misshapen * self.disturbance[lag])
-            expected = np.where(misshapen, bound, height * self.response[lag] * np.sign(heights[peak]))
-            share = np.where(
-                bound > self.threshold,
-                self.margin * bound,
-                np.maximum(expected, 0) + _LOBE_UNCERTAINTY * bound,
-            )
-            is_larger = (height > size) | ((height == size) & (lag > self.before))
-            np.add.at(raised, peak, share * is_larger)
+        rows = self.row_of_octave.take(np.log2(parents.heights / self.threshold).astype(int), mode="clip")
+        sources = (
+            readable(parents.positions),
+            readable(parents.heights, float),
+            readable(parents.misshapen),
+            rows,
+        )
+        curves = readable(self.response, float), self._exact_envelopes, readable(self.disturbance, float)
+        peaks = readable(positions), readable(heights, float)
+        _add_lobes(*sources, *peaks, *curves, self.before, float(self.threshold), float(self.margin), raised)
         return raised
+
+    @cached_property
+    def _exact_envelopes(self) -> Array:
+        return readable(self.envelopes, float)
+
+
+@compiled
+def _add_lobes(
+    parents: Array,
+    parent_heights: Array,
+    misshapen: Array,
+    rows: Array,
+    positions: Array,
+    heights: Array,
+    response: Array,
+    envelopes: Array,
+    disturbance: Array,
+    before: int,
+    threshold: float,
+    margin: float,
+    raised: Array,
+) -> None:
+    first = 0
+    for parent in range(len(parents)):
+        height, start = parent_heights[parent], parents[parent] - before
+        while first < len(positions) and positions[first] < start:
+            first += 1
+        for peak in range(first, len(positions)):
+            lag, size = positions[peak] - start, abs(heights[peak])
+            if lag >= len(response):
+                break
+            if height > size or (height == size and lag > before):
+                bound = height * max(envelopes[rows[parent], lag], misshapen[parent] * disturbance[lag])
+                expected = height * response[lag] * (1 if heights[peak] > 0 else -1)
+                likely = max(bound if misshapen[parent] else expected, 0.0) + _LOBE_UNCERTAINTY * bound
+                raised[peak] += margin * bound if bound > threshold else likely

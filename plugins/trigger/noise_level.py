@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from chainrun.core import Array, Result
+from chainrun.core.compiled.loops import compiled, readable
+from chainrun.plugins.dsp.intervals import union
 from chainrun.plugins.dsp.robust import MAD_TO_SIGMA
 
 # A pulse and its nearest lobes then cost only a few blocks.
@@ -35,18 +37,49 @@ _POWER_STEP = 2.0**-10
 _LEVEL_STEP = 0.02
 
 
-def around(values: Array, half: int) -> Array:
-    """The sum of the whole numbers within `half` places of each."""
-    totals = np.cumsum(np.pad(values, (half + 1, half)), dtype=np.int64)
-    return np.asarray(totals[2 * half + 1 :] - totals[: -2 * half - 1])
+def _near_any(blocks: Array, half: int, count: int) -> Array:
+    """Which of `count` blocks lie within `half` of one of these."""
+    near = np.zeros(count, bool)
+    for start, stop in zip(*union(blocks - half, blocks + half + 1), strict=True):
+        near[max(start, 0) : stop] = True
+    return near
 
 
 def running_mean(powers: Array, half: int) -> tuple[Array, Array]:
     """The mean of the known powers within `half` blocks of each, 0 if there is none, and their number."""
-    known = np.isfinite(powers)
-    steps = np.rint(np.minimum(np.where(known, powers, 0), 2**30) / _POWER_STEP).astype(np.int64)
-    counts = around(known, half)
-    return around(steps, half) * _POWER_STEP / np.maximum(counts, 1), counts
+    means, counts = np.empty(len(powers)), np.empty(len(powers), np.int64)
+    _fill_running_mean(readable(powers, float), half, means, counts)
+    return means, counts
+
+
+@compiled
+def _fill_running_mean(powers: Array, half: int, means: Array, counts: Array) -> None:
+    total = count = 0
+    for block in range(-half, len(powers)):
+        enters, leaves = block + half, block - half - 1
+        if enters < len(powers) and math.isfinite(powers[enters]):
+            total, count = total + int(min(powers[enters], 2.0**30) / _POWER_STEP + 0.5), count + 1
+        if leaves >= 0 and math.isfinite(powers[leaves]):
+            total, count = total - int(min(powers[leaves], 2.0**30) / _POWER_STEP + 0.5), count - 1
+        if block >= 0:
+            means[block], counts[block] = total * _POWER_STEP / max(count, 1), count
+
+
+def block_powers(values: Array, stride: int, count: int, sigma: float) -> tuple[Array, Array]:
+    """The mean square and the largest modulus, in sigmas, of each `count` of the values `stride` apart."""
+    powers, tops = np.empty((2, -(-len(values) // stride) // count))
+    _fill_powers(readable(values), stride, count, powers, tops)
+    return powers / (count * sigma**2), tops / sigma
+
+
+@compiled
+def _fill_powers(values: Array, stride: int, count: int, powers: Array, tops: Array) -> None:
+    for block in range(len(powers)):
+        own, total, top = values[block * count * stride :], 0.0, 0.0
+        for index in range(count):
+            size = abs(np.float64(own[np.uint64(index * stride)]))
+            total, top = total + size * size, size if size > top else top
+        powers[block], tops[block] = total, top
 
 
 def chi_square_limit(freedom: Array | float, sigmas: float) -> Array:
@@ -57,8 +90,9 @@ def chi_square_limit(freedom: Array | float, sigmas: float) -> Array:
 
 def _sorted_neighbours(values: Array, blocks: Array, lags: Array, fill: float) -> Array:
     """For each of these blocks, a sorted row of the values at `lags` from it."""
-    padded = np.pad(np.where(np.isnan(values), fill, values), lags.max(), constant_values=fill)
-    return np.sort(padded[blocks[:, None] + lags.max() + lags], axis=1)
+    places = blocks[:, None] + lags
+    near = values.take(places, mode="clip")
+    return np.sort(np.where(np.isnan(near) | (places < 0) | (places >= len(values)), fill, near), axis=1)
 
 
 def pulse_blocks(powers: Array, tops: Array, freedom: float) -> Array:
@@ -119,7 +153,7 @@ class NoiseTest(Result):
                 over = over[rest / left > self._limit(left)]
                 held = np.minimum(held, chi_square_limit(self.freedom, _LOUDEST_BLOCK))
                 # The first and last peaks of a burst stand out of the calm beside them, and were masked.
-                loud = around(np.bincount(over, minlength=len(powers)), _BURST_EDGE_BLOCKS) > 0
+                loud = _near_any(over, _BURST_EDGE_BLOCKS, len(powers))
             loud[over] = True
             # Longer scales see these only as just loud, or a strong burst would spread over their length.
             held[over[np.isfinite(held[over])]] = self._limit(2 * half + 1)

@@ -200,13 +200,11 @@ def _powers(
 ) -> Stream:
     """The mean square of each whole block over sigma_f squared, or NaN near a pulse or a fault."""
     block, count = usual.block, usual.samples_a_block
-    taken = decimated(decimated(filtered, filter.decimation), usual.stride // filter.decimation)
-    first, last = -(-taken.start // count), taken.stop // count
-    values = taken.between(first * count, last * count).samples
-    sigmas = np.abs(values, dtype=np.result_type(values, np.float32)).reshape(-1, count)
-    sigmas *= 1 / filter.sigma
-    # einsum adds in one order whatever the number of rows.
-    powers = np.einsum("ij,ij->i", sigmas, sigmas).astype(float) / count
+    cells, step = decimated(filtered, filter.decimation), usual.stride // filter.decimation
+    first = -(-cells.start // (step * count))
+    powers, tops = maths.block_powers(
+        cells.samples[first * step * count - cells.start :], step, count, filter.sigma
+    )
     middles = (np.arange(len(powers)) + first) * block + block // 2 - filter.shift
 
     def mask(starts: Array, stops: Array) -> None:
@@ -214,15 +212,12 @@ def _powers(
         powers[ragged_ranges(firsts, lasts - firsts)[1]] = np.nan
 
     mask(dead["start"] - block // 2, dead["stop"] + block // 2)
-    # Only the few blocks that may hold a pulse need their maximum.
-    tops, high = np.zeros(len(powers)), np.zeros(len(powers), bool)
-    high[np.flatnonzero(sigmas > maths.PULSE_SIGMAS) // count] = True
-    tops[high] = sigmas[high].max(axis=1, initial=0)
     pulses = maths.pulse_blocks(powers, tops, usual.freedom)
     # Among many large pulses none stands out, but each still has a pulse's shape, which loud noise has not.
     large = np.flatnonzero(tops > _SHAPED_SIGMAS)
     large = np.setdiff1d(large[is_largest_within(large, tops[large], maths.BLOCKS_A_WINDOW // 2)], pulses)
-    peaks = ((first + large) * count + sigmas[large].argmax(axis=1)) * usual.stride
+    places = (first + large[:, None]) * count + np.arange(count)
+    peaks = (places[:, 0] + np.abs(cells.samples[places * step - cells.start]).argmax(axis=1)) * usual.stride
     pulses = np.append(pulses, large[_is_pulse(filtered, peaks, usual.stride, lobes)])
     flags = np.empty(0, np.int64) if heater is None else heater["sample"]
     places = np.append(middles[pulses], flags)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from chainrun.core import Array
-from chainrun.plugins.dsp.differences import CACHED_SAMPLES, differences, exceeds
+from chainrun.plugins.trigger.differences import CACHED_SAMPLES, differences, exceeds
 
 
 def firings(samples: Array, polarity: int, average: int, threshold: float, hold: int) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from chainrun.plugins.dsp.differences import differences
 from chainrun.plugins.trigger import slope
+from chainrun.plugins.trigger.differences import differences
 from support import toy
 
 

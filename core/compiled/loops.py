@@ -1,0 +1,85 @@
+"""`compiled`, which makes a plain loop fast. numba is slow to import, so that waits for the first call.
+
+A loop allocates nothing: its caller passes the arrays to fill. Sums are made in the order written, so a value
+never depends on how many others are worked out with it.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, cached_property, update_wrapper
+from pickle import UnpicklingError
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+listeners: list[Callable[[bool], None]] = []
+"""Each is called when a loop is compiled, with whether the machine code can be kept for the next run."""
+
+
+class compiled(Generic[Arguments, Returned]):
+    """Machine code is kept beside the source, or else in the user's cache, or else not at all."""
+
+    def __init__(self, function: Callable[Arguments, Returned]) -> None:
+        self.function = function
+        update_wrapper(self, function)
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        returned: Returned
+        try:
+            returned = self._dispatcher(*args, **kwargs)
+        except (OSError, EOFError, UnpicklingError):  # The cache is full or damaged.
+            self._dispatcher = self._jitted()
+            returned = self._dispatcher(*args, **kwargs)
+        return returned
+
+    @cached_property
+    def _dispatcher(self) -> Any:
+        dispatcher = self._jitted()
+        with suppress(RuntimeError):  # No folder can be written.
+            dispatcher.enable_caching()
+        return dispatcher
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """Lets one loop call another. The caller's machine code then holds both."""
+        return _numba().typeof(self._jitted(no_cpython_wrapper=True))
+
+    def _jitted(self, **options: bool) -> Any:
+        jit = _numba().njit(error_model="numpy", nogil=True, _nrt=False, no_cfunc_wrapper=True, **options)
+        self.__dict__.setdefault("_kept", []).append(
+            dispatcher := jit(self.function)
+        )  # Its type holds it weakly.
+        return dispatcher
+
+
+@cache
+def _numba() -> Any:
+    import numba
+    from numba.core import event
+
+    class Listener(event.Listener):
+        def on_start(self, started: Any) -> None:
+            dispatcher = started.data["dispatcher"]
+            if dispatcher.py_func.__module__.startswith("chainrun."):
+                for tell in listeners:
+                    tell(dispatcher.stats.cache_path is not None)
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", Listener())  # type: ignore[no-untyped-call]
+    return numba
+
+
+def readable(values: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:
+    """An argument that a loop only reads. numba compiles anew for each type, layout and `writeable` flag."""
+    is_known = values.dtype.kind in "iub" or values.dtype.char in "fd"
+    view = np.ascontiguousarray(
+        values, dtype or (values.dtype.newbyteorder("=") if is_known else float)
+    ).view()
+    view.flags.writeable = False
+    return view
