@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from chainrun.core.config.chain import Step
@@ -51,7 +52,7 @@ class Node:
         """On whichever input and role."""
         return (self.step.name, self.stage.method) == (other.step.name, other.stage.method)
 
-    @property
+    @cached_property
     def products(self) -> tuple[Product, ...]:
         return tuple(Product(name, self.stage.kind, self.input, self, self.role) for name in self.provides)
 

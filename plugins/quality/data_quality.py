@@ -37,6 +37,8 @@ _MOST_WINDOWS_SEARCHED = 8192
 # The first shows noise that differs in a twentieth of the run; the second holds a hundred pulses or so.
 _FIRST_LOOK = Sampling(span=(8, 2**20), total=(384, 2**21), least_span_windows=4)
 _CLOSER_LOOK = replace(_FIRST_LOOK, total=(3072, 2**23))
+# With fewer calm pieces, the usual noise is that of a working sensor.
+_CALM_SHARE = 0.25
 # Each record of a triggered run is a piece, and costs a read.
 _MOST_PIECES = 384
 
@@ -138,11 +140,11 @@ class DataQuality(Processor):
 
 
 def _pieces(stream: Probe[Stream], window: int, share: float) -> list[Array]:
-    """Samples from all over the run. If their noise differs, more are read, to see which has the pulses."""
+    """Samples from all over the run. If many are far calmer, more are read, to see which have the pulses."""
     pieces = [stream.read(span).samples for span in islice(_FIRST_LOOK.spans(stream, window), _MOST_PIECES)]
     for stride in silence.strides(window):
         levels = np.array([silence.noise_level(piece, stride) for piece in pieces])
-        if np.any(levels < share**2 * np.nanmax(levels, initial=0)):
+        if np.mean(levels < share**2 * np.nanmax(levels, initial=0)) > _CALM_SHARE:
             spans = islice(_CLOSER_LOOK.spans(stream, window), len(pieces), _MOST_PIECES)
             return pieces + [stream.read(span).samples for span in spans]
     return pieces

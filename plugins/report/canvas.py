@@ -11,6 +11,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from chainrun.plugins.report.layout import set_margins
+from chainrun.plugins.report.ticks import quick_log_ticks
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR
 
 _CYCLE = [RAW_COLOUR, FILTERED_COLOUR, MARK_COLOUR, "#2e8540", "#c77700", "#7b4fb5", "#00838f", "#8c959f"]
@@ -63,6 +65,10 @@ def styled_figure() -> Iterator[Figure]:
 
 def picture(figure: Figure) -> Picture:
     """The figure as a PNG with a palette, which is a third of the size. It is drawn only once."""
+    for axes in figure.axes:
+        quick_log_ticks(axes.xaxis)
+        quick_log_ticks(axes.yaxis)
+    set_margins(figure)
     pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
     image = Image.frombuffer("RGBA", size, pixels).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
     # Averaging leaves the background just short of the page's white.

@@ -18,6 +18,8 @@ _SWELL_S = 1.0
 
 def _bursts(settings: Settings, channel: int, start_s: float, stop_s: float) -> Iterator[tuple[float, ...]]:
     """Rows of (start, stop, factor), among them all that touch this stretch."""
+    if settings.burst_rate_hz == 0:
+        return
     for epoch in range(
         max(math.floor((start_s - _BURST_S[1]) / EPOCH_S), 0), math.floor(stop_s / EPOCH_S) + 1
     ):

@@ -23,8 +23,8 @@ FLAG_LEAD_S = 0.024
 _LONGEST_RISE_S = 1.0
 # Divides every block, and leaves straight pieces far shorter than the drift's periods.
 _DRIFT_KNOTS_PER_BLOCK = 24
-# One chunk and its margins, for two sensors.
-_SENSOR_SAMPLES_KEPT = 12 * 2**20
+# 48 MB, as for a file: what the steps learn from, or one chunk of two sensors that every bolometer reads.
+_SAMPLES_KEPT = 12 * 2**20
 
 
 class SimulatedRun(Source):
@@ -57,7 +57,7 @@ class SimulatedRun(Source):
     def read(self, channel: int, start: int, stop: int) -> Array:
         samples = np.empty(stop - start, np.int32)
         length = block_length(self.settings.rate_hz)
-        make = _block if channel < FIRST_SENSOR else _sensor_blocks(length)
+        make = _kept_blocks(length, channel >= FIRST_SENSOR)
         for first in range(start - start % length, stop, length):
             begin, end = max(first, start), min(first + length, stop)
             block = make(self.settings, channel, first // length)
@@ -102,7 +102,6 @@ def _epoch(settings: Settings, channel: int, epoch: int) -> Table:
     )
 
 
-@lru_cache(maxsize=8)
 def _block(settings: Settings, channel: int, block: int) -> Array:
     samples = noise_block(settings, channel, block)
     if channel < FIRST_SENSOR:
@@ -112,10 +111,9 @@ def _block(settings: Settings, channel: int, block: int) -> Array:
     return np.rint(samples.clip(ADC_MIN, ADC_MAX, out=samples), out=samples).astype(np.int32)
 
 
-@lru_cache(maxsize=1)
-def _sensor_blocks(length: int) -> Callable[[Settings, int, int], Array]:
-    """Every bolometer reads the same sensors, so more of their blocks are kept."""
-    return lru_cache(maxsize=_SENSOR_SAMPLES_KEPT // length)(_block.__wrapped__)
+@lru_cache(maxsize=2)
+def _kept_blocks(length: int, of_sensors: bool) -> Callable[[Settings, int, int], Array]:
+    return lru_cache(maxsize=_SAMPLES_KEPT // length)(_block)
 
 
 def _add_signal(samples: Array, settings: Settings, channel: int, start: int) -> None:
