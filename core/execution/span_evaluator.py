@@ -20,6 +20,10 @@ from chainrun.core.planning.plan import Plan
 from chainrun.core.planning.wiring import RECORDS
 
 TableReader = Callable[[int, int], Table]
+Held = dict[Product, tuple[Span, Any]]
+
+# The stretches on which a threshold is set, with their margins. The second keeps the search for one quick.
+_SAMPLES_KEPT, _STRETCHES_KEPT = 3 * 2**21, 40
 
 
 @dataclass
@@ -37,7 +41,9 @@ class SpanEvaluator:
     edit_after: Node | None = None
     """`edit` is applied to the stream that this method makes on any input, or else to the raw one."""
     _reaches: dict[Node, tuple[int, int]] = field(default_factory=dict, init=False)
-    _latest: dict[Product, tuple[Span, Any]] = field(default_factory=dict, init=False)
+    _latest: Held = field(default_factory=dict, init=False)
+    _stretches: dict[tuple[str, Span], Held] = field(default_factory=dict, init=False)
+    """By input, with the last used last."""
 
     def context(self, step: str, input: str, role: str = "") -> Channel:
         info, named = self.plan.info(input, self.channel, role), role or next(iter(self.plan.chain.roles), "")
@@ -61,6 +67,31 @@ class SpanEvaluator:
             return Records(source, info, product.input) if product.name == RECORDS else Recording(source)
         return self.results[product.key] if product.node else self.plan.fixed_window(self.channel)
 
+    def probe(self, product: Product, span: Span) -> Any:
+        """As `evaluate`, but it keeps what it works out, since several steps learn from the same stretches.
+
+        A short input is worked out whole. That costs less than the many small reads that are made of it.
+        """
+        if self.edit:
+            return self.evaluate([product], span)[0]
+        is_short = self.plan.info(product.input, self.channel).recorded_samples <= _SAMPLES_KEPT * 2 // 3
+        whole = replace(span, start=span.segment_start, stop=span.segment_stop) if is_short else span
+        holders = (
+            each for each in reversed(self._stretches) if each[0] == product.input and each[1].holds(span)
+        )
+        stretch = next(holders, (product.input, whole))
+        held = self._stretches.pop(stretch, {})
+        self._latest = held or self._latest
+        if not self._covers(product, span):
+            self.evaluate([product], stretch[1])
+        self._latest = self._stretches[stretch] = held | self._latest
+        while (
+            len(self._stretches) > _STRETCHES_KEPT
+            or sum(s.stop - s.start for _, s in list(self._stretches)[1:]) > _SAMPLES_KEPT
+        ):
+            del self._stretches[next(iter(self._stretches))]
+        return self._cut(product, span)
+
     def evaluate(self, products: Sequence[Product], span: Span) -> list[Any]:
         """Each product, right for the whole span and cut to it."""
         spans = self._spans_needed(products, span)
@@ -82,10 +113,7 @@ class SpanEvaluator:
         return None if product in self.kept else product.node
 
     def _covers(self, product: Product, span: Span | None) -> bool:
-        if span is None or product not in self._latest:
-            return False
-        held = self._latest[product][0]
-        return held.start <= span.start and span.stop <= held.stop
+        return span is not None and product in self._latest and self._latest[product][0].holds(span)
 
     def _spans_needed(self, products: Sequence[Product], span: Span) -> dict[Product, Span]:
         """Walks back from the products, widening the span by each reach on the way."""

@@ -87,6 +87,9 @@ class Span:
     segment_start: int
     segment_stop: int
 
+    def holds(self, other: Span) -> bool:
+        return self.start <= other.start and other.stop <= self.stop
+
     def widened(self, before: int, after: int) -> Span:
         """A longer span, as far as the segment allows."""
         start, stop = max(self.start - before, self.segment_start), min(self.stop + after, self.segment_stop)

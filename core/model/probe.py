@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, Protocol, TypeVar
 
 from chainrun.core.model.context import Channel, Span
@@ -19,7 +19,7 @@ class ProductSource(Protocol):
 
     def context(self, step: str, input: str, role: str) -> Channel: ...
 
-    def evaluate(self, products: Sequence[Any], span: Span) -> list[Any]: ...
+    def probe(self, product: Any, span: Span) -> Any: ...
 
     def edited(self, edit: Edit, seen_by: str | None) -> ProductSource: ...
 
@@ -27,7 +27,7 @@ class ProductSource(Protocol):
 class Probe(Generic[Content]):
     """A stream or table of one channel, worked out on demand.
 
-    Probes share their latest read: after reading `events`, the stream under them is free.
+    Probes share their recent reads: after reading `events`, the stream under them is free.
     """
 
     def __init__(self, evaluator: ProductSource, product: Any, step: str) -> None:
@@ -47,7 +47,7 @@ class Probe(Generic[Content]):
                 return
 
     def read(self, span: Span) -> Content:
-        content: Content = self._evaluator.evaluate([self._product], span)[0]
+        content: Content = self._evaluator.probe(self._product, span)
         return content
 
     def around(self, sample: int, before: int, after: int) -> Content:

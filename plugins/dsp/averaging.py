@@ -1,5 +1,6 @@
 """Averages pulses into the signal shape s_i of section 3 of the paper."""
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -21,6 +22,8 @@ _KNOTS_AN_OCTAVE = 5
 _BEND_RATIO = 3.0
 # The shortest window; a quarter of it must be baseline.
 _FEWEST_SAMPLES = 16
+# A cubic spline feels an end this far away by under a millionth.
+_SPLINE_MARGIN = 12
 
 
 def trace_extent(window: int) -> tuple[int, int]:
@@ -144,12 +147,20 @@ def _half_rise(traces: Array, peak: int) -> int:
 
 def _shifted(traces: Array, shifts: Array) -> Array:
     """Each trace read `shift` samples later, by spline interpolation."""
-    from scipy.ndimage import shift as spline_shift
+    from scipy.ndimage import spline_filter1d
 
     moved = np.full(traces.shape, np.nan)
-    for row, trace, shift in zip(moved, traces, shifts, strict=True):
+    for row, trace, shift in zip(moved, traces, shifts.tolist(), strict=True):
         known = np.flatnonzero(np.isfinite(trace))
-        row[known[0] : known[-1] + 1] = spline_shift(trace[known[0] : known[-1] + 1], -shift, mode="nearest")
+        (whole, part), margin = divmod(shift, 1), math.ceil(abs(shift)) + _SPLINE_MARGIN
+        held = trace[known[0] : known[-1] + 1].take(
+            np.arange(-margin, known[-1] + 1 - known[0] + margin), mode="clip"
+        )
+        weights = np.array(
+            [(1 - part) ** 3, 4 - part**2 * (6 - 3 * part), 4 - (1 - part) ** 2 * (3 + 3 * part), part**3]
+        )
+        values = np.correlate(spline_filter1d(held), weights / 6)[margin + int(whole) - 1 :]
+        row[known[0] : known[-1] + 1] = values[: len(held) - 2 * margin]
     return moved
 
 

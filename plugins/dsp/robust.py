@@ -6,12 +6,24 @@ from chainrun.core import Array
 
 # For a Gaussian.
 MAD_TO_SIGMA = 1.4826
+# They give a median to half a percent.
+_ENOUGH_FOR_A_LIMIT = 2**16
 
 
 def mad_sigma(values: Array, axis: int | None = None) -> Array:
     """The standard deviation of the Gaussian core, from the median absolute deviation."""
     deviation = np.abs(values - np.median(values, axis=axis, keepdims=True))
     return np.asarray(MAD_TO_SIGMA * np.median(deviation, axis=axis))
+
+
+def quantiles(values: Array, *shares: float) -> list[float]:
+    """As `np.quantile`, at a tenth of its cost for a few values. They must be finite, and at least one."""
+    places = np.multiply(shares, len(values) - 1)
+    lows, ordered = places.astype(int), np.sort(values)
+    found: list[float] = (
+        ordered[lows] + (places - lows) * (ordered.take(lows + 1, mode="clip") - ordered[lows])
+    ).tolist()
+    return found
 
 
 def row_medians(rows: Array) -> Array:
@@ -25,7 +37,8 @@ def row_medians(rows: Array) -> Array:
 def clipped_rms(values: Array, sigmas: float = 4.0) -> float:
     """The RMS about zero without outliers. Unlike the MAD, it also works on coarsely rounded values."""
     sizes = np.abs(values)
-    limit = sigmas * max(MAD_TO_SIGMA * float(np.median(sizes)), float(np.quantile(sizes, 0.9)) / 1.645)
+    middle, high = quantiles(sizes[:: len(sizes) // _ENOUGH_FOR_A_LIMIT | 1], 0.5, 0.9)
+    limit = sigmas * max(MAD_TO_SIGMA * middle, high / 1.645)
     return float(np.sqrt(np.mean(np.square(sizes[sizes <= limit], dtype=float))))
 
 
@@ -38,7 +51,9 @@ def quiet_limit(values: Array, sigmas: float, least_sigma: float = 0.0) -> float
     count = min(max(len(ordered) // 4, 8), len(ordered))
     while True:
         core = ordered[:count]
-        limit = float(core[count // 2] + sigmas * max(float(mad_sigma(core)), least_sigma))
+        middle = (core[(count - 1) // 2] + core[count // 2]) / 2
+        spread = MAD_TO_SIGMA * float(row_medians(np.abs(core - middle)))
+        limit = float(core[count // 2] + sigmas * max(spread, least_sigma))
         grown = int(np.searchsorted(ordered, limit, side="right"))
         if grown <= count:
             return limit

@@ -27,11 +27,21 @@ def tapered_spectra(windows: Array) -> Array:
     length = windows.shape[-1]
     taper = hann(length)
     taper /= np.sqrt(length * (taper @ taper))
-    spectra = rfft((windows - windows.mean(axis=-1, keepdims=True)) * taper.astype(windows.dtype))
+    tapered = windows - windows.mean(axis=-1, keepdims=True)
+    tapered *= taper.astype(windows.dtype)
+    spectra = rfft(tapered, overwrite_x=True)
     # Under this taper, taking away the mean takes a sixth of the first bin's power with it.
     spectra[..., 1] *= np.sqrt(6 / 5)
     spectra[..., 0] = 0
     return np.asarray(spectra)
+
+
+def enough_samples(power: Array, window: int) -> int:
+    """How few samples of a `window` still show the peaks of a signal with this spectrum, to 1% or so."""
+    from scipy.fft import next_fast_len
+
+    highest = int(np.searchsorted(total := np.cumsum(power), 0.999 * total[-1]))
+    return min(next_fast_len(max(6 * highest, 256), real=True), window)
 
 
 def mean_power(windows: Array) -> Array:

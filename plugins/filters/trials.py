@@ -134,7 +134,10 @@ def judge_window(
 ) -> None:
     """Says so if the stretches of noise show that another window would be clearly better."""
 
-    def sigma_ratio(window: int) -> float:
+    from scipy.fft import next_fast_len
+
+    def sigma_ratio(about: int) -> float:
+        window = next_fast_len(about, real=True)
         starts = [np.arange(0, len(each) - window + 1, window // 2) for each in stretches]
         if (count := sum(map(len, starts))) < _FEWEST_WINDOWS:
             return math.nan

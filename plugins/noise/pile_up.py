@@ -41,6 +41,11 @@ def pulse_heights(rows: Array, power: Array, shape: Array) -> tuple[Array, Array
 
 
 def is_piled_up(rows: Array, power: Array, shape: Array) -> bool:
+    from scipy.fft import prev_fast_len
+
+    if (length := prev_fast_len(window := rows.shape[1], real=True)) < window:
+        rows, shape = rows[:, :length], shape[window // 2 - length // 2 :]
+        power = np.interp(np.fft.rfftfreq(length), np.fft.rfftfreq(window), power) * window / length
     heights, errors = pulse_heights(rows, power, shape)
     middle = slice(len(errors) // 4, -len(errors) // 4, max(len(errors) // 256, 1))
     cubes = ((heights[:, middle] / errors[middle]) ** 3).mean(axis=1)

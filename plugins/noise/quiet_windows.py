@@ -44,11 +44,18 @@ class Steadiness:
 
     @classmethod
     def of(cls, stream: Probe[Stream], faults: Probe[Table] | None, window: int) -> "Steadiness":
-        length, found = int(np.clip(4 * window, 1024, 8192)), []
-        for span in islice(stream.spans(length, _PLACES_COMPARED * length), 4 * _PLACES_COMPARED):
-            if span.stop - span.start >= 64 and not (faults and len(faults.read(span))):
-                found.append(roughness(stream.read(span).samples.astype(float)[None])[0])
-        levels = np.array([level for level in found if level > 0])
+        length = int(np.clip(4 * window, 1024, 8192))
+        places = islice(stream.spans(length, _PLACES_COMPARED * length), 4 * _PLACES_COMPARED)
+        found = {
+            s: roughness(stream.read(s).samples.astype(float)[None])[0]
+            for s in places
+            if s.stop - s.start >= 64
+        }
+        found = {span: level for span, level in found.items() if level > 0}
+        # Faults cost more to find than the noise does, and matter only if that differs.
+        if faults and found and max(found.values()) > _STEADY_WITHIN * min(found.values()):
+            found = {span: level for span, level in found.items() if len(faults.read(span)) == 0}
+        levels = np.array(list(found.values()))
         if len(levels) < 5:
             return cls()
         usual = float(np.quantile(levels, _USUAL_QUANTILE, method="lower"))

@@ -5,7 +5,7 @@ import numpy as np
 from chainrun.core import Array
 from chainrun.plugins.dsp.intervals import covered
 from chainrun.plugins.dsp.robust import clipped_rms, mad_sigma, quiet_limit
-from chainrun.plugins.dsp.spectrum import hann, tapered_spectra
+from chainrun.plugins.dsp.spectrum import enough_samples, hann, tapered_spectra
 
 CUTS = ("bad samples", "jump", "glitch", "pulse", "tail", "excess power")
 QUIET = -1
@@ -43,6 +43,8 @@ def classify(
 def _classify_usable(
     rows: Array, starts: Array, template: Array | None, tail: Array | None, sigmas: float
 ) -> Array:
+    from scipy.fft import prev_fast_len
+
     cut = np.full(len(rows), QUIET)
 
     def reject(name: str, failed: Array) -> None:
@@ -76,9 +78,11 @@ def _classify_usable(
     if (cut == QUIET).sum() >= 8:
         usual = drift[cut == QUIET]
         reject("tail", np.abs(drift - np.median(usual)) > sigmas * mad_sigma(usual))
-    spectra = tapered_spectra(rows)
-    power = np.abs(spectra) ** 2
-    window, found = rows.shape[1], 0
+    # The taper hides the few samples at the ends that a quick length leaves out.
+    window, found = prev_fast_len(rows.shape[1], real=True), 0
+    middle = slice((rows.shape[1] - window) // 2, (rows.shape[1] + window) // 2)
+    spectra = tapered_spectra(rows[:, middle])
+    power = spectra.real**2 + spectra.imag**2
     # Each round takes pulses out of the mean spectrum, and so shows smaller ones.
     for done in range(_MOST_ROUNDS):
         before = int(np.sum(cut == QUIET))
@@ -86,10 +90,10 @@ def _classify_usable(
             break
         mean_power = np.maximum(power[cut == QUIET].mean(axis=0), np.finfo(power.dtype).tiny)
         if template is not None:
-            row, at = _matched_peaks(spectra, mean_power, template, cut == QUIET, sigmas + 0.5)
+            row, at = _matched_peaks(spectra, mean_power, template[middle], cut == QUIET, sigmas + 0.5)
             # A pulse in the middle of one window lies at the end of another, where the taper hides it.
-            peaks = (starts[row] + at)[np.abs(at - window // 2) <= window // 4]
-            reject("pulse", covered(starts, peaks - window + 1, peaks + 1))
+            peaks = (starts[row] + middle.start + at)[np.abs(at - window // 2) <= window // 4]
+            reject("pulse", covered(starts, peaks - rows.shape[1] + 1, peaks + 1))
             found = before - int(np.sum(cut == QUIET))
             reject("pulse", np.isin(np.arange(len(rows)), row))
         for band in _octaves(power / mean_power):
@@ -122,13 +126,15 @@ def _matched_peaks(
         0, np.conj(rfft(np.roll(template, -(window // 2))))[1:] / mean_power[1:].astype(float)
     )
     transfer *= np.sqrt(mean_power.max()) / np.abs(transfer).max() / mean_power.max()
-    core = slice(window // 6, window - window // 6)  # where the taper is over a quarter
-    filtered = irfft(spectra * transfer.astype(spectra.dtype), window)[:, core]
-    filtered /= hann(window)[core].astype(filtered.dtype)
-    sigma = clipped_rms(filtered[quiet][:, :: max(window // 128, 1)].ravel())
+    length = enough_samples(np.abs(transfer) ** 2 * mean_power, window)
+    core = slice(length // 6, length - length // 6)  # where the taper is over a quarter
+    band = slice(length // 2 + 1)
+    filtered = irfft(spectra[:, band] * transfer[band].astype(spectra.dtype), length)[:, core]
+    filtered /= hann(length)[core].astype(filtered.dtype)
+    sigma = clipped_rms(filtered[quiet, :: max(length // 128, 1)].ravel())
     sizes = np.abs(filtered)
     row, at = np.nonzero(sizes > np.maximum(sigmas * sigma, 0.7 * sizes.max(axis=1, keepdims=True)))
-    return row, at + core.start
+    return row, (at + core.start) * window // length
 
 
 def _octaves(whitened: Array) -> list[Array]:

@@ -207,12 +207,14 @@ def wraps(samples: Array, seen: Survey, limits: tuple[float, float], step_sigma:
     A wrap goes against the slope that led to it; a pulse's own rise does not. With no stated range, it must
     be a power of two, or near one and have an opposite step for a partner.
     """
+    if len(seen.leaps) == 0:
+        return seen.leaps
     size = _steps_at(samples, seen.leaps)
     at, size = (values[np.abs(size) > smallest_wrap(limits, step_sigma)] for values in (seen.leaps, size))
     before, after = (-np.sign(size) * _steps_at(samples, at + lag) for lag in (-1, 1))
     against = before > 4 * step_sigma
     if has_range(limits):
-        clips = np.isin(samples[at], limits) | np.isin(samples[at + 1], limits)
+        clips = (samples[at + np.array([[0], [1]])][..., None] == limits).any(axis=(0, 2))
         return np.asarray(at[~clips & (against | (np.abs(size) > 0.97 * (limits[1] - limits[0])))])
     span = 2 ** np.ceil(np.log2(np.abs(size)))
     exact = against & (after > 0) & (np.abs(np.abs(size) + (before + after) / 2 - span) < 0.02 * span)

@@ -11,6 +11,7 @@ import numpy as np
 from chainrun.core import Array, Stream
 from chainrun.core.compiled.loops import compiled, readable
 from chainrun.plugins.dsp.intervals import runs, union
+from chainrun.plugins.dsp.robust import quantiles, row_medians
 
 # Enough second differences to compare, and few enough for a block to be short.
 _SAMPLES_A_BLOCK = 16
@@ -29,6 +30,8 @@ _FEWEST_PULSES = 3
 _CALMEST_PULSES = 0.15
 # In the RMS of the noise: far beyond what a burst of noise gives.
 _PULSE_SIGMAS = 10
+# Of the samples of a block. They give its level to a fifth of the noise.
+_ENOUGH_FOR_A_LEVEL = 32
 
 
 def strides(window: int) -> list[int]:
@@ -72,17 +75,21 @@ def noise_level(piece: Array, stride: int) -> float:
     """The roughness that a quarter of the blocks stay under, or NaN."""
     values = roughness(piece, stride)
     values = values[np.isfinite(values)]
-    return float(np.quantile(values, 0.25)) if len(values) >= 4 else np.nan
+    return quantiles(values, 0.25)[0] if len(values) >= 4 else np.nan
 
 
 def round_a_pulse(piece: Array, window: int) -> Array:
     """The two windows round where the samples leave their baseline by far and come back; else nothing."""
     size = max(window // 16, 2)
-    blocks = piece[: len(piece) // size * size].reshape(-1, size).astype(float)
+    blocks = (
+        piece[: len(piece) // size * size]
+        .reshape(-1, size)[:, :: size // _ENOUGH_FOR_A_LEVEL or 1]
+        .astype(float)
+    )
     if len(blocks) < 8 or not np.isfinite(blocks).all():
         return piece[:0]
-    away = np.abs(np.median(blocks, axis=1) - np.median(blocks))
-    noise = max(np.median(blocks.std(axis=1)), np.median(away))
+    away = np.abs(row_medians(blocks) - row_medians(blocks.ravel()))
+    noise = row_medians(np.array([blocks.std(axis=1), away])).max()
     is_brief = np.count_nonzero(away > away.max() / 2) <= 8 and max(away[0], away[-1]) < away.max() / 4
     top, is_pulse = size * int(away.argmax()), is_brief and away.max() > _PULSE_SIGMAS * noise
     return piece[max(top - window, 0) : top + window] if is_pulse else piece[:0]

@@ -22,7 +22,7 @@ from chainrun.core import (
     makes_table,
 )
 from chainrun.plugins.dsp.intervals import covered, is_largest_within
-from chainrun.plugins.dsp.sampling import Sampling
+from chainrun.plugins.dsp.robust import row_medians
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.quality.reasons import OF_FLAGGED_PULSES, VetoReason, intervals
 from chainrun.plugins.trigger.dead_time import fault_reach, fault_vetoes
@@ -36,6 +36,7 @@ from chainrun.plugins.trigger.lobes import (
 )
 from chainrun.plugins.trigger.optimum_trigger import Trigger, is_flagged
 from chainrun.plugins.trigger.plots import draw_examples
+from chainrun.plugins.trigger.quiet_spans import TRIAL_SAMPLING, trial_spans
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +48,7 @@ _FIRST_MEASURED_OCTAVE = 4
 # The fewest whose median is blind to pile-up, and the most that are worth keeping.
 _PULSES_AN_OCTAVE = (7, 31)
 # About a hundred large pulses of a bolometer at 10 mHz.
-_SAMPLING = Sampling(span=(256, 2**20), total=(2048, 2**23))
+_SAMPLING = replace(TRIAL_SAMPLING, total=(2048, 2**23))
 
 
 class LobeVeto(Processor):
@@ -157,7 +158,7 @@ def _survey(
     seen: dict[int, list[Array]] = {}
     inverted = 0
     level = lobes.threshold * 2**_FIRST_MEASURED_OCTAVE
-    for span in _SAMPLING.spans(filtered, window):
+    for span in trial_spans(filtered, window, _SAMPLING):
         part = filtered.read(span.widened(lobes.after, lobes.after + lobes.before + lobes.core))
         positions, heights = np.hstack([part.peaks(level), part.peaks(-level)])
         order = np.argsort(positions)
@@ -180,8 +181,10 @@ def _survey(
                 # Nearer than this, a peak may be a lobe that only large pulses have. Further off it is a
                 # neighbour, which a pulser or a periodic source puts at the same lag in every trace.
                 others = pulses.where(np.abs(pulses["position"] - position) > window // 2 + lobes.core)
-                lags = np.arange(-lobes.before, lobes.after + 1)
-                curves.append(np.where(covered(position + lags, others["start"], others["stop"]), 0, curve))
+                spans = np.column_stack([others["start"], others["stop"]]) - position + lobes.before
+                for start, stop in np.maximum(spans, 0).tolist():
+                    curve[start:stop] = 0
+                curves.append(curve)
     return seen, inverted
 
 
@@ -200,7 +203,9 @@ def _with_measured(lobes: Lobes, seen: dict[int, list[Array]]) -> Lobes:
     octaves = np.array(sorted(octave for octave, curves in seen.items() if len(curves) >= fewest), int)
     if len(octaves) == 0:
         return lobes
-    rows = [np.maximum(lobes.envelopes[0], np.median(seen[octave], axis=0)) for octave in octaves.tolist()]
+    rows = [
+        np.maximum(lobes.envelopes[0], row_medians(np.transpose(seen[octave]))) for octave in octaves.tolist()
+    ]
     nearest = 1 + np.abs(np.arange(OCTAVES)[:, None] - octaves - 0.1).argmin(axis=1)
     # Pulses well below any that were measured are taken to follow the average pulse.
     nearest[: octaves[0] - 1] = 0

@@ -174,10 +174,12 @@ class Lobes(Result):
     def _pedestal_free(self) -> tuple[Array, Array]:
         """Orthonormal rows for an offset, a slope and a delay, and the core of the pulse without them."""
         model = self.response[self.before - self.core : self.before + self.core + 1]
-        basis = np.linalg.qr(
-            np.column_stack([np.ones(len(model)), np.arange(len(model)), np.gradient(model)])
-        )[0].T
+        basis = np.linalg.qr(np.column_stack([np.ones(len(model)), np.arange(len(model)), self._slope]))[0].T
         return np.ascontiguousarray(basis), model - basis @ model @ basis
+
+    @cached_property
+    def _slope(self) -> Array:
+        return np.asarray(np.gradient(self.response[self.before - self.core : self.before + self.core + 1]))
 
     def is_misshapen(self, filtered: Stream, positions: Array, heights: Array) -> Array:
         """Whether each peak differs from a pulse by more than noise, phase and energy can explain."""
@@ -185,7 +187,7 @@ class Lobes(Result):
         inside = (positions >= filtered.start + self.core) & (positions + self.core < filtered.stop)
         inside &= heights > 0
         rows = filtered.windows(positions[inside] - self.core, len(model)) - heights[inside, None] * model
-        slope = np.gradient(model)
+        slope = self._slope
         misfit = np.einsum("nl,nl->n", rows, rows) - np.einsum("nl,l->n", rows, slope) ** 2 / (slope @ slope)
         allowed = _MISFIT_SHARE * heights[inside] ** 2 * (model @ model)
         misshapen = np.ones(len(positions), bool)

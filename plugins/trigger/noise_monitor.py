@@ -20,7 +20,6 @@ from chainrun.core import (
 )
 from chainrun.plugins.dsp.intervals import covered, is_largest_within, ragged_ranges, total_length, union
 from chainrun.plugins.dsp.multirate import decimated
-from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.quality.reasons import VetoReason, intervals
@@ -28,9 +27,8 @@ from chainrun.plugins.trigger import noise_level as maths
 from chainrun.plugins.trigger.dead_time import fault_reach, fault_vetoes
 from chainrun.plugins.trigger.lobes import Lobes
 from chainrun.plugins.trigger.optimum_trigger import Trigger
+from chainrun.plugins.trigger.quiet_spans import trial_spans
 
-# Gives the usual noise to 1%, from sixteen parts of the run.
-_SAMPLING = Sampling(span=(64, 2**18), total=(1024, 2**21))
 # Closer samples of the filtered stream add little, and a peak between these loses only a few percent.
 _SAMPLES_A_FWHM = 4
 # Every span is filtered this much further to each side, which bounds the longest scale.
@@ -117,7 +115,7 @@ class NoiseMonitor(Processor):
         test = maths.NoiseTest(freedom, tolerance, _LONGEST_SCALE_SAMPLES // (stride * count))
         usual = UsualNoise(stride, count, freedom, 1.0, test)
         pieces, margin = [], _mask_reach(usual, filter, lobes)
-        for span in _SAMPLING.spans(filtered, filter.window):
+        for span in trial_spans(filtered, filter.window):
             wider = span.widened(margin, margin)
             dead = fault_vetoes(filtered.channel, span, faults.read(wider), filter)
             flags = heater.read(wider) if heater else None

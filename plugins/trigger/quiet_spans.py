@@ -9,14 +9,23 @@ from chainrun.plugins.dsp.intervals import union
 from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
 
-# Enough noise to measure its RMS to well under 1%.
-_SAMPLING = Sampling(span=(256, 2**19), total=(2048, 2**22))
+# Enough noise to measure its RMS to well under 1%, from up to sixteen parts of the run.
+TRIAL_SAMPLING = Sampling(span=(128, 2**19), total=(2048, 2**22))
+# Beyond the tail of the longest lobes.
+_MARGIN_WINDOWS = 8
 # Noise does not reach this, so leaving out what does cannot bias the RMS.
 _PULSE_SIGMAS = 6.0
 # Steady noise does not take the RMS of this many windows this far over the usual one.
 _BLOCK_WINDOWS, _LOUD_RATIO = 8, 1.3
 # If less of the run has the noise of the spectrum, that is not the usual noise.
 _LEAST_USUAL_SHARE = 0.25
+
+
+def trial_spans(filtered: Probe[Stream], window: int, sampling: Sampling = TRIAL_SAMPLING) -> Iterator[Span]:
+    """The trigger, the veto and the monitor learn from the same spans, so each is read and filtered once."""
+    for span in sampling.spans(filtered, window):
+        filtered.read(span.widened(_MARGIN_WINDOWS * window, _MARGIN_WINDOWS * window))
+        yield span
 
 
 def quiet_spans(
@@ -45,7 +54,7 @@ def _far_from_pulses(
     filtered: Probe[Stream], filter: Filter, faults: Probe[Table] | None, heater: Probe[Table] | None
 ) -> Iterator[tuple[Span, Array, Array]]:
     window = filter.window
-    for span in _SAMPLING.spans(filtered, window):
+    for span in trial_spans(filtered, window):
         wider = span.widened(2 * window, window)
         part = filtered.read(wider)
         both_signs = (part.peaks(sign * _PULSE_SIGMAS * filter.sigma) for sign in (1, -1))
