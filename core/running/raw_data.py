@@ -14,6 +14,8 @@ Record = Mapping[str, Any]
 _PIECE_BYTES = 2**16
 # The options that pick one of several recordings in a file.
 _PICKS = ("tree", "branch", "table", "dataset", "group", "signals", "columns")
+# The options of a simulation that leave a channel's samples as they are.
+_NOT_OF_SAMPLES = {"channels", "mass_kg"}
 
 
 def digest_of(path: Path | RemoteFile) -> str:
@@ -40,7 +42,7 @@ def raw_data_of(provenance: Record) -> list[Record]:
     picks = {key: options[key] for key in _PICKS if options.get(key) is not None}
     if input["files"]:
         return [{**file, "picks": picks} for file in input["files"]]
-    made_by = options.get("samples") or {key: value for key, value in options.items() if key != "channels"}
+    made_by = options.get("samples") or {key: options[key] for key in options.keys() - _NOT_OF_SAMPLES}
     digest = hashlib.sha256(json.dumps(made_by, sort_keys=True).encode()).hexdigest()[:32]
     return [{"path": f"the same samples of the reader '{options['reader']}'", "digest": digest, "picks": {}}]
 

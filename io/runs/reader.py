@@ -20,7 +20,7 @@ from chainrun.io.runs.heater import HeaterColumn, flags_by_channel
 from chainrun.io.runs.joined import REPAIRS, JoinedChannel, JoinedSource
 from chainrun.io.runs.numbering import Files, Join, Placed, number_blocks
 
-SCALE_OPTIONS = ("adc_per_kev", "adc_min", "adc_max")
+SCALE_OPTIONS = ("adc_per_kev", "adc_min", "adc_max", "mass_kg")
 # A run of a thousand files can have a note for each.
 _MOST_NOTES = 20
 
@@ -38,6 +38,8 @@ class SampleReader(Reader):
     """The value at which the digitiser clips from below: one number, or one for each channel number."""
     adc_max: float | dict[int, float] | None = None
     """The value at which it clips from above."""
+    mass_kg: PositiveFloat | dict[int, PositiveFloat] | None = None
+    """The detector's mass, for a rate per kg: one number, or one for each channel number."""
     auxiliary: list[int] | None = None
     """Channels that other channels' processors may read, but on which the chain does not run."""
     channel: int | None = Field(default=None, ge=0, lt=2**31)

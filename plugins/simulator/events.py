@@ -69,6 +69,10 @@ def _processes(settings: Settings, channel: int, epoch: int) -> Iterator[Table]:
     times_s = _times(random, epoch, settings.source_rate_hz)
     yield pulses(random, _singles(times_s, _source_energies(random, len(times_s))))
 
+    random = settings.random(Draw.CONTINUUM, channel, epoch)
+    times_s = _times(random, epoch, settings.continuum_rate_hz)
+    yield pulses(random, _singles(times_s, _continuum_energies(random, settings, len(times_s))))
+
     yield pulses(settings.random(Draw.HEATER, channel, epoch), _heater(settings, epoch), Kind.HEATER)
 
     if settings.run != "noise":
@@ -143,6 +147,13 @@ def _source_energies(random: np.random.Generator, count: int) -> Array:
     shares = shares * np.exp(-300 / lines)
     gammas = random.choice(lines, count, p=shares / shares.sum())
     return _deposits(random, np.where(random.random(count) < _K_40_SHARE_OF_SOURCE, K_40_KEV, gammas))
+
+
+def _continuum_energies(random: np.random.Generator, settings: Settings, count: int) -> Array:
+    if settings.continuum_slope_kev is None:
+        return random.uniform(0, settings.continuum_end_kev, count)
+    # An exponential that is wrapped round is the same exponential, cut off.
+    return random.exponential(settings.continuum_slope_kev, count) % settings.continuum_end_kev
 
 
 def _background(random: np.random.Generator, epoch: int) -> Table:

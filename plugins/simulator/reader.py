@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal, TypeVar
 
-from pydantic import Field, field_validator
+from pydantic import Field, PositiveFloat, field_validator
 
-from chainrun.core import Hertz, Reader, Seconds, Source
+from chainrun.core import Hertz, InputError, KeV, Reader, Seconds, Source
 from chainrun.plugins.simulator.settings import Run, Settings
 
 Value = TypeVar("Value")
@@ -37,6 +37,8 @@ class Simulator(Reader):
     """How many bolometers, numbered from 1. By default 2, and 4 in a tower."""
     state_scale: bool | None = None
     """Whether the input states `adc_per_kev`. By default it does, except for a tower."""
+    mass_kg: PositiveFloat | dict[int, PositiveFloat] | None = None
+    """The mass that the input states: one number, or one for each channel number."""
     po_rate: EventRate | None = None
     """Po-210 decays in each crystal. By default 10 and 16 mHz in the paper's two, and 2 mHz in a tower."""
     source_rate: EventRate | None = None
@@ -47,6 +49,12 @@ class Simulator(Reader):
     """Spikes in the electronics. By default 2 mHz."""
     vibration_rate: EventRate | None = None
     """Knocks that make the crystal ring. By default 1 mHz."""
+    continuum_rate: EventRate = 0.0
+    """Further particles in each crystal, with energies from 0 to `continuum_end`."""
+    continuum_end: KeV = Field(120.0, gt=0)
+    """Where their spectrum ends."""
+    continuum_slope: KeV | None = Field(None, gt=0)
+    """Their spectrum falls by a factor e over this energy. By default it is flat."""
     shape_spread: float = Field(0.0, ge=0, le=0.1)
     """The rms fraction by which rise and decay times vary at random from pulse to pulse."""
     gain_drift: float | None = Field(None, ge=0, le=0.1)
@@ -90,6 +98,9 @@ class Simulator(Reader):
             heater_rate_hz=_given(self.heater_rate, 0.0 if quiet else 0.05),
             spike_rate_hz=_given(self.spike_rate, 0.0 if quiet else 0.002),
             vibration_rate_hz=_given(self.vibration_rate, 0.0 if quiet else 0.001),
+            continuum_rate_hz=self.continuum_rate,
+            continuum_end_kev=self.continuum_end,
+            continuum_slope_kev=self.continuum_slope,
             shape_spread=self.shape_spread,
             gain_drift=_given(self.gain_drift, 0.01 if tower else 0.0),
             shared_noise=_given(self.shared_noise, 1.0 if tower else 0.0),
@@ -100,11 +111,16 @@ class Simulator(Reader):
             gain_steps=self.gain_steps,
         )
         duration_s = _given(self.duration, _DAY_S / 2 if calibrating else _DAY_S)
+        numbers = range(1, settings.bolometers + 1)
+        masses = self.mass_kg if isinstance(self.mass_kg, dict) else dict.fromkeys(numbers, self.mass_kg)
+        if unknown := masses.keys() - numbers:
+            raise InputError(f"the simulator has no channel {min(unknown)}, which `mass_kg` names.")
         return SimulatedRun(
             settings,
             length=round(duration_s * self.sample_rate),
             sensors=_given(self.auxiliary, 2 if tower else 0),
             state_scale=_given(self.state_scale, not tower),
+            masses_kg={number: mass for number, mass in masses.items() if mass},
         )
 
 

@@ -32,6 +32,7 @@ class Draw(IntEnum):
     COINCIDENCES = 12
     BURSTS = 13
     READOUT = 14
+    CONTINUUM = 15
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,9 @@ class Settings:
     heater_rate_hz: float
     spike_rate_hz: float
     vibration_rate_hz: float
+    continuum_rate_hz: float
+    continuum_end_kev: float
+    continuum_slope_kev: float | None
     shape_spread: float
     gain_drift: float
     shared_noise: float

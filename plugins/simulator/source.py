@@ -33,13 +33,16 @@ class SimulatedRun(Source):
     simulated = True
     tables = frozenset({"heater", "truth"})
 
-    def __init__(self, settings: Settings, length: int, sensors: int, state_scale: bool) -> None:
+    def __init__(
+        self, settings: Settings, length: int, sensors: int, state_scale: bool, masses_kg: Mapping[int, float]
+    ) -> None:
         self.settings = settings
         self._length, self._sensors, self._state_scale = length, sensors, state_scale
+        self._masses_kg = masses_kg
         self.channels = self._describe_channels()
 
-    def __reduce__(self) -> tuple[type[SimulatedRun], tuple[Settings, int, int, bool]]:
-        return SimulatedRun, (self.settings, self._length, self._sensors, self._state_scale)
+    def __reduce__(self) -> tuple[type[SimulatedRun], tuple[object, ...]]:
+        return SimulatedRun, (self.settings, self._length, self._sensors, self._state_scale, self._masses_kg)
 
     def _describe_channels(self) -> Mapping[int, ChannelInfo]:
         segments = np.array([[0, self._length]], np.int64)
@@ -49,6 +52,8 @@ class SimulatedRun(Source):
             metadata: dict[str, float] = {"adc_min": ADC_MIN, "adc_max": ADC_MAX}
             if self._state_scale and not is_sensor:
                 metadata["adc_per_kev"] = bolometer(self.settings, number).adc_per_kev
+            if number in self._masses_kg:
+                metadata["mass_kg"] = self._masses_kg[number]
             channels[int(number)] = ChannelInfo(
                 int(number), self.settings.rate_hz, segments, is_sensor, metadata
             )
