@@ -25,7 +25,7 @@ from .model.processor import (
     makes_table as makes_table,
 )
 from .model.records import Records as Records
-from .model.result import Curve as Curve, PassFraction as PassFraction, Result as Result
+from .model.result import Curve as Curve, Matrix as Matrix, PassFraction as PassFraction, Result as Result
 from .model.source import ChannelInfo as ChannelInfo, Reader as Reader, Source as Source
 from .model.stream import Array as Array, Stream as Stream
 from .model.table import Table as Table

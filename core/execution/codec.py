@@ -4,11 +4,11 @@ import dataclasses
 import json
 from collections.abc import Iterator, Mapping
 from enum import Enum
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from chainrun.core.model.result import Curve, PassFraction, Result
+from chainrun.core.model.result import OutputObject, Result
 from chainrun.core.model.table import Table
 
 # The widest item, complex128, so that arrays are used in place.
@@ -34,7 +34,7 @@ def encode(value: object) -> bytes:
             return ["dict", *([outline(key), outline(entry)] for key, entry in item.items())]
         if isinstance(item, tuple | list):
             return ["tuple" if isinstance(item, tuple) else "list", *map(outline, item)]
-        if isinstance(item, Result | Curve | PassFraction) and dataclasses.is_dataclass(item):
+        if isinstance(item, Result | OutputObject) and dataclasses.is_dataclass(item):
             fields = {
                 field.name: getattr(item, field.name) for field in dataclasses.fields(item) if field.init
             }
@@ -67,7 +67,7 @@ def decode(blob: bytes) -> Any:
             case ["list", *entries]:
                 return list(map(build, entries))
             case ["object", name, fields]:
-                known = {_class_name(cls): cls for cls in (Curve, PassFraction, *_descendants(Result))}
+                known = {_class_name(cls): cls for cls in (*get_args(OutputObject), *_descendants(Result))}
                 return known[name](**build(fields))
         return item
 

@@ -19,7 +19,7 @@ from chainrun.core.library.recorded_inputs import found_again
 from chainrun.core.model.errors import ChainrunError, InputError, OutputError
 from chainrun.core.model.outcome import Plot
 from chainrun.core.model.processor import Kind
-from chainrun.core.model.result import Curve, PassFraction
+from chainrun.core.model.result import OutputObject
 from chainrun.core.model.table import Table
 from chainrun.core.planning.graph import results_behind
 from chainrun.core.planning.plan import Plan
@@ -38,7 +38,7 @@ class _MemoryWriter:
     def append(self, tree: str, rows: Table) -> None:
         self.trees.setdefault(tree, []).append(rows)
 
-    def put(self, path: str, item: Curve | PassFraction | str) -> None:
+    def put(self, path: str, item: OutputObject | str) -> None:
         """The results hold these."""
 
     def close(self) -> None:

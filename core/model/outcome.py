@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from chainrun.core.model.context import Message
 from chainrun.core.model.errors import Status
-from chainrun.core.model.result import Curve, PassFraction
+from chainrun.core.model.result import OutputObject
 from chainrun.core.model.table import Table
 
 if TYPE_CHECKING:
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # Of output files. It rises only if an older release would misread them.
 FORMAT_VERSION = 1
+# The `channel` of rows that hold for all channels together.
+ALL_CHANNELS = -1
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class ReportContent:
     detailed: Sequence[int]
     """The channels whose plots to show."""
     plots: Callable[[int], Sequence[Plot]]
+    combined_plots: Sequence[Plot] = ()
+    """Those of all channels together."""
 
 
 class Writer(Protocol):
@@ -60,7 +64,7 @@ class Writer(Protocol):
     def append(self, tree: str, rows: Table) -> None:
         """Add rows to a tree. The first call, even with no rows, fixes its columns and their types."""
 
-    def put(self, path: str, item: Curve | PassFraction | str) -> None:
+    def put(self, path: str, item: OutputObject | str) -> None:
         """Write one object, such as `ch1/kernel`."""
 
     def close(self) -> None:

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -75,6 +75,25 @@ class PassFraction:
             axes.set_xscale("log")
 
 
+@dataclass(frozen=True)
+class Matrix:
+    """Values in the bins of two axes, `values[x, y]`, written as a TH2D."""
+
+    title: str
+    x_title: str
+    y_title: str
+    x_edges: Array
+    y_edges: Array
+    values: Array
+
+    def plot(self, axes: Axes) -> None:
+        axes.pcolormesh(self.x_edges, self.y_edges, self.values.T, cmap="Blues", rasterized=True)
+        axes.set(title=self.title, xlabel=self.x_title, ylabel=self.y_title)
+
+
+OutputObject = Curve | PassFraction | Matrix
+
+
 class Result:
     """The base of results. Subclass it as a frozen dataclass.
 
@@ -90,13 +109,21 @@ class Result:
         """This channel's cells of the closing table, by column title, each with its unit."""
         return {}
 
-    def objects(self) -> Mapping[str, Curve | PassFraction]:
+    def objects(self) -> Mapping[str, OutputObject]:
         """What to write in this channel's folder, by name."""
         return {}
 
     def tables(self) -> Mapping[str, Table]:
         """This channel's rows of trees that all channels share. A `channel` column is added."""
         return {}
+
+    def combined(self, other: Self) -> Self:
+        """The result of this channel, or of those so far, together with another channel's.
+
+        If a class defines it, the `tables` of all channels together are written as channel -1, and their
+        `objects` in the folder `all`. Raise `ChannelError` if the two do not go together.
+        """
+        raise NotImplementedError
 
     def plot(self) -> Figure:
         """`objects` side by side, on a new figure. A notebook shows this by itself."""

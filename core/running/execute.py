@@ -51,6 +51,7 @@ def execute(
                 channels=stored.outcomes,
                 detailed=_detailed(prepared.file.detail, stored.outcomes),
                 plots=stored.plots,
+                combined_plots=stored.combined_plots(),
             )
             with one_blas_thread():
                 page, problems = _report(content, request, terminal)

@@ -129,7 +129,7 @@ def _stream_steps(plan: Plan) -> list[str]:
 def _input(input: Input, source: Source) -> Record:
     files = [{**_file(path), "digest": digest_of(path)} for path in input.paths]
     record = {"reader": input.offer.qualified, "simulated": source.simulated, "files": files}
-    earlier = [] if source.has_stream else [installed().hook.chainrun_provenance(path=p) for p in input.paths]
+    earlier = (installed().hook.chainrun_provenance(path=p) for p in input.paths if not source.has_stream)
     raw_data = [file for each in earlier if each for file in raw_data_of(each)]
     return record | ({"raw_data": raw_data} if raw_data else {})
 

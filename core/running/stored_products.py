@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +14,9 @@ from chainrun.core.execution.engine import Engine, with_channel
 from chainrun.core.execution.method_calls import naming_the_step
 from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.execution.tasks import call_once
+from chainrun.core.model.context import Message
 from chainrun.core.model.errors import ChannelError, ProcessorError, Status
-from chainrun.core.model.outcome import ChannelOutcome, Plot, Writer
+from chainrun.core.model.outcome import ALL_CHANNELS, ChannelOutcome, Plot, Writer
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.result import Result
 from chainrun.core.model.table import Table
@@ -31,6 +32,7 @@ class StoredProducts:
     def __init__(self, engine: Engine) -> None:
         self.engine, self._plan, self._store = engine, engine.plan, engine.store
         self._failures = self._store.failures(before_phase=len(self._plan.phases))
+        self._good = [channel for channel in self._plan.channels if channel not in self._failures]
 
     @cached_property
     def outcomes(self) -> list[ChannelOutcome]:
@@ -38,17 +40,24 @@ class StoredProducts:
 
     def write(self, writer: Writer) -> None:
         """Everything but the provenance. A failed channel leaves only its row of `summary`."""
-        for channel in self._plan.channels:
-            if channel in self._failures:
-                continue
+        for channel in self._good:
             for table in self._plan.written:
                 for rows in self._rows(table, channel):
                     writer.append(table.name, with_channel(rows, channel))
-            for name, rows in self._offered(channel, "tables").items():
-                writer.append(name, with_channel(rows, channel))
-            for name, item in self._offered(channel, "objects").items():
-                writer.put(f"ch{channel}/{name}", item)
+            _write_results(writer, self._results(channel), channel, f"ch{channel}")
+        _write_results(writer, self._combined[0], ALL_CHANNELS, "all")
         writer.append("summary", _summary(self.outcomes))
+
+    def combined_plots(self) -> list[Plot]:
+        """Those that need nothing but results that were combined."""
+        known = {node.products[0]: result for node, result in self._combined[0].items()}
+        plots = []
+        for node in self._plan.nodes:
+            given = {name: known[need] for name, need in node.needs.items() if need in known}
+            if node.stage.supplied == ("figure",) and 0 < len(given) == len(node.needs):
+                method = getattr(node.step.processor, node.stage.method)
+                plots.append(Plot(node.step.name, node.provides[0], partial(_draw_with, method, given)))
+        return plots
 
     def plots(self, channel: int) -> list[Plot]:
         """For a failed channel, only the plots of what was learned before it failed."""
@@ -76,15 +85,34 @@ class StoredProducts:
                 return
             yield piece
 
-    def _offered(self, channel: int, method: str) -> dict[str, Any]:
-        offered: dict[str, Any] = {}
+    def _results(self, channel: int) -> dict[Node, Result]:
+        results = {}
         for node in self._plan.nodes:
             if node.stage.kind is Kind.RESULT and node.input == self._plan.main:
                 blob = self._store.result(node.products[0].key, channel)
                 if blob and isinstance(result := decode(blob), Result):
-                    with naming_the_step(node, f"the {method} of channel {channel}"):
-                        offered |= getattr(result, method)()
-        return offered
+                    results[node] = result
+        return results
+
+    @cached_property
+    def _combined(self) -> tuple[dict[Node, Result], dict[Node, tuple[int, Message]]]:
+        """The results of all good channels together; and for those that have none, which channel is why."""
+        totals: dict[Node, Result] = {}
+        refused: dict[Node, tuple[int, Message]] = {}
+        for channel in self._good:
+            for node, result in self._results(channel).items():
+                if type(result).combined is Result.combined or node in refused:
+                    continue
+                try:
+                    if channel == ALL_CHANNELS:
+                        raise ChannelError("its number stands for all channels. Renumber it.")
+                    with naming_the_step(node, f"the sum up to channel {channel}"):
+                        totals[node] = totals[node].combined(result) if node in totals else result
+                except ChannelError as error:
+                    text = f"Nothing is written for all channels together: {error.reason}"
+                    refused[node] = channel, Message(node.step.name, text, is_warning=True)
+                    totals.pop(node, None)
+        return totals, refused
 
     def _outcome(self, channel: int) -> ChannelOutcome:
         status, reason = self._failures.get(channel, (Status.GOOD, ""))
@@ -95,9 +123,32 @@ class StoredProducts:
         summary = {"sample_rate_hz": info.rate_hz, "recorded_time_s": recorded_time_s}
         headline: Mapping[str, str] = {}
         if status is Status.GOOD:
-            summary |= self._offered(channel, "summary")
-            headline = self._offered(channel, "headline")
-        return ChannelOutcome(channel, status, reason, summary, headline, self._store.messages(channel))
+            results = self._results(channel)
+            summary |= _offered(results, channel, "summary")
+            headline = _offered(results, channel, "headline")
+        refusals = [message for number, message in self._combined[1].values() if number == channel]
+        return ChannelOutcome(
+            channel, status, reason, summary, headline, self._store.messages(channel) + refusals
+        )
+
+
+def _offered(results: Mapping[Node, Result], channel: int, method: str) -> dict[str, Any]:
+    offered: dict[str, Any] = {}
+    for node, result in results.items():
+        with naming_the_step(node, f"the {method} of channel {channel}"):
+            offered |= getattr(result, method)()
+    return offered
+
+
+def _write_results(writer: Writer, results: Mapping[Node, Result], channel: int, folder: str) -> None:
+    for name, rows in _offered(results, channel, "tables").items():
+        writer.append(name, with_channel(rows, channel))
+    for name, item in _offered(results, channel, "objects").items():
+        writer.put(f"{folder}/{name}", item)
+
+
+def _draw_with(method: Callable[..., None], results: Mapping[str, Result], figure: Figure) -> None:
+    method(figure=figure, **results)
 
 
 def draw(node: Node, evaluator: SpanEvaluator, figure: Figure) -> None:

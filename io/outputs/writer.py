@@ -6,9 +6,9 @@ import numpy as np
 import uproot
 from uproot.writing import identify
 
-from chainrun.core import Array, Curve, PassFraction, Table
+from chainrun.core import Array, Curve, Matrix, PassFraction, Table
 from chainrun.core.model.errors import OutputError
-from chainrun.core.model.result import ONE_SIGMA
+from chainrun.core.model.result import ONE_SIGMA, OutputObject
 
 # Small baskets make a file tens of times slower to write and to read.
 _BASKET_ROWS = 2**15
@@ -100,12 +100,14 @@ class RootWriter:
             self._trees[tree] = _BufferedTree(*self._claim(tree), rows)
         self._trees[tree].append(rows)
 
-    def put(self, path: str, item: Curve | PassFraction | str) -> None:
+    def put(self, path: str, item: OutputObject | str) -> None:
         folder, name = self._claim(path)
         if isinstance(item, Curve):
             folder[name] = _histogram(name, item)
         elif isinstance(item, PassFraction):
             folder[name] = _efficiency(name, item)
+        elif isinstance(item, Matrix):
+            folder[name] = _matrix(name, item)
         else:
             folder[name] = item
 
@@ -126,15 +128,20 @@ class RootWriter:
         return self._folders[folder], name
 
 
-def _histogram(name: str, curve: Curve) -> Any:
-    edges, values = np.asarray(curve.edges, np.float64), np.asarray(curve.values, np.float64)
-    if len(values) == 0 or edges.shape != (len(values) + 1,) or not np.all(np.diff(edges) > 0):
-        raise OutputError(
-            f"the histogram '{name}' needs rising edges, one more than its {len(values)} values."
-        )
+def _axis(name: str, axis: str, title: str, given: Array, bins: int) -> tuple[Any, Array]:
+    """An axis of the histogram `name`, and the centres of its bins."""
+    edges = np.asarray(given, np.float64)
+    if bins == 0 or edges.shape != (bins + 1,) or not np.all(np.diff(edges) > 0):
+        raise OutputError(f"the histogram '{name}' needs rising edges, one more than its {bins} values.")
     even = np.linspace(edges[0], edges[-1], len(edges))
     is_even = np.allclose(edges, even, rtol=0, atol=1e-9 * (even[1] - even[0]))
-    centres = (edges[1:] + edges[:-1]) / 2
+    made = identify.to_TAxis(axis, title, bins, edges[0], edges[-1], None if is_even else edges)
+    return made, (edges[1:] + edges[:-1]) / 2
+
+
+def _histogram(name: str, curve: Curve) -> Any:
+    values = np.asarray(curve.values, np.float64)
+    axis, centres = _axis(name, "xaxis", curve.x_title, curve.edges, len(values))
     flow = np.array([curve.underflow, curve.overflow], np.float64)
     weights = np.where(np.isfinite(values), values, 0)
     squares = weights if curve.variances is None else np.asarray(curve.variances, np.float64)
@@ -149,10 +156,32 @@ def _histogram(name: str, curve: Curve) -> Any:
         fTsumwx=(weights * centres).sum(),
         fTsumwx2=(weights * centres**2).sum(),
         fSumw2=None if curve.variances is None else np.concatenate([flow[:1], squares, flow[1:]]),
-        fXaxis=identify.to_TAxis(
-            "xaxis", curve.x_title, len(values), edges[0], edges[-1], None if is_even else edges
-        ),
+        fXaxis=axis,
         fYaxis=identify.to_TAxis("yaxis", curve.y_title, 1, 0.0, 1.0),
+    )
+
+
+def _matrix(name: str, matrix: Matrix) -> Any:
+    values = np.asarray(matrix.values, np.float64)
+    x_axis, x = _axis(name, "xaxis", matrix.x_title, matrix.x_edges, values.shape[0])
+    y_axis, y = _axis(name, "yaxis", matrix.y_title, matrix.y_edges, values.shape[1])
+    weights = np.where(np.isfinite(values), values, 0)
+    along_x, along_y = weights.sum(axis=1), weights.sum(axis=0)
+    return identify.to_TH2x(
+        fName=name,
+        fTitle=matrix.title,
+        data=np.pad(values, 1).T.ravel(),
+        fEntries=np.abs(weights).sum(),
+        fTsumw=weights.sum(),
+        fTsumw2=np.abs(weights).sum(),
+        fTsumwx=along_x @ x,
+        fTsumwx2=along_x @ x**2,
+        fTsumwy=along_y @ y,
+        fTsumwy2=along_y @ y**2,
+        fTsumwxy=x @ weights @ y,
+        fSumw2=None,
+        fXaxis=x_axis,
+        fYaxis=y_axis,
     )
 
 

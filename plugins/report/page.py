@@ -53,11 +53,12 @@ def render(content: ReportContent) -> str:
         element("style", Markup(files(__package__).joinpath("page.css").read_text("utf-8"))),
     )
     overview = overview_plots(content.channels) if len(content.channels) >= MANY_CHANNELS else []
+    together = [*_figures([*content.combined_plots, *overview])]
     body = element(
         "body",
         _header(content),
         _channel_table(content.channels, {channel.number for channel in detailed}),
-        element("section", element("h2", "All channels"), *_figures(overview)) if overview else "",
+        element("section", element("h2", "All channels"), *together) if together else "",
         *(_detail(channel, content.plots(channel.number)) for channel in detailed),
         _provenance(content),
     )
