@@ -21,13 +21,14 @@ def chainrun_readers() -> list[type[Reader]]:
     from chainrun.io.binary.tdms import TdmsReader
     from chainrun.io.binary.vdaq import Vdaq2Reader, Vdaq3Reader
     from chainrun.io.hdf5.reader import Hdf5Reader
+    from chainrun.io.outputs.spectra import SpectraReader
     from chainrun.io.root.reader import RootReader
     from chainrun.io.runs.arrays import ArrayReader
     from chainrun.io.text.reader import TextReader
 
     return [
         *(RootReader, LjhReader, NpyReader, BinaryReader, Hdf5Reader, TextReader, ArrayReader, TdmsReader),
-        *(CompassReader, WaveDumpReader, WaveDump2Reader, Vdaq2Reader, Vdaq3Reader),
+        *(CompassReader, WaveDumpReader, WaveDump2Reader, Vdaq2Reader, Vdaq3Reader, SpectraReader),
     ]
 
 

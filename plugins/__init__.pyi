@@ -13,8 +13,11 @@ from .pulse.average_pulser import AveragePulser as AveragePulser, PulseShape as 
 from .pulse.energy_scale import EnergyScale as EnergyScale
 from .quality.data_quality import DataQuality as DataQuality
 from .quality.reasons import VetoReason as VetoReason
+from .rates.combine import CombineSpectra as CombineSpectra
+from .rates.rate_spectrum import RateSpectrum as RateSpectrum
 from .records.record_fitter import RecordFitter as RecordFitter
 from .records.record_summary import RecordSummary as RecordSummary
+from .shape.fixed_shape_cut import FixedShapeCut as FixedShapeCut
 from .shape.pulse_parameters import PulseParameters as PulseParameters
 from .shape.shape_cut import ShapeCut as ShapeCut
 from .shape.shape_indicator import ShapeIndicator as ShapeIndicator

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -47,7 +47,7 @@ def raw_data_of(provenance: Record) -> list[Record]:
     return [{"path": f"the same samples of the reader '{options['reader']}'", "digest": digest, "picks": {}}]
 
 
-def first_repeat(outputs: Sequence[tuple[Sequence[Record], set[int]]]) -> tuple[int, int, str] | None:
+def first_repeat(outputs: Sequence[tuple[Sequence[Record], Set[int]]]) -> tuple[int, int, str] | None:
     """Of outputs, each as its raw data and its channels, two that share both; and what they share."""
     seen: dict[object, list[tuple[int, Record]]] = {}
     for later, (files, channels) in enumerate(outputs):

@@ -1,6 +1,6 @@
 """Adds average pulses to a copy of the stream, and sees what the chain makes of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -55,6 +55,8 @@ class Injector:
     random: np.random.Generator
     most_samples: int
     site: Site
+    may_be_own: Callable[[Table], Array] | None = None
+    """Which events can be those of injected pulses. By default, all."""
 
     def inject(self, amplitudes: Array) -> tuple[Table, Table]:
         """Injects `amplitudes` in turn, until they or `most_samples` are used up.
@@ -80,6 +82,7 @@ class Injector:
             if len(chosen):
                 edit = partial(add, positions[chosen], amplitudes[done : done + len(chosen)])
                 rows = self.events.edited(edit, self.site.seen_by).read(span.widened(self.near, self.near))
+                rows = rows.where(self.may_be_own(rows)) if self.may_be_own else rows
                 hits = largest_within(
                     samples[chosen], rows["sample"], rows["amplitude"], self.near, self.near
                 )

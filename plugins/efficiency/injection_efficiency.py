@@ -229,14 +229,13 @@ class InjectionEfficiency(Processor):
 
 
 def _amplitude_of(energy_kev: float, scale: EnergyScale) -> float:
-    square = scale.linear**2 + 4 * scale.quadratic * energy_kev
-    if not square > 0:
+    if math.isnan(amplitude := float(scale.to_amplitude(energy_kev))):
         raise ChannelError(
             f"there is no energy scale to inject {energy_kev:g} keV by. Set `adc_per_kev` on the input, or "
             "give InjectionEfficiency.amplitudes in sigma",
             Status.NO_CALIBRATION,
         )
-    return 2 * energy_kev / (scale.linear + math.sqrt(square))
+    return amplitude
 
 
 def _with_fates(pulses: Table, found: Table, vetoes: Table | None, filter: Filter) -> Table:

@@ -24,6 +24,14 @@ class EnergyScale(Result):
         sizes = np.asarray(amplitudes, float)
         return np.asarray(sizes * (self.linear + self.quadratic * sizes))
 
+    def to_amplitude(self, energies_kev: ArrayLike) -> Array:
+        """The inverse of `to_kev`. NaN for an energy that the scale does not reach."""
+        energies = np.asarray(energies_kev, float)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(
+                2 * energies / (self.linear + np.sqrt(self.linear**2 + 4 * self.quadratic * energies))
+            )
+
     def text(self, amplitude: float) -> str:
         """An amplitude for people: in keV if there is a scale, and else in the input's units."""
         return f"{self.to_kev(amplitude):#.3g} keV" if self.is_known else f"{amplitude:.4g}"

@@ -67,6 +67,7 @@ class ShapeAcceptance(Result):
 
     limit: maths.ShapeLimit
     points: Table
+    real_over_injected: maths.KeptRatio
 
     def share(self, origin: Origin) -> tuple[float, float]:
         """The efficiency over all sizes, and its error."""
@@ -125,7 +126,7 @@ class ShapeCut(Processor):
         heater: Table | None = None,
         scale: EnergyScale | None = None,
     ) -> ShapeAcceptance | None:
-        slope = self.max_misfit * _indicator_of_whole_pulse(shape_model, filter.sigma)
+        slope = self.max_misfit * shape_model.of_whole_pulse(filter.sigma)
         events, threshold_snr = _fitted(events, filter), trigger.threshold / filter.sigma
         large_snr = max(maths.clear_snr(slope), 2 * threshold_snr)
         near = (trigger.heater_before + trigger.heater_after) // 2
@@ -160,7 +161,11 @@ class ShapeCut(Processor):
         points = self._check(limit, small, particles, events.where(events["heater"]))
         amplitudes = points["snr"] * filter.sigma
         energies = (scale or stated_scale(channel)).to_kev(amplitudes)
-        acceptance = ShapeAcceptance(limit, points.with_columns(amplitude=amplitudes, energy_kev=energies))
+        acceptance = ShapeAcceptance(
+            limit,
+            points.with_columns(amplitude=amplitudes, energy_kev=energies),
+            maths.kept_ratio(limit, large, self.keep, large_snr),
+        )
         self._tell_of_losses(channel, acceptance, everywhere.where(everywhere["snr"] < large_snr))
         return acceptance
 
@@ -256,12 +261,6 @@ class ShapeCut(Processor):
         shares.set(xlabel=title, ylabel="Share of true pulses kept")
         shares.set_ylim(min(shares.get_ylim()[0], self.keep - 0.2), 1.01)
         shares.legend(loc="lower left")
-
-
-def _indicator_of_whole_pulse(model: ShapeModel, sigma: float) -> float:
-    """The shape indicator if the residuals were as large as a whole pulse of one sigma."""
-    pulse = sigma * model.fitter.spline(np.arange(model.length) - model.fitter.lead)
-    return float(pulse @ pulse) / (model.sigma**2 * (model.length - 2))
 
 
 def _fitted(events: Table, filter: Filter) -> Table:

@@ -55,6 +55,11 @@ class ShapeModel(Result):
     def reach(self) -> int:
         return self.length + abs(self.shift)
 
+    def of_whole_pulse(self, height: float) -> float:
+        """The indicator if the residuals were as large as a whole pulse of this height."""
+        pulse = height * self.fitter.spline(np.arange(self.length) - self.fitter.lead)
+        return float(pulse @ pulse) / (self.sigma**2 * (self.length - 2))
+
     def indicator(self, filtered: Stream, samples: Array) -> Array:
         """Equation 6.1 for triggers at `samples`. NaN where the fit range is not all there."""
         starts = samples + self.shift - self.fitter.lead

@@ -70,6 +70,24 @@ class ShapeLimit(Result):
         return np.asarray(_between(snr, self.excess_snr, self.excess) * below**2 * above**4)
 
 
+@dataclass(frozen=True)
+class KeptRatio(Result):
+    """The share of real pulses that a limit keeps, over that of injected ones, which have no misfit."""
+
+    snr: Array
+    ratio: Array
+
+    def __call__(self, snr: Array) -> Array:
+        return _between(snr, self.snr, self.ratio)
+
+
+def kept_ratio(limit: ShapeLimit, large: Table, keep: float, large_snr: float) -> KeptRatio:
+    """Up to `large_snr` the two are alike. Above, the limit keeps `keep` of real pulses and more of `large`."""
+    parts = [large.where(rows) for rows in groups(large["snr"], PULSES_A_SHARE / 2)]
+    ratios = [keep / max(limit.passes(part).mean(), keep) for part in parts]
+    return KeptRatio(np.append(large_snr, _middles(parts)), np.array([1, *ratios]))
+
+
 def clear_snr(slope: float) -> float:
     """The size from which the ceiling tells true pulses from disturbances."""
     return math.sqrt(_CEILING_IN_MEDIANS / 2 / slope)

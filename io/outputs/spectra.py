@@ -1,0 +1,124 @@
+"""The reader of the spectra in earlier outputs. uproot is imported when a file is opened."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from chainrun.core import Array, ChannelInfo, InputError, Reader, Source, Table
+from chainrun.core.running.raw_data import first_repeat, raw_data_of
+from chainrun.io.runs.files import DataFile, listed, naming_the_file
+from chainrun.io.runs.reader import all_simulated, limited_notes
+
+_TREE = "rate_spectrum"
+_TIMES = ("recorded_time_s", "live_time_s")
+
+
+class _Kind(NamedTuple):
+    """What two spectra must share to be added."""
+
+    bins: int
+    low_kev: float
+    high_kev: float
+    per_kg: bool
+
+    def __str__(self) -> str:
+        per = "kg" if self.per_kg else "detector"
+        return f"{self.bins} bins from {self.low_kev:.9g} to {self.high_kev:.9g} keV, per {per}"
+
+
+@dataclass
+class _Spectra(Source):
+    """Holds no spectrum: each is read when it is asked for. A `sample` is a file's place in the input."""
+
+    files: Sequence[DataFile]
+    channels: Mapping[int, ChannelInfo]
+    simulated: bool
+    warnings: Sequence[str] = ()
+
+    has_stream = False
+    tables = frozenset({"run_spectra"})
+
+    def read(self, channel: int, start: int, stop: int) -> Array:
+        raise InputError(f"{self.files[0].path}: it is read for its spectra, and has no samples.")
+
+    def read_table(self, name: str, channel: int, start: int, stop: int) -> Table:
+        """The rows of `rate_spectrum`, each with its bin's `response` and `covariance`."""
+        runs = self.channels[channel].segments[:, 0]
+        return Table.concat(self._rows(run, channel) for run in runs[(runs >= start) & (runs < stop)])
+
+    def _rows(self, run: int, channel: int) -> Table:
+        from chainrun.io.root.file import reopened
+
+        with naming_the_file(self.files[run].path):
+            directory = reopened(self.files[run]).directory
+            tree = directory[_TREE]
+            own = np.flatnonzero(tree["channel"].array(library="np") == channel)
+            rows = Table(tree.arrays(entry_start=own[0], entry_stop=own[-1] + 1, library="np"))
+            matrices = {n: directory[f"ch{channel}/rate_{n}"].values().T for n in ("response", "covariance")}
+            return rows.without("channel").with_columns(sample=np.full(len(rows), run), **matrices)
+
+
+class SpectraReader(Reader):
+    """The spectra of earlier outputs, file by file, for `CombineSpectra`."""
+
+    name: ClassVar[str] = "spectra"
+    reads_urls: ClassVar[bool] = True
+
+    def open(self, paths: Sequence[Path]) -> Source:
+        from chainrun.io.root.file import RootFile
+
+        files, raw_data, simulated, warnings = [DataFile.at(path) for path in paths], [], {}, []
+        first_kinds: dict[int, tuple[_Kind, Path]] = {}
+        runs: dict[int, list[int]] = defaultdict(list)
+        times: dict[int, Counter[str]] = defaultdict(Counter)
+        # Most files have the same channels, and share one set.
+        channel_sets: dict[frozenset[int], frozenset[int]] = {}
+        for run, (path, file) in enumerate(zip(paths, files, strict=True)):
+            with naming_the_file(path):
+                root = RootFile(file)
+                if (provenance := root.provenance()) is None or _TREE not in root.trees:
+                    raise InputError(
+                        f"{path}: it {'has no ' + repr(_TREE) if provenance else 'is not an output of chainrun'}"
+                        ". Give outputs of chains/cuore_spectrum.yaml, or of another chain with RateSpectrum."
+                    )
+                root.check_output(provenance)
+                rows = Table({n: root.column(_TREE, n) for n in ("channel", "low_kev", "high_kev", "per_kg")})
+                wanted = root.branches("summary").keys() & {"channel", "status", *_TIMES}
+                summary = Table({name: root.column("summary", name) for name in wanted})
+            good = summary.where(summary["status"] == 0)
+            for index, number in enumerate(good["channel"].tolist()):
+                own = rows.where(rows["channel"] == number)
+                kind = _Kind(len(own), own["low_kev"][0], own["high_kev"][-1], own["per_kg"][0])
+                first, other = first_kinds.setdefault(number, (kind, path))
+                if kind != first:
+                    raise InputError(
+                        f"{path}: channel {number} has {kind}, but in {other} it has {first}. Make all "
+                        "runs with the same bins, and with `mass_kg` in all or in none."
+                    )
+                runs[number].append(run)
+                times[number].update(
+                    {name: good[name][index] if name in good else math.nan for name in _TIMES}
+                )
+            if len(failed := summary["channel"][summary["status"] != 0]):
+                warnings.append(
+                    f"{path}: channel {listed(failed)} failed in that run, and is left out of it."
+                )
+            numbers = frozenset(good["channel"].tolist())
+            raw_data.append((raw_data_of(provenance), channel_sets.setdefault(numbers, numbers)))
+            simulated[str(path)] = bool(provenance.get("simulated"))
+        if repeat := first_repeat(raw_data):
+            earlier, later, shared = repeat
+            raise InputError(
+                f"{paths[later]}: it was made from the same raw data as {paths[earlier]} ({shared}), so its "
+                "counts and exposure would count twice. Leave one of them out."
+            )
+        channels = {
+            number: ChannelInfo(number, math.nan, np.add.outer(runs[number], [0, 1]), metadata=times[number])
+            for number in sorted(runs)
+        }
+        return _Spectra(files, channels, all_simulated(simulated), limited_notes(warnings))

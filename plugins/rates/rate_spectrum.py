@@ -1,0 +1,225 @@
+"""From a run's selected events to a spectrum in counts / (keV kg day)."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from chainrun.core import (
+    Array,
+    Channel,
+    ChannelError,
+    KeV,
+    Probe,
+    Processor,
+    Recording,
+    Status,
+    Stream,
+    Table,
+    draws,
+    makes_result,
+)
+from chainrun.core.model.options import TIME
+from chainrun.plugins.dsp.peaks import crossing_chance, neighbour_correlation
+from chainrun.plugins.efficiency.injection import MOST_SAMPLES, Injector, generator
+from chainrun.plugins.efficiency.injection_checks import tell_site
+from chainrun.plugins.efficiency.injection_site import Site, checked_scale
+from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.rates import noise_triggers, plots, response
+from chainrun.plugins.rates.injected import Continuum, dead_share, is_heater
+from chainrun.plugins.rates.spectrum import Spectrum, Spoiled
+from chainrun.plugins.shape.shape_cut import ShapeAcceptance
+from chainrun.plugins.spectra.select import CutFlow
+from chainrun.plugins.trigger.noise_monitor import noise_ratios
+from chainrun.plugins.trigger.optimum_trigger import Trigger
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Fewer leave errors of over 10% near the threshold, and more cost over three times a day's own filtering.
+_PULSES = (4000, 20_000)
+# An event is an injected pulse's within this many FWHM, several times the jitter at the threshold.
+_NEAR_FWHM = 1.5
+# Aliasing and a corrected gain move energies by a smaller share.
+_SIZE_SHARE = 0.05
+# From here on the noise is under that share.
+_LARGE_SIGMAS = 20.0
+# The columns of built-in steps in which a real pulse may differ from the average one.
+_OF_SHAPE = ("shape_indicator", "rise_time_s", "decay_time_s")
+
+
+class RateSpectrum(Processor):
+    """The spectrum of `events` in counts / (keV kg day), with its efficiency and its response matrix.
+
+    Injected pulses go through every step before it, so put it after the cuts. Heater events never count.
+    """
+
+    range: tuple[KeV, KeV] = (0.0, 100.0)
+    """`[low, high]`, in measured energy."""
+    bins: int = Field(200, ge=1, le=1000)
+    """How many bins, all of one width."""
+    pulses: int | None = Field(None, ge=100, le=1_000_000)
+    """How many pulses to inject. By default one for each window of the run, from 4,000 up to 20,000."""
+    seed: int = Field(1, ge=0)
+    """With the run's own events, fixes the times of the pulses."""
+    max_samples: int = Field(MOST_SAMPLES, ge=1)
+    """Limits the work: the most samples of a channel to filter again."""
+
+    @model_validator(mode="after")
+    def _has_bins(self) -> Self:
+        if self.range[0] < 0 or not np.all(np.diff(self._edges) > 0):
+            raise ValueError("`range` must run from 0 or more to a higher energy, with room for the bins")
+        return self
+
+    @property
+    def _edges(self) -> Array:
+        low, high = self.range
+        return np.append(low + (high - low) * np.arange(self.bins) / self.bins, high)
+
+    @makes_result("rate_spectrum", needs={"recorded": "events"}, probes=("events", "faults", "heater"))
+    def measure(
+        self,
+        channel: Channel,
+        events: Probe[Table],
+        recorded: Table,
+        filtered: Probe[Stream],
+        recording: Recording,
+        pulse: PulseShape,
+        filter: Filter,
+        trigger: Trigger,
+        vetoes: Table | None = None,
+        loud_noise: Table | None = None,
+        faults: Probe[Table] | None = None,
+        heater: Probe[Table] | None = None,
+        scale: EnergyScale | None = None,
+        shape_cut: ShapeAcceptance | None = None,
+        events_cut_flow: CutFlow | None = None,
+    ) -> Spectrum:
+        edges, mass_kg = self._edges, _mass_kg(channel)
+        if (site := Site.find(filtered, pulse, filter)).gain <= 0:
+            raise ChannelError("injected pulses do not reach the filter, so the efficiency is not known")
+        if scale is None and site != Site():
+            scale = checked_scale(channel, stated_scale(channel), recorded, recording, pulse)
+        tell_site(channel, site)
+        scale = scale or stated_scale(channel)
+        if not np.isfinite(scale.to_amplitude(edges[-1])):
+            raise ChannelError(
+                f"there is no energy scale up to {edges[-1]:g} keV. Set `adc_per_kev` on the input, or put "
+                "EnergyCalibrator before the cuts",
+                Status.NO_CALIBRATION,
+            )
+
+        continuum = Continuum(recorded, filter, trigger.threshold, scale)
+        # Runs that shared their times of injection would share their errors, wherever a pulser is periodic.
+        random = generator(self.seed + int(np.abs(recorded["sample"] % 2**32).sum()), channel)
+        near = math.ceil(_NEAR_FWHM * filter.fwhm)
+        injector = Injector(events, pulse, vetoes, near, random, self.max_samples, site, continuum.is_new)
+        count = self.pulses or int(np.clip(channel.recorded_samples // pulse.window, *_PULSES))
+        pulses, found = continuum.inject(injector, count, edges)
+        _tell_of_pulses(channel, pulses, found, count)
+        _tell_of_cuts(channel, events_cut_flow)
+        if shape_cut and found["shape_ok"].all():
+            cells = pulses["cell_kev"].copy()
+            cells[found["pulse"]] *= shape_cut.real_over_injected(found["snr"] / noise_ratios(found, filter))
+            pulses = pulses.with_columns(cell_kev=cells)
+
+        sigma = noise_triggers.own_sigma(filtered, filter, faults, heater)
+        threshold_kev, settled_kev = scale.to_kev([trigger.threshold, trigger.threshold + sigma])
+        bands = response.bands(pulses, edges, threshold_kev, settled_kev)
+        efficiency, covariance = response.efficiency(pulses, edges, bands)
+        bins = response.bin_of(recorded["energy_kev"][~is_heater(recorded)], edges)
+        counts = np.bincount(bins + 1, minlength=self.bins + 2)[1:-1]
+
+        times = _listening_times(
+            channel, vetoes, loud_noise if (noise_ratios(found, filter) > 1).any() else None, filter
+        )
+        level, correlation = (
+            trigger.threshold / sigma,
+            neighbour_correlation(filter.noise_power, filter.window),
+        )
+        noise_counts = crossing_chance(level, correlation) * sum(
+            samples * noise_triggers.shares_in_bins(scale.to_amplitude(edges) / (ratio * sigma), level)
+            for ratio, samples in times.items()
+        )
+        spoiled = np.select(
+            [
+                efficiency == 0,
+                edges[:-1] < settled_kev,
+                noise_triggers.is_noisy(noise_counts, counts, efficiency),
+            ],
+            [Spoiled.NO_EFFICIENCY, Spoiled.TURN_ON, Spoiled.NOISE],
+        )
+        if spoiled.all():
+            channel.warn(
+                "Every bin is spoiled: the range is under the threshold, or hardly a pulse passes the cuts."
+            )
+        return Spectrum(
+            edges=edges,
+            counts=counts,
+            counts_left_out=np.zeros_like(counts),
+            noise_counts=noise_counts,
+            spoiled=spoiled.astype(np.int32),
+            efficiency=efficiency,
+            covariance=covariance,
+            response=response.response(pulses, edges, bands),
+            exposure=(mass_kg or 1) * channel.recorded_samples / channel.rate_hz / TIME.factors["d"],
+            per_kg=mass_kg is not None,
+            sigma_kev=float(scale.to_kev(sigma)),
+            threshold_kev=float(threshold_kev),
+        )
+
+    @draws("Rate spectrum")
+    def draw(self, figure: Figure, rate_spectrum: Spectrum) -> None:
+        plots.draw_spectrum(figure, rate_spectrum)
+
+
+def _mass_kg(channel: Channel) -> float | None:
+    if (mass_kg := channel.metadata.get("mass_kg")) is None:
+        channel.warn("The input has no `mass_kg`, so the rate is per detector, and the exposure in days.")
+    elif not 0 < mass_kg < math.inf:
+        raise ChannelError(f"the input states a mass of {mass_kg:g} kg. Set `mass_kg` on it")
+    return mass_kg
+
+
+def _listening_times(
+    channel: Channel, vetoes: Table | None, loud_noise: Table | None, filter: Filter
+) -> dict[float, float]:
+    """For how many samples noise can trigger, by its size over the usual one."""
+    times = {1.0: channel.recorded_samples * (1 - dead_share(vetoes, channel.recorded_samples))}
+    if loud_noise is not None:
+        ratios, which = np.unique(loud_noise["sigma"] / filter.sigma, return_inverse=True)
+        times |= zip(ratios, np.bincount(which, loud_noise["stop"] - loud_noise["start"]), strict=True)
+    return times
+
+
+def _tell_of_pulses(channel: Channel, pulses: Table, found: Table, wanted: int) -> None:
+    tried = pulses["tried"].sum()
+    channel.note(f"{len(found):,} of {tried:,} injected pulses, of sizes from 0 up, passed every step.")
+    if tried < min(wanted, _PULSES[0]):
+        channel.warn(
+            f"Only {tried:,} of {wanted:,} pulses were injected before `max_samples` was reached, so the "
+            "efficiency has larger errors."
+        )
+    large = pulses.where(found["pulse"][found["snr"] > _LARGE_SIGMAS])
+    if (
+        len(large)
+        and not abs((ratio := np.median(large["measured_kev"] / large["true_kev"])) - 1) < _SIZE_SHARE
+    ):
+        channel.warn(
+            f"Injected pulses come back at {ratio:.3g} of their energy, so the spectrum is stretched by as "
+            "much. A step that sets `energy_kev` must also make the result `scale`."
+        )
+
+
+def _tell_of_cuts(channel: Channel, flow: CutFlow | None) -> None:
+    for cut in flow.cuts if flow else ():
+        if cut.column in _OF_SHAPE:
+            channel.warn(
+                f"Injected pulses have exactly the average shape. If real ones differ, the cut {cut.text} "
+                "loses more of them than the efficiency shows. Prefer `pulse_like` or `shape_ok`."
+            )
