@@ -22,6 +22,9 @@ _RUN_LENGTHS = 5
 # The limit lies this many times as far under the lowest tenth of the runs as that lies under their median, in
 # logarithms. For a chi-square of any degrees of freedom, chance takes under one run in a million that low.
 _EXTRAPOLATION = 6
+# Pulses and bursts lift the median of the longest runs, and so sink their limit. It stays over this share of
+# the highest allowed: chance does not keep noise that low for so long.
+_LEAST_SHARE_OF_HIGHEST = 1 / 8
 # The fewest runs that show a lowest tenth.
 _FEWEST_RUNS = 20
 # Noise levels beside fewer pulses do not tell a working sensor, as one or two may be knocks on the readout.
@@ -114,6 +117,8 @@ def limits(pieces: Sequence[Array], window: int, share: float) -> Array:
                 # Every long run may hold a pulse. Only the calmest single blocks surely show the noise.
                 highest = min(highest, low * share)
                 row[length] = min(low * (low / middle) ** _EXTRAPOLATION, highest) if low else 0
+                if length == _RUN_LENGTHS - 1:
+                    row[length] = max(row[length], _LEAST_SHARE_OF_HIGHEST * highest)
     return found
 
 
