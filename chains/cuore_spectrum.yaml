@@ -24,12 +24,13 @@ processors:
   - LobeVeto
   - NoiseMonitor
   - ShapeIndicator
-  - FixedShapeCut      # `pulse_like`: false for spikes, vibrations and pile-up
+  # - PulseSubtractor  # wins back dead time; see docs/subtraction.md
   # If the input states no `adc_per_kev`, or the gain drifts, switch these on. See docs/array.md.
   # - GainStabilizer
   # - EnergyCalibrator
   - Summary
   - RunHistory
+  - FixedShapeCut      # `pulse_like`: false for spikes, vibrations and pile-up
   # Change the cuts as you like: the injected pulses go through them too.
   - Select:
       cuts:

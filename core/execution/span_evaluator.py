@@ -39,10 +39,13 @@ class SpanEvaluator:
     def context(self, step: str, input: str) -> Channel:
         return Channel(self.plan.info(input, self.channel), input, step, self.tell, _load_curve)
 
-    def edited(self, edit: Callable[[Stream], Stream], seen_by: str | None) -> SpanEvaluator:
+    def edited(
+        self, edit: Callable[[Stream], Stream], seen_by: str | None, held: Mapping[str, Table]
+    ) -> SpanEvaluator:
         learner = self.plan.final[seen_by].node if seen_by else None
         makers = (need.node for need in (learner.needs.values() if learner else ()) if need.name == "stream")
-        return replace(self, edit=edit, edit_after=next(makers, None), tell=lambda message: None)
+        kept = {self.plan.final[name]: rows.between for name, rows in held.items()}
+        return replace(self, kept=kept, edit=edit, edit_after=next(makers, None), tell=lambda message: None)
 
     def constant(self, product: Product) -> Any:
         """A need that is the same for every span."""

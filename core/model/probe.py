@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
 from chainrun.core.model.context import Channel, Span
@@ -20,7 +20,9 @@ class ProductSource(Protocol):
 
     def evaluate(self, products: Sequence[Any], span: Span) -> list[Any]: ...
 
-    def edited(self, edit: Callable[[Stream], Stream], seen_by: str | None) -> ProductSource: ...
+    def edited(
+        self, edit: Callable[[Stream], Stream], seen_by: str | None, held: Mapping[str, Table]
+    ) -> ProductSource: ...
 
 
 class Probe(Generic[Content]):
@@ -55,9 +57,15 @@ class Probe(Generic[Content]):
             next(spans_between(self.channel.segments, sample, sample + 1)).widened(before, after)
         )
 
-    def edited(self, edit: Callable[[Stream], Stream], seen_by: str | None = None) -> Probe[Content]:
+    def edited(
+        self,
+        edit: Callable[[Stream], Stream],
+        seen_by: str | None = None,
+        held: Mapping[str, Table] | None = None,
+    ) -> Probe[Content]:
         """The same product, as it would be if the input's raw samples had first gone through `edit`.
 
         With `seen_by`, the name of a result, the edit is made to the stream as that result's step sees it.
+        The tables in `held` are not made again from the edited stream, but taken as they are given.
         """
-        return Probe(self._evaluator.edited(edit, seen_by), self._product, self._step)
+        return Probe(self._evaluator.edited(edit, seen_by, held or {}), self._product, self._step)

@@ -82,9 +82,10 @@ class SpectraReader(Reader):
             with naming_the_file(path):
                 root = RootFile(file)
                 if (provenance := root.provenance()) is None or _TREE not in root.trees:
+                    fault = f"has no tree '{_TREE}'" if provenance else "is not an output of chainrun"
                     raise InputError(
-                        f"{path}: it {'has no ' + repr(_TREE) if provenance else 'is not an output of chainrun'}"
-                        ". Give outputs of chains/cuore_spectrum.yaml, or of another chain with RateSpectrum."
+                        f"{path}: it {fault}. Give outputs of chains/cuore_spectrum.yaml, or of another "
+                        "chain with RateSpectrum."
                     )
                 root.check_output(provenance)
                 rows = Table({n: root.column(_TREE, n) for n in ("channel", "low_kev", "high_kev", "per_kg")})

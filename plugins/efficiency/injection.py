@@ -57,6 +57,8 @@ class Injector:
     site: Site
     may_be_own: Callable[[Table], Array] | None = None
     """Which events can be those of injected pulses. By default, all."""
+    loud_noise: Table | None = None
+    """That of the run as it was recorded. So many pulses would hide much of the noise from `NoiseMonitor`."""
 
     def inject(self, amplitudes: Array) -> tuple[Table, Table]:
         """Injects `amplitudes` in turn, until they or `most_samples` are used up.
@@ -66,6 +68,7 @@ class Injector:
         tried: they come on top of `amplitudes`, and cost no work.
         """
         add = self.site.adder(self.pulse, self.events.channel)
+        held = {} if self.loud_noise is None else {"loud_noise": self.loud_noise}
         starts, stops = self._blind_intervals()
         none = self.events.read(next(self.events.spans(1))).where(slice(0))
         found = [none.with_columns(pulse=np.empty(0, np.int64))]
@@ -81,7 +84,9 @@ class Injector:
             spent += span.stop - span.start + _SAMPLES_A_READ if len(chosen) else _SAMPLES_A_SKIP
             if len(chosen):
                 edit = partial(add, positions[chosen], amplitudes[done : done + len(chosen)])
-                rows = self.events.edited(edit, self.site.seen_by).read(span.widened(self.near, self.near))
+                rows = self.events.edited(edit, self.site.seen_by, held).read(
+                    span.widened(self.near, self.near)
+                )
                 rows = rows.where(self.may_be_own(rows)) if self.may_be_own else rows
                 hits = largest_within(
                     samples[chosen], rows["sample"], rows["amplitude"], self.near, self.near

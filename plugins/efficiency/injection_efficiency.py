@@ -40,7 +40,7 @@ from chainrun.plugins.efficiency.injection_site import Site, checked_scale
 from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS, peak_centre
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.pulse.energy_scale import EnergyScale
 from chainrun.plugins.report.ticks import plain_log_ticks
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, VETO_COLOUR
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
@@ -159,10 +159,8 @@ class InjectionEfficiency(Processor):
         if (site := Site.find(filtered, pulse, filter)).gain <= 0:
             channel.warn("Injected pulses do not reach the filter, so no efficiency is measured.")
             return None
-        if scale is None and site != Site():
-            scale = checked_scale(channel, stated_scale(channel), recorded, recording, pulse)
+        scale = scale or checked_scale(channel, site, recorded, recording, pulse)
         tell_site(channel, site)
-        scale = scale or stated_scale(channel)
         amplitudes = self._amplitudes(filter.sigma, trigger.threshold, scale)
         random = generator(self.seed, channel)
         turns = random.permuted(np.tile(amplitudes, (self.pulses, 1)), axis=1).ravel()

@@ -15,7 +15,7 @@ from chainrun.core import Array, Channel, Probe, Recording, Stream, Table
 from chainrun.plugins.efficiency.pulse_adder import PulseAdder
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.energy_scale import EnergyScale
+from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
 from chainrun.plugins.trigger.optimum_trigger import is_flagged
 
 # Far over what rounding leaves of a large baseline, and far under where anything clips.
@@ -70,9 +70,12 @@ class Site:
 
 
 def checked_scale(
-    channel: Channel, stated: EnergyScale, events: Table, recording: Recording, pulse: PulseShape
+    channel: Channel, site: Site, events: Table, recording: Recording, pulse: PulseShape
 ) -> EnergyScale:
-    """For a chain whose steps change the stream, where `adc_per_kev` may be the scale from before them."""
+    """The input's scale. If steps change the stream, `adc_per_kev` may be the scale from before them."""
+    stated = stated_scale(channel)
+    if site == Site():
+        return stated
     events = events.where(~is_flagged(events) & ~np.asarray(events.columns.get("in_veto", False)))
     largest = events.where(np.argsort(events["amplitude"], kind="stable")[-_LARGEST_EVENTS:])
     reach = 2 * math.ceil(pulse.window // 2 - pulse.middle_of_rise) + 4

@@ -43,7 +43,7 @@ class Continuum:
         return np.asarray(is_own & ~is_heater(events))
 
     def inject(self, injector: Injector, count: int, edges: Array) -> tuple[Table, Table]:
-        """The pulses, as `response` takes them; and the events of those that were found, with their `pulse`."""
+        """The pulses, as `response` takes them; and the events that they gave, with the row as `pulse`."""
         low, high = self._range(edges)
         pulses, found = injector.inject(injector.random.permutation(self._amplitudes(count, low, high)))
         sizes = pulses["amplitude"][found["pulse"]]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from chainrun.core import Array, Probe, Stream, Table
+from chainrun.plugins.dsp.peaks import crossing_chance, neighbour_correlation
 from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.trigger.quiet_spans import quiet_spans
@@ -26,10 +27,23 @@ def own_sigma(
     return sigma if sigma > 0 else filter.sigma
 
 
-def shares_in_bins(edges_in_sigmas: Array, threshold_in_sigmas: float) -> Array:
-    """Where the noise triggers lie. By Rice's formula, the rate over a level falls as exp(-level**2 / 2)."""
-    levels = np.maximum(edges_in_sigmas, threshold_in_sigmas)
-    return np.asarray(-np.diff(np.exp((threshold_in_sigmas**2 - levels**2) / 2)))
+def expected(
+    edges: Array, threshold: float, filter: Filter, live_samples: float, loud_noise: Table | None
+) -> Array:
+    """The noise triggers in each bin. `edges` and `threshold` are in sigmas of the usual noise.
+
+    By Rice's formula, the rate over a level falls as exp(-level**2 / 2). In loud noise the threshold rises
+    in step, so the rate stays the same and the heights grow.
+    """
+    ratios, samples = np.ones(1), np.array([live_samples])
+    if loud_noise is not None:
+        louder, which = np.unique(loud_noise["sigma"] / filter.sigma, return_inverse=True)
+        ratios = np.append(ratios, louder)
+        samples = np.append(samples, np.bincount(which, loud_noise["stop"] - loud_noise["start"]))
+    levels = np.maximum(edges / ratios[:, None], threshold)
+    over = np.exp((threshold**2 - levels**2) / 2)
+    chance = crossing_chance(threshold, neighbour_correlation(filter.noise_power, filter.window))
+    return np.asarray(chance * samples @ (over[:, :-1] - over[:, 1:]))
 
 
 def is_noisy(noise_counts: Array, counts: Array, efficiency: Array) -> Array:
@@ -37,7 +51,6 @@ def is_noisy(noise_counts: Array, counts: Array, efficiency: Array) -> Array:
 
     A bin's own count must not decide. The bins that were kept would then be those that fluctuated up.
     """
-    signal = np.sum(counts[noise_counts < 1]) + 1
-    return np.asarray(
-        noise_counts * efficiency[noise_counts < 1].sum() > _TOLERATED_SHARE * signal * efficiency
-    )
+    clear = noise_counts < 1
+    level = (counts[clear].sum() + 1) / max(efficiency[clear].sum(), 1)
+    return np.asarray(noise_counts > _TOLERATED_SHARE * level * efficiency)

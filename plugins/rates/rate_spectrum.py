@@ -23,13 +23,12 @@ from chainrun.core import (
     makes_result,
 )
 from chainrun.core.model.options import TIME
-from chainrun.plugins.dsp.peaks import crossing_chance, neighbour_correlation
 from chainrun.plugins.efficiency.injection import MOST_SAMPLES, Injector, generator
 from chainrun.plugins.efficiency.injection_checks import tell_site
 from chainrun.plugins.efficiency.injection_site import Site, checked_scale
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.pulse.energy_scale import EnergyScale
 from chainrun.plugins.rates import noise_triggers, plots, response
 from chainrun.plugins.rates.injected import Continuum, dead_share, is_heater
 from chainrun.plugins.rates.spectrum import Spectrum, Spoiled
@@ -101,12 +100,11 @@ class RateSpectrum(Processor):
         events_cut_flow: CutFlow | None = None,
     ) -> Spectrum:
         edges, mass_kg = self._edges, _mass_kg(channel)
-        if (site := Site.find(filtered, pulse, filter)).gain <= 0:
+        site = Site.find(filtered, pulse, filter)
+        if site.gain <= 0:
             raise ChannelError("injected pulses do not reach the filter, so the efficiency is not known")
-        if scale is None and site != Site():
-            scale = checked_scale(channel, stated_scale(channel), recorded, recording, pulse)
         tell_site(channel, site)
-        scale = scale or stated_scale(channel)
+        scale = scale or checked_scale(channel, site, recorded, recording, pulse)
         if not np.isfinite(scale.to_amplitude(edges[-1])):
             raise ChannelError(
                 f"there is no energy scale up to {edges[-1]:g} keV. Set `adc_per_kev` on the input, or put "
@@ -116,9 +114,11 @@ class RateSpectrum(Processor):
 
         continuum = Continuum(recorded, filter, trigger.threshold, scale)
         # Runs that shared their times of injection would share their errors, wherever a pulser is periodic.
-        random = generator(self.seed + int(np.abs(recorded["sample"] % 2**32).sum()), channel)
+        random = generator(self.seed + int((recorded["sample"] % 2**32).sum()), channel)
         near = math.ceil(_NEAR_FWHM * filter.fwhm)
-        injector = Injector(events, pulse, vetoes, near, random, self.max_samples, site, continuum.is_new)
+        injector = Injector(
+            events, pulse, vetoes, near, random, self.max_samples, site, continuum.is_new, loud_noise
+        )
         count = self.pulses or int(np.clip(channel.recorded_samples // pulse.window, *_PULSES))
         pulses, found = continuum.inject(injector, count, edges)
         _tell_of_pulses(channel, pulses, found, count)
@@ -135,16 +135,11 @@ class RateSpectrum(Processor):
         bins = response.bin_of(recorded["energy_kev"][~is_heater(recorded)], edges)
         counts = np.bincount(bins + 1, minlength=self.bins + 2)[1:-1]
 
-        times = _listening_times(
-            channel, vetoes, loud_noise if (noise_ratios(found, filter) > 1).any() else None, filter
-        )
-        level, correlation = (
-            trigger.threshold / sigma,
-            neighbour_correlation(filter.noise_power, filter.window),
-        )
-        noise_counts = crossing_chance(level, correlation) * sum(
-            samples * noise_triggers.shares_in_bins(scale.to_amplitude(edges) / (ratio * sigma), level)
-            for ratio, samples in times.items()
+        live_samples = channel.recorded_samples * (1 - dead_share(vetoes, channel.recorded_samples))
+        # Loud noise triggers too, if the cuts keep its events.
+        loud = loud_noise if (noise_ratios(found, filter) > 1).any() else None
+        noise_counts = noise_triggers.expected(
+            scale.to_amplitude(edges) / sigma, trigger.threshold / sigma, filter, live_samples, loud
         )
         spoiled = np.select(
             [
@@ -186,20 +181,9 @@ def _mass_kg(channel: Channel) -> float | None:
     return mass_kg
 
 
-def _listening_times(
-    channel: Channel, vetoes: Table | None, loud_noise: Table | None, filter: Filter
-) -> dict[float, float]:
-    """For how many samples noise can trigger, by its size over the usual one."""
-    times = {1.0: channel.recorded_samples * (1 - dead_share(vetoes, channel.recorded_samples))}
-    if loud_noise is not None:
-        ratios, which = np.unique(loud_noise["sigma"] / filter.sigma, return_inverse=True)
-        times |= zip(ratios, np.bincount(which, loud_noise["stop"] - loud_noise["start"]), strict=True)
-    return times
-
-
 def _tell_of_pulses(channel: Channel, pulses: Table, found: Table, wanted: int) -> None:
     tried = pulses["tried"].sum()
-    channel.note(f"{len(found):,} of {tried:,} injected pulses, of sizes from 0 up, passed every step.")
+    channel.note(f"{len(found):,} of {tried:,} injected pulses, small ones included, passed every step.")
     if tried < min(wanted, _PULSES[0]):
         channel.warn(
             f"Only {tried:,} of {wanted:,} pulses were injected before `max_samples` was reached, so the "

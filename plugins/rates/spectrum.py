@@ -16,7 +16,7 @@ _MEASURED = "Measured energy [keV]"
 
 
 class Spoiled(IntEnum):
-    """The `spoiled` column of `rate_spectrum`, from best to worst. The numbers are part of the file format."""
+    """The `spoiled` column of `rate_spectrum`, from best to worst. The numbers are part of the format."""
 
     NO = 0
     NOISE = 1
@@ -162,8 +162,8 @@ class Spectrum(Result):
 def rate_and_error(counts: Array, sensitivity: Array, variance: Array) -> tuple[Array, Array]:
     """`sensitivity` is efficiency x exposure x width, and has this `variance`. Where it is 0, both are NaN.
 
-    No count has the error of one, since an error of zero would claim that the rate is known exactly.
+    n counts have the variance n + 1, as for a flat prior. With n, low counts would claim too small an error.
     """
     sensitivity = np.where(sensitivity > 0, sensitivity, np.nan)
     rates = counts / sensitivity
-    return rates, np.sqrt(np.maximum(counts, 1) + rates**2 * variance) / sensitivity
+    return rates, np.sqrt(counts + 1 + rates**2 * variance) / sensitivity

@@ -1,4 +1,4 @@
-"""A cut on the shape indicator that learns nothing, and is wide enough for the shape to change with energy."""
+"""A cut on the shape indicator that learns nothing, and allows for a shape that changes with energy."""
 
 from pydantic import Field
 

@@ -82,7 +82,7 @@ class KeptRatio(Result):
 
 
 def kept_ratio(limit: ShapeLimit, large: Table, keep: float, large_snr: float) -> KeptRatio:
-    """Up to `large_snr` the two are alike. Above, the limit keeps `keep` of real pulses and more of `large`."""
+    """Up to `large_snr` the two are alike. Above it, `keep` of real pulses pass, and more of `large`."""
     parts = [large.where(rows) for rows in groups(large["snr"], PULSES_A_SHARE / 2)]
     ratios = [keep / max(limit.passes(part).mean(), keep) for part in parts]
     return KeptRatio(np.append(large_snr, _middles(parts)), np.array([1, *ratios]))
