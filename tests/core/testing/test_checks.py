@@ -61,7 +61,9 @@ processors:
   - HeaterEfficiency
   - InjectionEfficiency: {pulses: 10}
   - ShapeCut: {pulses: 200}
+  - FixedShapeCut
   - Select: {cuts: {shape_ok: true}}
+  - RateSpectrum: {pulses: 200}
   - Histogram: {column: energy_kev, range: [0, 100], bins: 20}
   - Waveforms
   - FilteredWaveforms
@@ -71,6 +73,7 @@ processors:
 def test_every_built_in_processor_is_covered():
     covered = {"AutoWindow", "PulseSubtractor", *FILTERS, *ARRAY_STEPS, *re.findall(r"- (\w+)", CHAIN)}
     covered |= {"RecordFitter", "RecordSummary"}  # in tests/chains/test_records.py
+    covered |= {"CombineSpectra"}  # in tests/chains/test_rate_spectrum.py
     assert covered == {offer.name for offer in installed().processors if offer.package == "chainrun"}
 
 
