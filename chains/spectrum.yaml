@@ -4,6 +4,8 @@
 #
 # For several runs give all of their outputs, as data='run*.root', and do not merge them with hadd.
 #
+# This is a quick look: it corrects for no cut. For a rate in counts / (keV kg day), use cuore_spectrum.yaml.
+#
 # Each channel's folder gets `spectrum` in counts / (keV d), the plain `spectrum_counts` to fit, and
 # `events_cut_flow`. The tree `events` holds the events that pass.
 
@@ -28,6 +30,7 @@ processors:
 
   # The rate is corrected for dead time, but neither for the trigger's efficiency, which falls near threshold,
   # nor for the true pulses that the shape cut loses. The bins at the threshold also hold noise triggers.
+  # Do not divide it by the heater's efficiency, which holds the dead time once more.
   - Histogram:
       column: energy_kev   # with no energy scale, use `amplitude` and a range without units
       range: [0 keV, 100 keV]

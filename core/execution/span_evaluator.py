@@ -44,7 +44,7 @@ class SpanEvaluator:
     ) -> SpanEvaluator:
         learner = self.plan.final[seen_by].node if seen_by else None
         makers = (need.node for need in (learner.needs.values() if learner else ()) if need.name == "stream")
-        kept = {self.plan.final[name]: rows.between for name, rows in held.items()}
+        kept = {**self.kept, **{self.plan.final[name]: rows.between for name, rows in held.items()}}
         return replace(self, kept=kept, edit=edit, edit_after=next(makers, None), tell=lambda message: None)
 
     def constant(self, product: Product) -> Any:

@@ -1,7 +1,7 @@
 """The reader of the spectra in earlier outputs. uproot is imported when a file is opened."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,6 @@ from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.reader import all_simulated, limited_notes
 
 _TREE = "rate_spectrum"
-_TIMES = ("recorded_time_s", "live_time_s")
 
 
 class _Kind(NamedTuple):
@@ -75,7 +74,7 @@ class SpectraReader(Reader):
         files, raw_data, simulated, warnings = [DataFile.at(path) for path in paths], [], {}, []
         first_kinds: dict[int, tuple[_Kind, Path]] = {}
         runs: dict[int, list[int]] = defaultdict(list)
-        times: dict[int, Counter[str]] = defaultdict(Counter)
+        times_s: dict[int, float] = defaultdict(float)
         # Most files have the same channels, and share one set.
         channel_sets: dict[frozenset[int], frozenset[int]] = {}
         for run, (path, file) in enumerate(zip(paths, files, strict=True)):
@@ -89,10 +88,11 @@ class SpectraReader(Reader):
                     )
                 root.check_output(provenance)
                 rows = Table({n: root.column(_TREE, n) for n in ("channel", "low_kev", "high_kev", "per_kg")})
-                wanted = root.branches("summary").keys() & {"channel", "status", *_TIMES}
-                summary = Table({name: root.column("summary", name) for name in wanted})
+                summary = Table(
+                    {n: root.column("summary", n) for n in ("channel", "status", "recorded_time_s")}
+                )
             good = summary.where(summary["status"] == 0)
-            for index, number in enumerate(good["channel"].tolist()):
+            for number, time_s in zip(good["channel"].tolist(), good["recorded_time_s"], strict=True):
                 own = rows.where(rows["channel"] == number)
                 kind = _Kind(len(own), own["low_kev"][0], own["high_kev"][-1], own["per_kg"][0])
                 first, other = first_kinds.setdefault(number, (kind, path))
@@ -102,9 +102,7 @@ class SpectraReader(Reader):
                         "runs with the same bins, and with `mass_kg` in all or in none."
                     )
                 runs[number].append(run)
-                times[number].update(
-                    {name: good[name][index] if name in good else math.nan for name in _TIMES}
-                )
+                times_s[number] += time_s
             if len(failed := summary["channel"][summary["status"] != 0]):
                 warnings.append(
                     f"{path}: channel {listed(failed)} failed in that run, and is left out of it."
@@ -119,7 +117,9 @@ class SpectraReader(Reader):
                 "counts and exposure would count twice. Leave one of them out."
             )
         channels = {
-            number: ChannelInfo(number, math.nan, np.add.outer(runs[number], [0, 1]), metadata=times[number])
-            for number in sorted(runs)
+            n: ChannelInfo(
+                n, math.nan, np.add.outer(runs[n], [0, 1]), metadata={"recorded_time_s": times_s[n]}
+            )
+            for n in sorted(runs)
         }
         return _Spectra(files, channels, all_simulated(simulated), limited_notes(warnings))

@@ -29,7 +29,7 @@ from chainrun.plugins.efficiency.injection_site import Site, checked_scale
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import EnergyScale
-from chainrun.plugins.rates import noise_triggers, plots, response
+from chainrun.plugins.rates import doubts, noise_triggers, plots, response
 from chainrun.plugins.rates.injected import Continuum, dead_share, is_heater
 from chainrun.plugins.rates.spectrum import Spectrum, Spoiled
 from chainrun.plugins.shape.shape_cut import ShapeAcceptance
@@ -44,12 +44,6 @@ if TYPE_CHECKING:
 _PULSES = (4000, 20_000)
 # An event is an injected pulse's within this many FWHM, several times the jitter at the threshold.
 _NEAR_FWHM = 1.5
-# Aliasing and a corrected gain move energies by a smaller share.
-_SIZE_SHARE = 0.05
-# From here on the noise is under that share.
-_LARGE_SIGMAS = 20.0
-# The columns of built-in steps in which a real pulse may differ from the average one.
-_OF_SHAPE = ("shape_indicator", "rise_time_s", "decay_time_s")
 
 
 class RateSpectrum(Processor):
@@ -80,7 +74,11 @@ class RateSpectrum(Processor):
         low, high = self.range
         return np.append(low + (high - low) * np.arange(self.bins) / self.bins, high)
 
-    @makes_result("rate_spectrum", needs={"recorded": "events"}, probes=("events", "faults", "heater"))
+    @makes_result(
+        "rate_spectrum",
+        needs={"recorded": "events", "flags": "heater"},
+        probes=("events", "faults", "heater"),
+    )
     def measure(
         self,
         channel: Channel,
@@ -95,6 +93,7 @@ class RateSpectrum(Processor):
         loud_noise: Table | None = None,
         faults: Probe[Table] | None = None,
         heater: Probe[Table] | None = None,
+        flags: Table | None = None,
         scale: EnergyScale | None = None,
         shape_cut: ShapeAcceptance | None = None,
         events_cut_flow: CutFlow | None = None,
@@ -121,8 +120,14 @@ class RateSpectrum(Processor):
         )
         count = self.pulses or int(np.clip(channel.recorded_samples // pulse.window, *_PULSES))
         pulses, found = continuum.inject(injector, count, edges)
-        _tell_of_pulses(channel, pulses, found, count)
-        _tell_of_cuts(channel, events_cut_flow)
+        tried = pulses["tried"].sum()
+        channel.note(f"{len(found):,} of {tried:,} injected pulses, small ones included, passed every step.")
+        if tried < min(count, _PULSES[0]):
+            channel.warn(
+                f"Only {tried:,} of {count:,} pulses were injected before `max_samples` was reached, so the "
+                "efficiency has larger errors."
+            )
+        doubts.check_energies(channel, pulses, found)
         if shape_cut and found["shape_ok"].all():
             cells = pulses["cell_kev"].copy()
             cells[found["pulse"]] *= shape_cut.real_over_injected(found["snr"] / noise_ratios(found, filter))
@@ -132,8 +137,13 @@ class RateSpectrum(Processor):
         threshold_kev, settled_kev = scale.to_kev([trigger.threshold, trigger.threshold + sigma])
         bands = response.bands(pulses, edges, threshold_kev, settled_kev)
         efficiency, covariance = response.efficiency(pulses, edges, bands)
-        bins = response.bin_of(recorded["energy_kev"][~is_heater(recorded)], edges)
-        counts = np.bincount(bins + 1, minlength=self.bins + 2)[1:-1]
+        bins = response.bin_of(recorded["energy_kev"], edges)
+        is_counted = (bins >= 0) & (bins < self.bins) & ~is_heater(recorded)
+        counts = np.bincount(bins[is_counted], minlength=self.bins)
+        if flags is not None:
+            doubts.check_heater(channel, recorded["sample"][is_counted], flags["sample"], filter)
+        if events_cut_flow:
+            doubts.check_cuts(channel, events_cut_flow)
 
         live_samples = channel.recorded_samples * (1 - dead_share(vetoes, channel.recorded_samples))
         # Loud noise triggers too, if the cuts keep its events.
@@ -179,31 +189,3 @@ def _mass_kg(channel: Channel) -> float | None:
     elif not 0 < mass_kg < math.inf:
         raise ChannelError(f"the input states a mass of {mass_kg:g} kg. Set `mass_kg` on it")
     return mass_kg
-
-
-def _tell_of_pulses(channel: Channel, pulses: Table, found: Table, wanted: int) -> None:
-    tried = pulses["tried"].sum()
-    channel.note(f"{len(found):,} of {tried:,} injected pulses, small ones included, passed every step.")
-    if tried < min(wanted, _PULSES[0]):
-        channel.warn(
-            f"Only {tried:,} of {wanted:,} pulses were injected before `max_samples` was reached, so the "
-            "efficiency has larger errors."
-        )
-    large = pulses.where(found["pulse"][found["snr"] > _LARGE_SIGMAS])
-    if (
-        len(large)
-        and not abs((ratio := np.median(large["measured_kev"] / large["true_kev"])) - 1) < _SIZE_SHARE
-    ):
-        channel.warn(
-            f"Injected pulses come back at {ratio:.3g} of their energy, so the spectrum is stretched by as "
-            "much. A step that sets `energy_kev` must also make the result `scale`."
-        )
-
-
-def _tell_of_cuts(channel: Channel, flow: CutFlow | None) -> None:
-    for cut in flow.cuts if flow else ():
-        if cut.column in _OF_SHAPE:
-            channel.warn(
-                f"Injected pulses have exactly the average shape. If real ones differ, the cut {cut.text} "
-                "loses more of them than the efficiency shows. Prefer `pulse_like` or `shape_ok`."
-            )

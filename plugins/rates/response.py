@@ -55,8 +55,8 @@ def bands(pulses: Table, edges: Array, threshold_kev: float, settled_kev: float)
     count = len(edges) - 1
     found = pulses.where(np.isfinite(pulses["measured_kev"]))
     bins = bin_of(found["measured_kev"], edges)
-    first = min(max(bins.min(initial=count) + 1, np.searchsorted(edges, settled_kev)), count)
-    last = max(bins.max(initial=0), first).clip(max=count)
+    first = min(int(max(bins.min(initial=count) + 1, np.searchsorted(edges, settled_kev))), count)
+    last = min(int(bins.max(initial=first)), count)
     numbers, sums, squares = (
         np.bincount(bins + 1, found["cell_kev"] ** power, count + 2)[1:-1] for power in range(3)
     )

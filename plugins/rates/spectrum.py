@@ -48,8 +48,12 @@ class Spectrum(Result):
     def from_rows(cls, rows: Table) -> Self:
         """From the table of the reader `spectra`."""
         return cls(
-            np.append(rows["low_kev"], rows["high_kev"][-1]),
-            *(rows[name] for name in ("counts", "counts_left_out", "noise_counts", "spoiled", "efficiency")),
+            edges=np.append(rows["low_kev"], rows["high_kev"][-1]),
+            counts=rows["counts"],
+            counts_left_out=rows["counts_left_out"],
+            noise_counts=rows["noise_counts"],
+            spoiled=rows["spoiled"],
+            efficiency=rows["efficiency"],
             covariance=rows["covariance"],
             response=rows["response"].T,
             exposure=float(rows["exposure_kg_day"][0]),

@@ -142,7 +142,15 @@ class Select(Processor):
         return rows.where(self._fates(rows) == 2 * len(self._active))
 
     @makes_result("{table}_cut_flow", needs={"tallies": "_{table}_cut_tally", "earlier": "{table}_cut_flow"})
-    def add_up(self, tallies: Table, channel: Channel, earlier: CutFlow | None = None) -> CutFlow:
+    def add_up(
+        self,
+        tallies: Table,
+        channel: Channel,
+        earlier: CutFlow | None = None,
+        rate_spectrum: Result | None = None,
+    ) -> CutFlow:
+        if rate_spectrum and self.table == "events":
+            channel.warn("These cuts come after RateSpectrum, so they are not in its spectrum.")
         fates = totals(tallies, 2 * len(self._active) + 2).reshape(-1, 2)
         left = np.cumsum(fates.sum(axis=1)[::-1])[::-1].tolist()
         counts = []

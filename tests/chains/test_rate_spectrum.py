@@ -162,6 +162,15 @@ def test_without_a_mass_the_rate_is_per_detector_and_says_so():
     assert "detector day" in done.result(2, "rate_spectrum").objects()["rate_spectrum"].y_title
 
 
+def test_heater_pulses_that_miss_their_flags_and_cuts_that_come_late_are_told_of(runs, project):
+    chain = shipped_with(project, "PulseParameters")
+    chain["processors"].append({"Select": {"name": "late", "cuts": {"snr": {"min": 9}}}})
+    done = short(10, chain=chain, heater={"sample": FLAGS - 60, "energy_kev": 40}, mass_kg=1)
+    assert re.search(r"about \+[56]\d samples from a heater flag", str(done.provenance["channels"]))
+    assert "late: These cuts come after RateSpectrum" in str(done.provenance["channels"])
+    assert "heater flag" not in str(runs[0].provenance["channels"])
+
+
 def test_a_step_across_channels_is_refused_before_any_work(project):
     with pytest.raises(ChainError, match=r"RateSpectrum.*Move Coincidence after"):
         short(10, chain=shipped_with(project, "Coincidence"))
