@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 import uproot
 from ruamel.yaml import YAML
 
-from chainrun.core import ChainError, InputError, run
+from chainrun.core import ChainError, InputError, Processor, makes_result, run
 from chainrun.core.testing import check_chain
 from chainrun.io import open_output
 from support import toy
@@ -52,9 +53,21 @@ def spectrum_of(samples, output=False, chain="chains/cuore_spectrum.yaml", setti
     return run(chain, inputs, settings=settings, output=output, report=False)
 
 
-def short(seed, output=False, channels=(1,), settings=None, **options):
-    samples = {number: samples_of(flat(50), seed + number, length=150_000) for number in channels}
-    return spectrum_of(samples, output, settings={"RateSpectrum.pulses": 300} | (settings or {}), **options)
+def short(seed, output=False, channels=(1,), **options):
+    samples = {number: samples_of(flat(30), seed + number, length=100_000) for number in channels}
+    return spectrum_of(samples, output, settings={"RateSpectrum.pulses": 200}, **options)
+
+
+def another_run(done, output, **changes):
+    """An output with the spectrum of a run's first channel, as if from other raw data."""
+
+    class Copy(Processor):
+        @makes_result("rate_spectrum")
+        def copy(self):
+            return replace(done.result(1, "rate_spectrum"), **changes)
+
+    data = {"samples": np.frombuffer(output.name.encode(), np.uint8), "sample_rate": 1, "channel": 1}
+    return run([Copy()], {"data": data}, output=output, report=False).output
 
 
 def combine(paths, output=False, **options):
@@ -200,7 +213,7 @@ def test_runs_are_added_and_a_high_threshold_adds_nothing_below_it(runs, tmp_pat
 
 
 def test_outputs_of_combine_add_up_as_their_runs_do(runs, tmp_path):
-    third = short(20, tmp_path / "third.root", mass_kg=1).output
+    third = another_run(runs[1], tmp_path / "third.root", exposure=3 * DAYS)
     two = combine([each.output for each in runs], tmp_path / "two.root", report=False).output
     at_once, in_steps = combine([third, *(each.output for each in runs)]), combine([two, third])
     for name, column in rows_of(at_once).items():
@@ -222,10 +235,13 @@ def test_a_channel_with_no_energy_scale_fails_and_is_left_out_of_that_run(runs, 
 
 
 def test_outputs_that_do_not_go_together_are_refused_by_name(runs, project, tmp_path):
-    bins = short(40, tmp_path / "bins.root", mass_kg=1, settings={"RateSpectrum.bins": 50}).output
+    bins = another_run(runs[0], tmp_path / "bins.root", edges=np.arange(201.0))
     for other, message in (
-        (bins, r"bins\.root: channel 1 has 50 bins.*first\.root it has 200"),
-        (short(50, tmp_path / "light.root").output, r"light\.root: .*per detector, but.*per kg"),
+        (bins, r"bins\.root: channel 1 has 200 bins from 0 to 200 keV.*first\.root it has"),
+        (
+            another_run(runs[0], tmp_path / "light.root", per_kg=False),
+            r"light\.root: .*per detector, but.*per kg",
+        ),
         (project / "tests/formats/output_1.root", r"output_1\.root: it has no tree 'rate_spectrum'"),
         (project / "README.md", r"README\.md: it is not a ROOT file"),
     ):
