@@ -9,6 +9,7 @@ from pathlib import Path
 from chainrun.core.config import yaml_tree
 from chainrun.core.config.chain import DEFAULT_CHUNK_SAMPLES, KEYS, WINDOW_LIMITS, Chain, Step, Window
 from chainrun.core.config.inputs import CHANNEL_LIMITS, DATA, Input, channel_numbers, resolve_inputs
+from chainrun.core.config.modules import modules_of
 from chainrun.core.config.registry import LocalPlugin, Offer, Registry, installed
 from chainrun.core.config.steps import (
     Entry,
@@ -52,11 +53,15 @@ class ChainFile:
 
 
 def load_chain(
-    chain_file: str | os.PathLike[str] | YamlNode, given: Settings = (), settings: Settings = ()
+    chain_file: str | os.PathLike[str] | YamlNode,
+    given: Settings = (),
+    settings: Settings = (),
+    earlier: Mapping[str, Sequence[str]] | None = None,
 ) -> ChainFile:
     """`given` holds the values of `--input`, and `settings` those of `--set`.
 
-    A chain that a program gives as a node need not name its inputs or its window.
+    A chain that a program gives as a node need not name its inputs or its window. `earlier` is as for
+    `resolve_inputs`.
     """
     found, top = (None, chain_file) if isinstance(chain_file, YamlNode) else _read(Path(chain_file))
     top, others = _set_top_level(top, settings)
@@ -93,13 +98,14 @@ def load_chain(
         },
         chunk_samples=_chunk_samples(key("chunk_samples")),
         write=_tables(key("write")),
+        modules=modules_of(key("modules")),
     )
     of_inputs = [(dotted.partition(".")[2], value) for dotted, value in others if _is_of_inputs(dotted)]
     return ChainFile(
         path=found and found.absolute(),
         description=(key("description").text("text") if key("description").value else "").strip(),
         chain=chain,
-        inputs=resolve_inputs(key("inputs"), given, of_inputs, registry),
+        inputs=resolve_inputs(key("inputs"), given, of_inputs, registry, earlier),
         offers={name: entry.offer for name, entry in entries.items()},
         plugins=plugins,
         channels={number: next(iter(own.values())).origin.place for number, own in overrides.items() if own},

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from chainrun.core.config.chain import Step
@@ -17,15 +18,21 @@ class Product(NamedTuple):
     kind: Kind
     input: str
     node: Node | None = None
+    role: str = ""
+    """Of the partner that it belongs to. Empty for a lone channel, and for the first of a module."""
 
     @property
     def key(self) -> str:
-        return f"{self.name}@{self.input}#{self.node.index if self.node else ''}"
+        return f"{self.spelling(main='')}#{self.node.index if self.node else ''}"
+
+    def spelling(self, main: str) -> str:
+        """As a need names it."""
+        return f"{self.role}." * bool(self.role) + self.name + f"@{self.input}" * (self.input != main)
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One method of one step, on one input. Nodes are numbered so that needs come first."""
+    """One method of one step, on one input and role. Nodes are numbered so that needs come first."""
 
     index: int
     step: Step
@@ -33,24 +40,36 @@ class Node:
     input: str
     provides: tuple[str, ...]
     needs: Mapping[str, Product]
-
-    def is_same_method(self, other: Node) -> bool:
-        """On whichever input."""
-        return (self.step.name, self.stage.method) == (other.step.name, other.stage.method)
+    """By argument. One that takes all members of a module stands once for each, as `argument.role`."""
+    role: str = ""
 
     @property
+    def label(self) -> str:
+        """The step's name, for messages."""
+        return self.step.name + f" on {self.role}" * bool(self.role)
+
+    def is_same_method(self, other: Node) -> bool:
+        """On whichever input and role."""
+        return (self.step.name, self.stage.method) == (other.step.name, other.stage.method)
+
+    @cached_property
     def products(self) -> tuple[Product, ...]:
-        return tuple(Product(name, self.stage.kind, self.input, self) for name in self.provides)
+        return tuple(Product(name, self.stage.kind, self.input, self, self.role) for name in self.provides)
 
     @property
     def maps_spans(self) -> bool:
         """Whether it can be worked out for one channel and span, given only results."""
         return self.stage.kind in (Kind.STREAM, Kind.TABLE) and not self.stage.across_channels
 
+    def named_input(self, argument: str) -> str:
+        """The input that a need names, if any. Its product may be of another, if the two are one."""
+        need = next(need for need in self.stage.needs if need.argument == argument.partition(".")[0])
+        return need.product.format_map(dict(self.step.processor)).partition("@")[2]
+
     def probes(self, argument: str) -> bool:
         if self.stage.kind not in (Kind.RESULT, Kind.PLOT):
             return False
-        listed = any(need.probed for need in self.stage.needs if need.argument == argument)
+        listed = any(need.probed for need in self.stage.needs if need.argument == argument.partition(".")[0])
         kind = self.needs[argument].kind
         return kind is Kind.STREAM or (kind is Kind.TABLE and listed)
 

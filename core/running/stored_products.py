@@ -88,7 +88,7 @@ class StoredProducts:
     def _results(self, channel: int) -> dict[Node, Result]:
         results = {}
         for node in self._plan.nodes:
-            if node.stage.kind is Kind.RESULT and node.input == self._plan.main:
+            if node.stage.kind is Kind.RESULT and node.input == self._plan.main and not node.role:
                 blob = self._store.result(node.products[0].key, channel)
                 if blob and isinstance(result := decode(blob), Result):
                     results[node] = result
