@@ -76,7 +76,7 @@ class CombineSpectra(Processor):
             raise ValueError("it must run from a lower energy to a higher one")
         return ends
 
-    @makes_result("campaign", probes=("run_spectra",))
+    @makes_result("campaign", probes=("run_spectra",), reuse=False)
     def add_up(self, run_spectra: Probe[Table]) -> Campaign:
         total, runs, sums = None, run_spectra.channel.segments[:, 0], []
         for run in runs.tolist():

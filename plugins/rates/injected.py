@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chainrun.core import Array, Table
+from chainrun.core import Array, Channel, Table
 from chainrun.plugins.dsp.intervals import covered, largest_within, total_length
 from chainrun.plugins.efficiency.injection import Injector
 from chainrun.plugins.filters.linear_filter import Filter
@@ -92,11 +92,11 @@ def is_heater(events: Table) -> Array:
     return np.asarray(events.columns.get("heater", np.zeros(len(events))), bool)
 
 
-def dead_share(vetoes: Table | None, recorded_samples: int) -> float:
+def dead_share(vetoes: Table | None, channel: Channel) -> float:
     if vetoes is None:
         return 0.0
     dead = vetoes.where(vetoes["reason"] != VetoReason.GAP)
-    return total_length(dead["start"], dead["stop"]) / recorded_samples
+    return total_length(dead["start"], dead["stop"]) / channel.recorded_samples
 
 
 def _strata(samples: Array, injector: Injector) -> tuple[Array, tuple[float, float]]:
@@ -105,7 +105,7 @@ def _strata(samples: Array, injector: Injector) -> tuple[Array, tuple[float, flo
     Those shares are known exactly, so it does not matter how many pulses each kind of time happened to get.
     """
     vetoes = injector.vetoes
-    share = dead_share(vetoes, injector.events.channel.recorded_samples)
+    share = dead_share(vetoes, injector.events.channel)
     is_dead = (
         np.zeros(len(samples), bool) if vetoes is None else covered(samples, vetoes["start"], vetoes["stop"])
     )

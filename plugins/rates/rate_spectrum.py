@@ -74,11 +74,7 @@ class RateSpectrum(Processor):
         low, high = self.range
         return np.append(low + (high - low) * np.arange(self.bins) / self.bins, high)
 
-    @makes_result(
-        "rate_spectrum",
-        needs={"recorded": "events", "flags": "heater"},
-        probes=("events", "faults", "heater"),
-    )
+    @makes_result("rate_spectrum", needs={"recorded": "events"}, probes=("events",))
     def measure(
         self,
         channel: Channel,
@@ -91,9 +87,7 @@ class RateSpectrum(Processor):
         trigger: Trigger,
         vetoes: Table | None = None,
         loud_noise: Table | None = None,
-        faults: Probe[Table] | None = None,
-        heater: Probe[Table] | None = None,
-        flags: Table | None = None,
+        heater: Table | None = None,
         scale: EnergyScale | None = None,
         shape_cut: ShapeAcceptance | None = None,
         events_cut_flow: CutFlow | None = None,
@@ -133,24 +127,25 @@ class RateSpectrum(Processor):
             cells[found["pulse"]] *= shape_cut.real_over_injected(found["snr"] / noise_ratios(found, filter))
             pulses = pulses.with_columns(cell_kev=cells)
 
-        sigma = noise_triggers.own_sigma(filtered, filter, faults, heater)
+        sigma = trigger.sigma_measured if trigger.sigma_measured > 0 else filter.sigma
         threshold_kev, settled_kev = scale.to_kev([trigger.threshold, trigger.threshold + sigma])
         bands = response.bands(pulses, edges, threshold_kev, settled_kev)
         efficiency, covariance = response.efficiency(pulses, edges, bands)
         bins = response.bin_of(recorded["energy_kev"], edges)
         is_counted = (bins >= 0) & (bins < self.bins) & ~is_heater(recorded)
         counts = np.bincount(bins[is_counted], minlength=self.bins)
-        if flags is not None:
-            doubts.check_heater(channel, recorded["sample"][is_counted], flags["sample"], filter)
+        if heater is not None:
+            doubts.check_heater(channel, recorded["sample"][is_counted], heater["sample"], filter)
         if events_cut_flow:
             doubts.check_cuts(channel, events_cut_flow)
 
-        live_samples = channel.recorded_samples * (1 - dead_share(vetoes, channel.recorded_samples))
+        samples, ratios = np.array([channel.recorded_samples * (1 - dead_share(vetoes, channel))]), np.ones(1)
         # Loud noise triggers too, if the cuts keep its events.
-        loud = loud_noise if (noise_ratios(found, filter) > 1).any() else None
-        noise_counts = noise_triggers.expected(
-            scale.to_amplitude(edges) / sigma, trigger.threshold / sigma, filter, live_samples, loud
-        )
+        if loud_noise is not None and (noise_ratios(found, filter) > 1).any():
+            samples = np.append(samples, loud_noise["stop"] - loud_noise["start"])
+            ratios = np.append(ratios, loud_noise["sigma"] / filter.sigma)
+        levels = scale.to_amplitude(edges)
+        noise_counts = noise_triggers.expected(levels, sigma, trigger, samples / channel.rate_hz, ratios)
         spoiled = np.select(
             [
                 efficiency == 0,

@@ -144,7 +144,8 @@ def test_a_falling_spectrum_is_what_its_response_folds_it_to():
 def test_the_expected_noise_is_what_noise_gives_and_is_not_taken_for_efficiency():
     rows = rows_of(spectrum_of({1: samples_of([], 5)}, settings={"OptimumTrigger.threshold": 3.3}))
     assert rows["counts"].sum() > 100
-    assert rows["counts"].sum() == pytest.approx(rows["noise_counts"].sum(), rel=0.25)
+    # The cuts, and the troughs of the heater pulses, take about a seventh.
+    assert 0.65 < rows["counts"].sum() / rows["noise_counts"].sum() < 1.05
     assert rows["counts"][rows["spoiled"] == 0].sum() == 0
     assert rows["efficiency"].max() < 1
 
@@ -181,7 +182,17 @@ def test_heater_pulses_that_miss_their_flags_and_cuts_that_come_late_are_told_of
     done = short(10, chain=chain, heater={"sample": FLAGS - 60, "energy_kev": 40}, mass_kg=1)
     assert re.search(r"about \+[56]\d samples from a heater flag", str(done.provenance["channels"]))
     assert "late: These cuts come after RateSpectrum" in str(done.provenance["channels"])
-    assert "heater flag" not in str(runs[0].provenance["channels"])
+    assert "from a heater flag" not in str(runs[0].provenance["channels"])
+
+
+def test_a_run_that_reuses_another_has_its_own_spectrum(runs):
+    data = {"samples": {1: samples_of(flat(750), 8)}, "sample_rate": toy.RATE_HZ, "adc_per_kev": ADC_PER_KEV}
+    settings = {"window": toy.WINDOW, "RateSpectrum.pulses": 4000}
+    done = run(
+        "chains/cuore_spectrum.yaml", {"data": data}, settings=settings, reuse=runs[0].output, output=False
+    )
+    assert mean_rate(rows_of(done), 45) == pytest.approx(PER_KG / 2, rel=0.07)
+    assert rows_of(done)["sigma_kev"][0] != rows_of(runs[0], 1)["sigma_kev"][0]
 
 
 def test_a_step_across_channels_is_refused_before_any_work(project):
