@@ -52,12 +52,13 @@ class SpanEvaluator:
     def context_of(self, node: Node) -> Channel:
         return self.context(node.label, node.input, node.role)
 
-    def edited(self, edit: Edit, seen_by: str | None) -> SpanEvaluator:
+    def edited(self, edit: Edit, seen_by: str | None, held: Mapping[str, Table]) -> SpanEvaluator:
         learner = self.plan.final[seen_by].node if seen_by else None
         while learner and (refined := [n.node for n in learner.needs.values() if n.name == seen_by]):
             learner = refined[0]
         makers = (need.node for need in (learner.needs.values() if learner else ()) if need.name == "stream")
-        return replace(self, edit=edit, edit_after=next(makers, None), tell=lambda message: None)
+        kept = {**self.kept, **{self.plan.final[name]: rows.between for name, rows in held.items()}}
+        return replace(self, kept=kept, edit=edit, edit_after=next(makers, None), tell=lambda message: None)
 
     def constant(self, product: Product) -> Any:
         """A need that is the same for every span."""

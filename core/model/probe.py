@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Generic, Protocol, TypeVar
 
 from chainrun.core.model.context import Channel, Span
@@ -21,7 +21,7 @@ class ProductSource(Protocol):
 
     def probe(self, product: Any, span: Span) -> Any: ...
 
-    def edited(self, edit: Edit, seen_by: str | None) -> ProductSource: ...
+    def edited(self, edit: Edit, seen_by: str | None, held: Mapping[str, Table]) -> ProductSource: ...
 
 
 class Probe(Generic[Content]):
@@ -56,10 +56,13 @@ class Probe(Generic[Content]):
             next(spans_between(self.channel.segments, sample, sample + 1)).widened(before, after)
         )
 
-    def edited(self, edit: Edit, seen_by: str | None = None) -> Probe[Content]:
+    def edited(
+        self, edit: Edit, seen_by: str | None = None, held: Mapping[str, Table] | None = None
+    ) -> Probe[Content]:
         """The same product, as it would be if the input's raw samples had first gone through `edit`.
 
         With `seen_by`, the name of a result, the edit is made to the stream as that result's step sees it.
         In a module only the first channel is edited, unless `edit` takes a `role`: that names each partner.
+        The tables in `held` are not made again from the edited stream, but taken as they are given.
         """
-        return Probe(self._evaluator.edited(edit, seen_by), self._product, self._step)
+        return Probe(self._evaluator.edited(edit, seen_by, held or {}), self._product, self._step)

@@ -36,6 +36,7 @@ class Draw(IntEnum):
     ALPHAS = 15
     SENSOR_HITS = 16
     PHOTONS = 17
+    CONTINUUM = 18
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,9 @@ class Settings:
     heater_rate_hz: float
     spike_rate_hz: float
     vibration_rate_hz: float
+    continuum_rate_hz: float
+    continuum_end_kev: float
+    continuum_slope_kev: float | None
     shape_spread: float
     gain_drift: float
     shared_noise: float
