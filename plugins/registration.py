@@ -1,15 +1,22 @@
-"""Registers the built-in processors, the simulator and the report, as any plugin package would."""
+"""Registers the built-in processors, the simulator, the report and the viewer, as any plugin would."""
+
+from __future__ import annotations
 
 import inspect
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 from chainrun import plugins
-from chainrun.core import Processor, Reader, hookimpl
+from chainrun.core import ChainrunError, Processor, Reader, hookimpl
 from chainrun.plugins.report.hooks import (
     chainrun_draw as chainrun_draw,
     chainrun_figure as chainrun_figure,
     chainrun_report as chainrun_report,
 )
 from chainrun.plugins.simulator import Simulator
+
+if TYPE_CHECKING:
+    from chainrun.core.library.viewed import Viewed, Viewer
 
 
 @hookimpl
@@ -22,3 +29,12 @@ def chainrun_processors() -> list[type[Processor]]:
 @hookimpl
 def chainrun_readers() -> list[type[Reader]]:
     return [Simulator]
+
+
+@hookimpl
+def chainrun_view(viewed: Viewed) -> Viewer:
+    if not find_spec("bokeh"):
+        raise ChainrunError("the viewer needs Bokeh. In your clone of chainrun, run: pip install '.[view]'")
+    from chainrun.plugins.viewer.server import PageServer
+
+    return PageServer(viewed)

@@ -11,12 +11,14 @@ from chainrun.core.model.errors import ChainrunError, did_you_mean
 from chainrun.core.running.printing import say
 
 _USAGE = """chainrun CHAIN.yaml [--input NAME=PATH]... [--set KEY=VALUE]... [-o OUT.root] [options]
+       chainrun --view OUT.root [--no-browser] [--input NAME=PATH]...
        chainrun --list | --describe PROCESSOR | --inspect FILE | --version"""
 
 _EPILOG = """examples:
   chainrun chains/cuore_lowthr.yaml                 the paper's chain, on simulated bolometers
   chainrun --inspect run.root                       what a file holds, and how to read it
   chainrun chains/any_detector.yaml --input data='run_*.root' --jobs 4
+  chainrun --view cuore_lowthr.root                 click an event, and see its pulse
 
 exit status: 0 done; 1 a processor or a worker failed; 2 bad chain, input or output, or no
 channel usable; 3 done, but some channels failed; 130 interrupted."""
@@ -71,6 +73,7 @@ def parser() -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="continue a run that was killed or interrupted")
     add("--no-report", action="store_true", help="write no HTML report")
     add("--quiet", action="store_true", help="print only warnings and errors")
+    add("--no-browser", action="store_true", help="with --view, only print the address")
     add = top.add_mutually_exclusive_group().add_argument
     add("--jobs", type=_count, default=1, metavar="N", help="work in N processes")
     add("--scheduler", metavar="ADDRESS", help="work on a dask cluster")
@@ -79,6 +82,7 @@ def parser() -> argparse.ArgumentParser:
     add("--draw", metavar="CHANNEL:START:STOP", help="draw a stretch, in samples or times, to -o (NAME.png)")
     add("--export", metavar="NAME", help="write that input to -o, in the native layout")
     add("--inspect", metavar="FILE", help="show a file's channels, and the `inputs:` block that reads it")
+    add("--view", metavar="OUT.root", help="show an output's events, pulses and stream in the browser")
     add("--list", action="store_true", help="list the processors and readers")
     add("--describe", metavar="PROCESSOR", help="show the options of a processor or a reader")
     add("--version", action="store_true", help="show the version")
@@ -106,8 +110,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         say(f"chainrun {version('chainrun')}")
         return 0
-    if not (arguments.chain or arguments.list or arguments.describe or arguments.inspect):
+    if not (arguments.chain or arguments.list or arguments.describe or arguments.inspect or arguments.view):
         top.error("name a chain file, such as chains/cuore_lowthr.yaml. --help lists the options.")
+    if arguments.view and arguments.set:
+        top.error("--view shows an output as it was made, so it takes no --set.")
     if argv is None:  # The process is ours.
         signal.signal(signal.SIGTERM, _terminate)
         for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):

@@ -44,6 +44,11 @@ def dispatch(arguments: Namespace) -> int:
         else:
             say(listing(registry) if arguments.list else describe(arguments.describe, registry))
         return 0
+    if arguments.view:
+        from chainrun.core.cli.viewing import view
+
+        view(arguments)
+        return 0
     file = load_chain(arguments.chain, _given(arguments.input), settings)
     terminal = Terminal(quiet=arguments.quiet)
     if arguments.export is not None:

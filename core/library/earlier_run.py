@@ -1,10 +1,13 @@
 """Reaches the samples behind an output, from its provenance. It runs no code that the output names."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from chainrun.core.config.chain import Chain
 from chainrun.core.config.chain_file import load_plugins
+from chainrun.core.config.inputs import Input
+from chainrun.core.config.registry import Registry
 from chainrun.core.config.steps import inputs_named, needs_of, steps_of
 from chainrun.core.config.yaml_tree import Origin, from_python
 from chainrun.core.library.recorded_inputs import from_provenance, with_twins
@@ -17,12 +20,30 @@ from chainrun.core.running.provenance import Record
 from chainrun.core.running.stretch import learned
 
 
+@dataclass(frozen=True)
+class Streams:
+    """The raw and the filtered samples behind an output."""
+
+    source: Source
+    filtered: Callable[[int, str], Reading]
+    """Takes a channel, and the role of a partner in its module or "". Raises `ChainrunError` if it has none."""
+
+
+def partners_of(record: Record, channel: int) -> dict[str, int]:
+    """By role, the other channels of the module whose rows carry this number."""
+    modules = [list(module.items()) for module in record["chain"].get("modules") or ()]
+    return next((dict(others) for (_, first), *others in modules if first == channel), {})
+
+
 class EarlierRun:
     def __init__(self, path: Path, record: Record, pointed: object, plugins: object) -> None:
         self._path, self._record, self._pointed = path, record, with_twins(record, pointed)
-        self._registry = load_plugins(from_python(plugins, Origin("`plugins`", Path.cwd())))[1]
+        if not isinstance(plugins, Registry):
+            plugins = load_plugins(from_python(plugins, Origin("`plugins`", Path.cwd())))[1]
+        self._registry = plugins
         self._main = next(iter(record["inputs"]))
-        self.source = self._open(self._main, heater=False)
+        main = self._input(self._main, heater=False)
+        self.paths, self.source = main.paths, main.open()
 
     def stream_reading(self, windows: Mapping[int, int]) -> Callable[[int], Reading]:
         """Reads the stream as it reached the filter. Only what the steps that changed it need is learned."""
@@ -38,7 +59,8 @@ class EarlierRun:
         steps = steps_of(from_python(entries, origin), from_python(overrides, origin), self._registry)
         heater = any(need.startswith("heater") for need in needs_of(steps))
         sources = {
-            name: self._open(name, heater) for name in dict.fromkeys([self._main, *inputs_named(steps)])
+            name: self._input(name, heater).open()
+            for name in dict.fromkeys([self._main, *inputs_named(steps)])
         }
 
         def reading(channel: int) -> Reading:
@@ -62,7 +84,7 @@ class EarlierRun:
                 if may_change:
                     raise ChainrunError(
                         f"{self._path}: filtered waveforms need the step {written}, which is not installed. "
-                        "Name its file in `plugins`."
+                        "Name its file in `plugins`, or its chain before --view."
                     ) from None
                 continue
             made = {name for stage in stages for name in stage.provides}
@@ -72,6 +94,6 @@ class EarlierRun:
             count = len(entries) if may_change and "stream" in made else count
         return entries[:count]
 
-    def _open(self, name: str, heater: bool) -> Source:
+    def _input(self, name: str, heater: bool) -> Input:
         folder = self._path.absolute().parent
-        return from_provenance(name, self._record, self._pointed, folder, self._registry, heater).open()
+        return from_provenance(name, self._record, self._pointed, folder, self._registry, heater)

@@ -95,8 +95,8 @@ def _paths(name: str, record: Record, folder: Path | None) -> Sequence[str]:
             continue
         fault = f"{places[0]} has changed since the run" if places else f"{file['path']} is no longer there"
         raise InputError(
-            f"{fault}. Point to the input '{name}' with inputs={{'{name}': PATH}}"
-            + (", which may also be that file." if places else ".")
+            f"{fault}. Point to the input '{name}' with inputs={{'{name}': PATH}}, or after --view with "
+            f"--input {name}=PATH" + (". PATH may also be that file." if places else ".")
         )
     return paths
 

@@ -47,7 +47,7 @@ def chainrun_provenance(path: Path) -> Mapping[str, Any] | None:
 
 @hookspec(firstresult=True)
 def chainrun_open_output(path: Path) -> Any:
-    """An output, with its `provenance`, the names of its `trees`, and each of those by its name."""
+    """An output, with its `provenance`, the names of its `trees`, each of those by its name, and `view`."""
 
 
 @hookspec(firstresult=True)
@@ -68,6 +68,11 @@ def chainrun_load_curve(path: Path, name: str | None, default_name: str, channel
 @hookspec(firstresult=True)
 def chainrun_heater_columns(path: Path, tree: str | None) -> Mapping[str, Array]:
     """The columns of the file that a reader's option `heater` names."""
+
+
+@hookspec(firstresult=True)
+def chainrun_view(viewed: Any) -> Any:
+    """Serve a `Viewed` output as a page, and return the `Viewer`."""
 
 
 @hookspec(firstresult=True)

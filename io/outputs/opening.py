@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -13,14 +14,16 @@ from typing import TYPE_CHECKING, Any
 import awkward as ak
 import numpy as np
 
-from chainrun.core import Array, InputError, Span
+from chainrun.core import Array, ChainrunError, InputError, Span, Table
 from chainrun.core.library.arguments import GivenInput, PathLike
-from chainrun.core.library.earlier_run import EarlierRun
+from chainrun.core.library.earlier_run import EarlierRun, Streams, partners_of
 from chainrun.core.library.notebook_table import notebook_table
+from chainrun.core.library.viewed import Contents, Viewed, Viewer
 from chainrun.core.library.waveforms import Reading, raw_reading, waveforms
 from chainrun.core.model.errors import NotFoundError, did_you_mean
+from chainrun.core.running.destination import require_hook
 from chainrun.io.root.file import RootFile
-from chainrun.io.runs.files import DataFile, naming_the_file
+from chainrun.io.runs.files import DataFile, listed, naming_the_file
 
 if TYPE_CHECKING:
     from hist import Hist
@@ -142,24 +145,80 @@ class Output:
         `filtered` gives the stream that the trigger saw. `inputs` points to moved or changed inputs.
         `plugins` names the local files of the chain's reader, and of its steps that change the stream.
         """
-        earlier = EarlierRun(self.path, self.provenance, inputs or {}, plugins)
-        reading = self._filtered_reading(earlier) if filtered else raw_reading(earlier.source)
-        return waveforms(earlier.source, events, before, after, reading)
+        streams = self._streams(EarlierRun(self.path, self.provenance, inputs or {}, plugins))
+        reading = (lambda channel: streams.filtered(channel, "")) if filtered else raw_reading(streams.source)
+        return waveforms(streams.source, events, before, after, reading)
 
-    def _filtered_reading(self, earlier: EarlierRun) -> Callable[[int], Reading]:
+    def view(
+        self, *, inputs: Mapping[str, GivenInput] | None = None, plugins: Sequence[PathLike] = ()
+    ) -> Viewer:
+        """Serves the viewer in the background, and a notebook shows it. The arguments are as in `waveforms`."""
+        origin, streams, remarks = self, None, list[str]()
+        try:
+            with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+                origin, earlier = self._origin(inputs or {}, plugins)
+            streams, remarks = origin._streams(earlier), [str(doubt.message) for doubt in doubts]
+        except ChainrunError as error:
+            if inputs and not isinstance(error, NotFoundError):
+                raise
+            remarks = [f"No samples are shown: {error}"]
+        viewed = Viewed(self._contents(), origin._contents(), streams, remarks)
+        viewer: Viewer = require_hook("chainrun_view", "shows outputs")(viewed=viewed)
+        return viewer
+
+    def _origin(
+        self, inputs: Mapping[str, GivenInput], plugins: Sequence[PathLike]
+    ) -> tuple[Output, EarlierRun]:
+        """The output of the run that read the samples, through any that were made from it."""
+        earlier = EarlierRun(self.path, self.provenance, inputs, plugins)
+        if earlier.source.has_stream:
+            return self, earlier
+        try:
+            if len(earlier.paths) != 1 or Output(earlier.paths[0]).channels != list(earlier.source.channels):
+                raise InputError("here their samples or channels are numbered anew.")
+            return Output(earlier.paths[0])._origin({}, plugins)
+        except ChainrunError as error:
+            raise NotFoundError(
+                f"these events come from {listed(earlier.paths)}, so look for their pulses there: {error}"
+            ) from error
+
+    def _contents(self) -> Contents:
+        def curves(channel: int) -> dict[str, Array]:
+            results = self.results(channel).items()
+            return {name: each.values() for name, each in results if not isinstance(each, Efficiency)}
+
+        return Contents(self.path, self.provenance, self.channels, self._rows, curves)
+
+    def _rows(self, tree: str, channel: int) -> Table:
+        """Only the entries from the channel's first to its last are read."""
+        if tree not in self:
+            return Table()
+        with naming_the_file(self.path):
+            own = np.flatnonzero(self._root.column(tree, "channel") == channel)
+            first, last = (int(own[0]), int(own[-1]) + 1) if len(own) else (0, 0)
+            flat = [name for name, branch in self._root.branches(tree).items() if not branch.shape]
+            columns = {name: self._root.column(tree, name, first, last)[own - first] for name in flat}
+        return Table(columns).without("channel")
+
+    def _streams(self, earlier: EarlierRun) -> Streams:
         @cache
         def stream_reading() -> Callable[[int], Reading]:
             return earlier.stream_reading(
                 dict(zip(self.channels, self.summary["window"].tolist(), strict=True))
             )
 
-        def reading(channel: int) -> Reading:
-            if isinstance(kernel := self.results(channel).get("kernel"), Efficiency | None):
+        def filtered(channel: int, role: str) -> Reading:
+            prefix = f"{role}_" if role else ""
+            if isinstance(kernel := self.results(channel).get(f"{prefix}kernel"), Efficiency | None):
                 raise NotFoundError(f"{self.path}: channel {channel} has no kernel, so only raw waveforms.")
-            polarity = self.summary["polarity"][self.channels.index(channel)]
-            return partial(_convolved, stream_reading()(channel), polarity * kernel.values())
+            polarity = self.summary[f"{prefix}polarity"][self.channels.index(channel)]
+            if role:
+                read = raw_reading(earlier.source)(partners_of(self.provenance, channel)[role])
+            else:
+                read = stream_reading()(channel)
+            return partial(_convolved, read, polarity * kernel.values())
 
-        return reading
+        return Streams(earlier.source, filtered)
 
 
 def _convolved(read: Reading, kernel: Array, span: Span) -> Array:
@@ -169,9 +228,11 @@ def _convolved(read: Reading, kernel: Array, span: Span) -> Array:
     before, after = len(kernel) - 1 - len(kernel) // 2, len(kernel) // 2
     wider = span.widened(before, after)
     values = read(wider).astype(float)
-    if len(known := np.flatnonzero(np.isfinite(values))) == 0:
+    if not (known := np.isfinite(values)).any():
         return np.zeros(span.stop - span.start)
-    held = np.interp(np.arange(span.start - before, span.stop + after) - wider.start, known, values[known])
+    if not known.all():
+        values = np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
+    held = np.pad(values, (wider.start - span.start + before, span.stop + after - wider.stop), "edge")
     return np.asarray(oaconvolve(held - held[0], kernel, "valid"))
 
 

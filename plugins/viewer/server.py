@@ -1,0 +1,119 @@
+"""Serves the page and its websocket on loopback, in a thread of its own, and nothing else."""
+
+import asyncio
+import threading
+from concurrent.futures import Future
+from functools import partial
+from html import escape
+from typing import Any
+
+from bokeh.resources import Resources
+from bokeh.server.server import BaseServer
+from bokeh.server.tornado import BokehTornado
+from tornado.httpserver import HTTPServer
+from tornado.httputil import HTTPMessageDelegate, HTTPServerRequest
+from tornado.ioloop import IOLoop
+from tornado.netutil import bind_sockets
+from tornado.web import ErrorHandler, RedirectHandler, RequestHandler
+
+from chainrun.core.library.viewed import Viewed
+from chainrun.plugins.viewer.access import Access, start_browser
+from chainrun.plugins.viewer.channel import channels_of
+from chainrun.plugins.viewer.page import Page
+
+_LOOPBACK = "127.0.0.1"
+# A page must have loaded by then, even through a slow tunnel.
+_LOADING_MS = 120_000
+# A step that is being learned again cannot be stopped, and must not hold up Ctrl-C.
+_CLOSING_S = 2.0
+# Shows the plots of events and the pulse together.
+_NOTEBOOK_HEIGHT_PX = 900
+
+
+class _Application(BokehTornado):
+    def __init__(self, viewed: Viewed, access: Access, port: int) -> None:
+        # The token is the guard. Through a tunnel, the page's origin may have any name and port.
+        super().__init__(
+            partial(Page, viewed, channels_of(viewed)),  # type: ignore[arg-type]
+            extra_websocket_origins=["*"],
+            unused_session_lifetime_milliseconds=_LOADING_MS,
+            # Cookies are shared by all ports of a host, so they may be another server's secrets.
+            include_cookies=[],
+            include_headers=[],
+        )
+        self._access, self._port = access, port
+
+    def find_handler(self, request: HTTPServerRequest, **more: Any) -> Any:
+        """Every request passes here. Bokeh's script hands the page's query on to the websocket."""
+        token, ticket = (request.query_arguments.get(name, [b""])[-1] for name in ("token", "ticket"))
+        if self._access.admits(token):
+            if request.path in ("/", "/ws"):
+                return super().find_handler(request, **more)
+            return self._answer(request, ErrorHandler, status_code=404)
+        client_port = request.connection.context.address[1]  # type: ignore[union-attr]
+        if self._access.redeems(ticket, client_port, self._port):
+            return self._answer(request, _Entry, url=f"/?token={self._access.token}", permanent=False)
+        return self._answer(request, ErrorHandler, status_code=403)
+
+    def _answer(
+        self, request: HTTPServerRequest, handler: type[RequestHandler], **options: Any
+    ) -> HTTPMessageDelegate:
+        return self.get_handler_delegate(request, handler, options)
+
+    def resources(self, absolute_url: str | bool | None = None) -> Resources:
+        """The scripts are part of the page. Without MathJax, no name can be taken for mathematics."""
+        return Resources(mode="inline", components=["bokeh", "bokeh-widgets"], log_level="warn")
+
+    def log_request(self, handler: RequestHandler) -> None:
+        """An address holds the token, which belongs in no log."""
+
+
+class _Entry(RedirectHandler):
+    def get(self, *_: Any, **__: Any) -> None:
+        """Without the used ticket, which tornado would carry over."""
+        self.redirect(self._url)
+
+
+class PageServer:
+    """The viewer of one output. A notebook shows it, and `url` opens it in any browser."""
+
+    def __init__(self, viewed: Viewed) -> None:
+        self._access, self._sockets = Access(), bind_sockets(0, _LOOPBACK)
+        port = self._sockets[0].getsockname()[1]
+        self._root = f"http://{_LOOPBACK}:{port}/"
+        self.url = f"{self._root}?token={self._access.token}"
+        self._closed = Future[None]()
+        serving = self._serve(_Application(viewed, self._access, port))
+        self._thread = threading.Thread(target=asyncio.run, args=(serving,), daemon=True)
+        self._thread.start()
+
+    def __repr__(self) -> str:
+        return f"Viewer({self.url})"
+
+    def _repr_html_(self) -> str:
+        style = f"width: 100%; height: {_NOTEBOOK_HEIGHT_PX}px; border: 0"
+        return f'<iframe src="{escape(self.url)}" style="{style}" allow="clipboard-write"></iframe>'
+
+    def open_browser(self) -> None:
+        start_browser(f"{self._root}?ticket={self._access.new_ticket()}")
+
+    def wait(self) -> None:
+        """Until it is closed."""
+        self._closed.result()
+
+    def close(self) -> None:
+        if not self._closed.done():
+            self._closed.set_result(None)
+        self._thread.join(_CLOSING_S)
+
+    async def _serve(self, application: _Application) -> None:
+        http = HTTPServer(application)
+        http.add_sockets(self._sockets)
+        server = BaseServer(IOLoop.current(), application, http)
+        server.start()
+        await asyncio.wrap_future(self._closed)
+        for session in server.get_sessions("/"):
+            for connection in session._subscribed_connections:
+                connection._socket.close()
+        server.stop()
+        await http.close_all_connections()
