@@ -104,6 +104,7 @@ def main(folder: Path) -> None:
             tell(f"opening, to '{tab.text('position').split('The')[0].strip()}'", [clock.now() - start])
             tell("a click, while the whole run is read", clicks(tab, clock, 5))
             # The run is read from its start, so these have not been read yet.
+            print(f"  ({tab.text('stream status')})")
             starts_s = [DAY_S - 3700 * n for n in range(1, 7)]
             for label, length_s in (
                 ("an hour", 3600),
@@ -122,10 +123,8 @@ def main(folder: Path) -> None:
             tell("an arrow key", [clock.answer(tab, "filtered", key) for _ in range(10)])
             boxes = [partial(tab.drag, "scatter", (2 + n, 0.5), (90, 5)) for n in range(5)]
             tell("a box, with its dragging", [clock.answer(tab, "selected counts", box) for box in boxes])
-            peak = next(
-                line for line in Path(f"/proc/{server.pid}/status").open() if line.startswith("VmHWM")
-            )
-            print(f"server's peak memory: {int(peak.split()[1]) / 1024:.0f} MB")
+            peak_kb = Path(f"/proc/{server.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
+            print(f"server's peak memory: {int(peak_kb) / 1024:.0f} MB")
             print(f"page's JavaScript heap: {tab.value('performance.memory.usedJSHeapSize') / 2**20:.0f} MB")
             tab.page.screenshot(path=folder / "million.png")
         finally:

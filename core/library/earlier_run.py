@@ -26,7 +26,7 @@ class Streams:
 
     source: Source
     filtered: Callable[[int, str], Reading]
-    """Takes a channel, and the role of a partner in its module or "". Raises `ChainrunError` if it has none."""
+    """Of a channel, or given a role, of that partner in its module. `NotFoundError` says there is none."""
 
 
 def partners_of(record: Record, channel: int) -> dict[str, int]:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import awkward as ak
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array, ChainrunError, InputError, Span, Table
 from chainrun.core.library.arguments import GivenInput, PathLike
@@ -152,7 +153,7 @@ class Output:
     def view(
         self, *, inputs: Mapping[str, GivenInput] | None = None, plugins: Sequence[PathLike] = ()
     ) -> Viewer:
-        """Serves the viewer in the background, and a notebook shows it. The arguments are as in `waveforms`."""
+        """Serves the viewer in the background, for a notebook to show. The arguments are `waveforms`'."""
         origin, streams, remarks = self, None, list[str]()
         try:
             with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
@@ -223,8 +224,6 @@ class Output:
 
 def _convolved(read: Reading, kernel: Array, span: Span) -> Array:
     """As the chain filters: the ends of a segment are held, and samples that are not finite are bridged."""
-    from scipy.signal import oaconvolve
-
     before, after = len(kernel) - 1 - len(kernel) // 2, len(kernel) // 2
     wider = span.widened(before, after)
     values = read(wider).astype(float)
@@ -233,7 +232,11 @@ def _convolved(read: Reading, kernel: Array, span: Span) -> Array:
     if not known.all():
         values = np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
     held = np.pad(values, (wider.start - span.start + before, span.stop + after - wider.stop), "edge")
-    return np.asarray(oaconvolve(held - held[0], kernel, "valid"))
+    # Overlap-save. scipy.signal has it too, but takes longer to import than the viewer may take to open.
+    count, size = span.stop - span.start, 2 ** (min(4 * len(kernel), len(held)) - 1).bit_length()
+    blocks = sliding_window_view(np.pad(held - held[0], (0, size)), size)[: count : size - len(kernel) + 1]
+    filtered = np.fft.irfft(np.fft.rfft(blocks) * np.fft.rfft(kernel, size), size)
+    return filtered[:, len(kernel) - 1 :].ravel()[:count]
 
 
 def open_output(path: str | os.PathLike[str]) -> Output:

@@ -10,7 +10,7 @@ import numpy as np
 from chainrun.core import Array, ChainrunError, ChannelInfo, Table
 from chainrun.core.library.earlier_run import Streams, partners_of
 from chainrun.core.library.viewed import Viewed
-from chainrun.core.library.waveforms import Reading, raw_reading
+from chainrun.core.library.waveforms import raw_reading
 from chainrun.core.model.errors import NotFoundError
 from chainrun.plugins.viewer.extremes import Trace
 
@@ -35,7 +35,7 @@ class Sensor:
 
     @property
     def title(self) -> str:
-        return f"Channel {self.info.number}" + f" ({self.role})" * bool(self.role)
+        return f"channel {self.info.number}" + f" ({self.role})" * bool(self.role)
 
     @cached_property
     def raw(self) -> Trace:
@@ -52,11 +52,11 @@ class Sensor:
     @cached_property
     def _filtered(self) -> tuple[Trace | None, str]:
         try:
-            reading: Reading = self.streams.filtered(self.module, self.role)
+            reading = self.streams.filtered(self.module, self.role)
         except NotFoundError:
-            return None, f"{self.title} has no filtered stream of its own."
+            return None, f"There is no filtered stream: the output has no kernel for {self.title}."
         except ChainrunError as error:
-            return None, f"{self.title} is not shown filtered: {error}"
+            return None, f"There is no filtered stream of {self.title}: {error}"
         return Trace(reading, self.info.segments), ""
 
 

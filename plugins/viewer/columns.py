@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from bokeh.events import RangesUpdate, SelectionGeometry, Tap
+from bokeh.events import RangesUpdate, SelectionGeometry
 from bokeh.layouts import column, row
 from bokeh.models import BoxAnnotation, BoxSelectTool, Checkbox, ResetTool, Select
+from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
+from bokeh.transform import linear_cmap
 
 from chainrun.core import Array, Table
-from chainrun.plugins.report.traces import MARK_COLOUR, VETO_COLOUR
+from chainrun.plugins.report.traces import MARK_COLOUR
 from chainrun.plugins.viewer.points import Axis, can_be_drawn, histogram, suits_log, thinned
 from chainrun.plugins.viewer.selection import Cuts, cut_between, passing
 from chainrun.plugins.viewer.widgets import (
@@ -22,11 +24,14 @@ from chainrun.plugins.viewer.widgets import (
     html,
     new_plot,
     new_source,
+    on_click,
     show_on,
 )
 
 _HEIGHTS = ("energy_kev", "amplitude")
 _SHAPES = ("light_amplitude", "shape_indicator", "chi2", "baseline")
+# From a lone event to the largest crowd: of those outside the selection, and of those in it.
+_SHADES = ["#b9c0c8", "#3d444d"], ["#4f9be8", "#041c45"]
 # Some pixels to a bin.
 _BINS = 200
 # How near to a point a click must be.
@@ -116,9 +121,8 @@ class _Panel(ABC):
 
 class ScatterPanel(_Panel):
     def __init__(self, events: Table, pick: Callable[[int], None], add_cuts: Callable[[Cuts], None]) -> None:
-        self._x, self._y = (
-            _Choice(*each, self._rebuild) for each in (("x", events, _HEIGHTS), ("y", events, _SHAPES))
-        )
+        self._x = _Choice("x", events, _HEIGHTS, self._rebuild)
+        self._y = _Choice("y", events, _SHAPES, self._rebuild)
         super().__init__(events, [self._x, self._y])
         self._pick, self._add_cuts = pick, add_cuts
         self._picked: list[int] = []
@@ -132,14 +136,14 @@ class ScatterPanel(_Panel):
         plot = new_plot(370, self._x.name, self._y.name, name="scatter", toolbar_location="right", **scales)
         show_on(plot.x_range, Axis.around(self._x.values, self._x.is_log))
         show_on(plot.y_range, Axis.around(self._y.values, self._y.is_log))
-        self._layers = new_source("others", "alpha"), new_source("selected", "alpha")
-        for source, colour in zip(self._layers, (VETO_COLOUR, MARK_COLOUR), strict=True):
-            plot.scatter(
-                "x", "y", source=source, size=4, fill_color=colour, fill_alpha="alpha", line_color=None
-            )
+        self._layers = new_source("others", "crowd"), new_source("selected", "crowd")
+        for source, shades in zip(self._layers, _SHADES, strict=True):
+            colour = linear_cmap("crowd", interp_palette(shades, 32), 0, 1)
+            plot.scatter("x", "y", source=source, size=4.5, fill_color=colour, alpha=0.7, line_color=None)
         self._ring = new_source("picked")
         ring = {"size": 13, "fill_color": None, "line_color": PICK_COLOUR, "line_width": 2}
-        plot.scatter("x", "y", source=self._ring, level="annotation", **ring)
+        # On the overlay it moves without all points being painted again.
+        plot.scatter("x", "y", source=self._ring, level="overlay", **ring)
         self._box = BoxAnnotation(
             fill_color=MARK_COLOUR, fill_alpha=0.06, line_color=MARK_COLOUR, line_alpha=0.6
         )
@@ -147,7 +151,7 @@ class ScatterPanel(_Panel):
         # The tool only draws the box. It is applied here, to all events and not only to the drawn ones.
         plot.add_tools(boxing := BoxSelectTool(renderers=[]))
         plot.toolbar.active_drag = boxing
-        plot.on_event(Tap, self._tapped)
+        on_click(plot, self._tapped)
         plot.on_event(SelectionGeometry, self._boxed)
         return plot
 
@@ -160,8 +164,8 @@ class ScatterPanel(_Panel):
         for source, own in zip(self._layers, map(np.flatnonzero, (~self._passes, self._passes)), strict=True):
             some, counts = thinned(x[own], y[own])
             rows, most = own[some], max(most, counts.max(initial=1))
-            alpha = 0.5 + 0.5 * np.log(counts) / np.log(max(counts.max(initial=1), 2))
-            fill(source, x=self._x.values[rows], y=self._y.values[rows], alpha=alpha)
+            crowd = np.log(counts) / np.log(max(counts.max(initial=1), 2))
+            fill(source, x=self._x.values[rows], y=self._y.values[rows], crowd=crowd)
             self._drawn = np.append(self._drawn, rows)
         across, up = self._cuts.get(self._x.name), self._cuts.get(self._y.name)
         self._box.visible = bool(across and up)
@@ -183,15 +187,14 @@ class ScatterPanel(_Panel):
             self._pick(int(self._drawn[distances_px.argmin()]))
 
     def _boxed(self, event: Any) -> None:
-        if event.final and (box := event.geometry)["type"] == "rect":
-            across, up = ([box[f"{name}0"], box[f"{name}1"]] for name in "xy")
-            if self._x.name == self._y.name:
-                across = up = [max(min(across), min(up)), min(max(across), max(up))]
-                if across[0] > across[1]:
-                    return
-            self._add_cuts(
-                {c.name: cut_between(*ends, c.is_log) for c, ends in ((self._x, across), (self._y, up))}
-            )
+        if not event.final:
+            return
+        across, up = (sorted([event.geometry[f"{axis}0"], event.geometry[f"{axis}1"]]) for axis in "xy")
+        if self._x.name == self._y.name:
+            across = up = [max(across[0], up[0]), min(across[1], up[1])]
+        if across[0] < across[1] and up[0] < up[1]:
+            sides = (self._x, across), (self._y, up)
+            self._add_cuts({axis.name: cut_between(low, high, axis.is_log) for axis, (low, high) in sides})
 
 
 class SpectrumPanel(_Panel):

@@ -23,7 +23,7 @@ from chainrun.plugins.viewer.widgets import (
 )
 
 # The plots share this height, to stand level with those of the columns; but none is flatter than the second.
-_ALL_PLOTS_PX, _FLATTEST_PX = 500, 125
+_ALL_PLOTS_PX, _FLATTEST_PX = 460, 125
 _COLOURS = {"raw": RAW_COLOUR, "filtered": FILTERED_COLOUR}
 
 
@@ -65,7 +65,7 @@ class EventPanel:
         self._note, self._row = html(), html(name="row")
         plots = [each.plot for each in self._waveforms]
         for plot in plots:
-            plot.frame_height, plot.height = max(_ALL_PLOTS_PX // max(len(plots), 2), _FLATTEST_PX) - 30, None
+            plot.frame_height, plot.height = max(_ALL_PLOTS_PX // len(plots), _FLATTEST_PX) - 30, None
             plot.xaxis.visible = plot is plots[-1]
         if sensors:
             rate_hz = sensors[0].info.rate_hz

@@ -1,5 +1,7 @@
 """What is drawn over a stream: its triggers, its threshold and its dead time."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from chainrun.core import Array, Table
@@ -18,7 +20,7 @@ def triggers_shown(samples: Array, heights: Array, start: int, stop: int) -> Arr
         return np.arange(first, last)
     inner = np.searchsorted(samples, np.linspace(start, stop, _MOST_MARKS + 1)[1:-1].astype(np.int64))
     edges = np.unique([first, *inner, last])
-    return np.array([a + heights[a:b].argmax() for a, b in zip(edges[:-1], edges[1:], strict=True)])
+    return np.array([a + heights[a:b].argmax() for a, b in pairwise(edges)])
 
 
 class Intervals:
@@ -32,7 +34,7 @@ class Intervals:
         """How many of its samples lie between each two edges."""
         opened = np.searchsorted(self.starts, edges)
         overhang = np.where(opened > 0, np.maximum(self.stops[opened - 1] - edges, 0), 0)
-        return np.diff(self._sums[opened] - overhang)
+        return np.asarray(np.diff(self._sums[opened] - overhang))
 
     def bands(self, start: int, stop: int) -> Table:
         """Those in [start, stop). If they are too many, equal parts of that time and the `share` of each."""

@@ -30,8 +30,10 @@ document.addEventListener("keydown", (event) => {
   }
 })
 """
+# The page is sent first, so that the browser loads its scripts while the events are read.
+_SENDING_MS = 30
 _NOTICE = "padding: 6px 12px; margin: 0 0 6px; border-left: 4px solid; background: #fff3d1; color: #7a4d00"
-_BLOCK_STYLE = {"background": "#f5f6f8", "padding": "0 8px", "border-radius": "6px", "overflow-x": "auto"}
+_BLOCK_STYLE = {"background": "#f5f6f8", "padding": "8px", "border-radius": "6px", "overflow-x": "auto"}
 
 
 class Page:
@@ -59,12 +61,8 @@ class Page:
         document.title = printable(output.path.name)
         document.template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         document.template_variables["simulated"] = bool(output.provenance.get("simulated"))
-        # The page is sent at once, and filled when it is there.
-        document.on_event(DocumentReady, self._ready)
-
-    def _ready(self, event: Any) -> None:
-        if self._menu.value:
-            self._open_channel()
+        if labels:
+            document.add_timeout_callback(self._open_channel, _SENDING_MS)
         else:
             self._tell("This output has no channels.")
 
@@ -88,7 +86,7 @@ class Page:
         self._block = PreText(
             name="block", disable_math=True, sizing_mode="stretch_width", styles=_BLOCK_STYLE
         )
-        copy = Button(label="Copy", name="Copy")
+        copy = Button(label="Copy", align="center")
         copy.js_on_click(
             CustomJS(args={"block": self._block}, code="navigator.clipboard.writeText(block.text)")
         )
@@ -118,10 +116,11 @@ class Page:
             self._columns = ScatterPanel(self._events, self._pick, add_cuts), SpectrumPanel(self._events)
         self._select(self._cuts)
         plots = [panel.layout for panel in self._columns or () if len(self._events)]
-        self._places["plots"].children = plots or [html(aside(["This channel has no events."]))]
-        self._places["event"].children = [self._event.layout] if self._event else []
         stream = self._stream.layout if self._stream else html(aside(["There are no samples to show."]))
-        self._places["stream"].children = [stream]
+        with self._document.models.freeze():
+            self._places["plots"].children = plots or [html(aside(["This channel has no events."]))]
+            self._places["event"].children = [self._event.layout if self._event else html()]
+            self._places["stream"].children = [stream]
         if self._stream:
             self._stream.refresh()
 

@@ -29,7 +29,8 @@ class Axis:
         ends = np.array([values.min(), values.max()] if len(values) else [1, 1], float)
         low, high = np.log10(ends) if is_log else ends
         margin = _MARGIN * (high - low) or max(0.5, _MARGIN * abs(low))
-        return cls(*cls._undone(np.array([low - margin, high + margin]), is_log).tolist(), is_log)
+        low, high = cls._undone(np.array([low - margin, high + margin]), is_log).tolist()
+        return cls(low, high, is_log)
 
     def places(self, values: Array) -> Array:
         """From 0 to 1 along the axis, and not finite for what cannot be drawn."""

@@ -17,13 +17,12 @@ Cuts = Mapping[str, Cut]
 _ROUNDING = 1e-3
 
 
-def cut_between(one: float, other: float, is_log: bool) -> Cut:
+def cut_between(low: float, high: float, is_log: bool) -> Cut:
     def rounded(limit: float) -> float:
-        size = abs(limit * math.log(one / other)) if is_log else abs(one - other)
-        return round(limit, -math.floor(math.log10(_ROUNDING * size))) if size else limit
+        size = limit * min(math.log(high / low), 1) if is_log else high - low
+        return round(limit, -math.floor(math.log10(_ROUNDING * size)))
 
-    low, high = sorted(map(rounded, (one, other)))
-    return Cut(min=low, max=high)
+    return Cut(min=rounded(low), max=rounded(high))
 
 
 def passing(events: Table, cuts: Cuts) -> Array:

@@ -11,7 +11,7 @@ from bokeh.resources import Resources
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from tornado.httpserver import HTTPServer
-from tornado.httputil import HTTPMessageDelegate, HTTPServerRequest
+from tornado.httputil import HTTPServerRequest
 from tornado.ioloop import IOLoop
 from tornado.netutil import bind_sockets
 from tornado.web import ErrorHandler, RedirectHandler, RequestHandler
@@ -30,11 +30,11 @@ _CLOSING_S = 2.0
 _NOTEBOOK_HEIGHT_PX = 900
 
 
-class _Application(BokehTornado):
+class _Application(BokehTornado):  # type: ignore[misc]
     def __init__(self, viewed: Viewed, access: Access, port: int) -> None:
         # The token is the guard. Through a tunnel, the page's origin may have any name and port.
         super().__init__(
-            partial(Page, viewed, channels_of(viewed)),  # type: ignore[arg-type]
+            partial(Page, viewed, channels_of(viewed)),
             extra_websocket_origins=["*"],
             unused_session_lifetime_milliseconds=_LOADING_MS,
             # Cookies are shared by all ports of a host, so they may be another server's secrets.
@@ -49,16 +49,11 @@ class _Application(BokehTornado):
         if self._access.admits(token):
             if request.path in ("/", "/ws"):
                 return super().find_handler(request, **more)
-            return self._answer(request, ErrorHandler, status_code=404)
+            return self.get_handler_delegate(request, ErrorHandler, {"status_code": 404})
         client_port = request.connection.context.address[1]  # type: ignore[union-attr]
         if self._access.redeems(ticket, client_port, self._port):
-            return self._answer(request, _Entry, url=f"/?token={self._access.token}", permanent=False)
-        return self._answer(request, ErrorHandler, status_code=403)
-
-    def _answer(
-        self, request: HTTPServerRequest, handler: type[RequestHandler], **options: Any
-    ) -> HTTPMessageDelegate:
-        return self.get_handler_delegate(request, handler, options)
+            return self.get_handler_delegate(request, _Entry, {"url": f"/?token={self._access.token}"})
+        return self.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
 
     def resources(self, absolute_url: str | bool | None = None) -> Resources:
         """The scripts are part of the page. Without MathJax, no name can be taken for mathematics."""

@@ -4,11 +4,12 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 from bokeh.document import Document
-from bokeh.events import RangesUpdate, Tap
+from bokeh.events import RangesUpdate
 from bokeh.layouts import column, row
 from bokeh.models import BasicTickFormatter, Checkbox, FactorRange, HoverTool, Range1d, Span
 from bokeh.plotting import figure
@@ -29,6 +30,7 @@ from chainrun.plugins.viewer.widgets import (
     key,
     new_plot,
     new_source,
+    on_click,
     show_on,
 )
 
@@ -105,8 +107,8 @@ class StreamPanel:
 
     def refresh(self) -> None:
         """Starts on the view as it stands, and drops the work on any earlier one."""
-        start = max(math.floor(self._times.start * self._rate_hz) + self._zero - 1, self._run[0])  # type: ignore[operator]
-        stop = min(math.ceil(self._times.end * self._rate_hz) + self._zero + 2, self._run[1])  # type: ignore[operator]
+        start = max(math.floor(self._times.start * self._rate_hz) + self._zero - 1, self._run[0])
+        stop = min(math.ceil(self._times.end * self._rate_hz) + self._zero + 2, self._run[1])
         if start < stop and (start, stop) != self._shown:
             self._shown, self._work = (start, stop), self._drawing(start, stop)
             self._document.add_next_tick_callback(partial(self._take_turn, self._work))
@@ -148,13 +150,14 @@ class StreamPanel:
             plot.add_tools(HoverTool(tooltips="@y: @share{0.0%} of the time from @x{0.000} to @end{0.000} s"))
             plot.ygrid.visible = False
         self._cursors = [
-            Span(dimension="height", line_color=PICK_COLOUR, line_alpha=0.6, visible=False) for _ in plots
+            Span(dimension="height", line_color=PICK_COLOUR, line_alpha=0.6, visible=False, level="overlay")
+            for _ in plots
         ]
         for plot, cursor in zip(plots, self._cursors, strict=True):
             plot.add_layout(cursor)
             plot.xaxis.visible = plot is plots[-1]
             plot.on_event(RangesUpdate, lambda event: self.refresh())
-            plot.on_event(Tap, self._tapped)
+            on_click(plot, self._tapped)
         plots[-1].xaxis.axis_label = f"Time since sample {self._zero} [s]" if self._zero else "Time [s]"
         plots[-1].xaxis.formatter = BasicTickFormatter(use_scientific=False)
         return plots
@@ -190,14 +193,14 @@ class StreamPanel:
         width, due = column_width(stop - start), time.monotonic() + _SHOW_EVERY_S
         parts: list[list[Table]] = [[] for _ in self._bands]
         readings = [band.trace.columns(start, stop, width) for band in self._bands]
-        for band, own, reading in zip(self._bands, parts, readings, strict=True):
-            for part in reading:
+        for chunk in zip_longest(*readings, fillvalue=Table()):
+            for own, part in zip(parts, chunk, strict=True):
                 own.append(part)
-                if time.monotonic() > due:
-                    self._draw(parts, start, stop, width)
-                    self._status.text = aside([f"Reading: {band.line.name}…"])
-                    due = time.monotonic() + _SHOW_EVERY_S
-                yield
+            if time.monotonic() > due and len(chunk[0]):
+                self._draw(parts, start, stop, width)
+                self._status.text = aside([f"Read {(chunk[0]['sample'][-1] - start) / (stop - start):.0%}…"])
+                due = time.monotonic() + _SHOW_EVERY_S
+            yield
         self._draw(parts, start, stop, width)
         detail = f"The lowest and highest of every {width:,} samples." if width > 1 else "Every sample."
         self._status.text = aside([detail, "The wheel zooms, dragging pans, and a click picks a trigger."])

@@ -1,10 +1,11 @@
 """Plots and text in the page's style. Whatever comes from a user's file is shown as plain text."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 from typing import Any
 
 import numpy as np
+from bokeh.events import DoubleTap, Tap
 from bokeh.models import (
     BasicTickFormatter,
     Button,
@@ -28,8 +29,8 @@ _LEFT_BORDER_PX = 72
 
 
 def new_plot(height: int, x_label: str, y_label: str, **options: Any) -> figure:
-    """The wheel zooms, on an axis only that axis, and dragging pans. Its ranges are set by `show_on`."""
-    wheel = WheelZoomTool(dimensions=options.pop("dimensions", "both"), zoom_on_axis=True)
+    """The wheel zooms and dragging pans. Its ranges are set by `show_on`."""
+    wheel = WheelZoomTool(dimensions=options.pop("dimensions", "both"), maintain_focus=False)
     pan = PanTool(dimensions=wheel.dimensions)
     settings = {"x_range": Range1d(1, 2), "y_range": Range1d(1, 2), "toolbar_location": None} | options
     plot = figure(
@@ -39,6 +40,7 @@ def new_plot(height: int, x_label: str, y_label: str, **options: Any) -> figure:
         active_scroll=wheel,
         min_border_left=_LEFT_BORDER_PX,
         outline_line_color="#d9dee3",
+        styles={"outline": "none"},
         **settings,
     )
     plot.toolbar.logo = None  # It is a link to another site.
@@ -58,6 +60,12 @@ def new_plot(height: int, x_label: str, y_label: str, **options: Any) -> figure:
         if isinstance(axis.formatter, BasicTickFormatter):
             axis.formatter.update(power_limit_high=7, power_limit_low=-5)
     return plot
+
+
+def on_click(plot: figure, clicked: Callable[[Any], None]) -> None:
+    """Bokeh takes a quick second click for a double one, however far from the first it is."""
+    for event in (Tap, DoubleTap):
+        plot.on_event(event, clicked)
 
 
 def show_on(plot_range: Any, axis: Axis) -> None:
@@ -100,7 +108,7 @@ def key(*entries: tuple[str, str, str]) -> str:
     )
 
 
-def button(label: str, on_click: Any, **options: Any) -> Button:
-    made = Button(label=label, name=label, align="end", **options)
-    made.on_click(on_click)
+def button(label: str, pressed: Callable[[], None]) -> Button:
+    made = Button(label=label, name=label, align="center")
+    made.on_click(pressed)
     return made

@@ -84,9 +84,8 @@ class Tab:
 
     def zoom(self, start_s, stop_s):
         """As a tool does at the end of a gesture."""
-        self.value(
-            f"[model('times').setv({{start: {start_s}, end: {stop_s}}}), view('raw plot').trigger_ranges_update_event()] && 0"
-        )
+        self.value(f"model('times').setv({{start: {start_s}, end: {stop_s}}})")
+        self.value("view('raw plot').trigger_ranges_update_event()")
 
     def press(self, label):
         self.page.get_by_role("button", name=label, exact=True).click()
