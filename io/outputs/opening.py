@@ -174,8 +174,9 @@ class Output:
         earlier = EarlierRun(self.path, self.provenance, inputs, plugins)
         if earlier.source.has_stream:
             return self, earlier
+        renumbered = next(iter(self.provenance["chain"]["inputs"].values())).get("channel") is not None
         try:
-            if len(earlier.paths) != 1 or Output(earlier.paths[0]).channels != list(earlier.source.channels):
+            if len(earlier.paths) != 1 or renumbered:
                 raise InputError("here their samples or channels are numbered anew.")
             return Output(earlier.paths[0])._origin({}, plugins)
         except ChainrunError as error:

@@ -95,9 +95,10 @@ class ViewedChannel:
             return []
         return [Sensor(streams, info, self.number, role) for role, info in present.items()]
 
-    def heights(self, prefix: str = "") -> Array:
+    @property
+    def heights(self) -> Array:
         """Of the events as the filter saw them, before any correction of the gain."""
-        names = [name for name in (f"{prefix}amplitude_raw", f"{prefix}amplitude") if name in self.events]
+        names = [name for name in ("amplitude_raw", "amplitude") if name in self.events]
         return self.events[names[0]] if names else np.broadcast_to(np.nan, len(self.events))
 
 

@@ -7,35 +7,27 @@ from typing import Any
 import numpy as np
 from bokeh.events import RangesUpdate, SelectionGeometry
 from bokeh.layouts import column, row
-from bokeh.models import BoxAnnotation, BoxSelectTool, Checkbox, ResetTool, Select
+from bokeh.models import BoxAnnotation, BoxSelectTool, ResetTool, Select
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 from bokeh.transform import linear_cmap
 
 from chainrun.core import Array, Table
 from chainrun.plugins.report.traces import MARK_COLOUR
+from chainrun.plugins.viewer import widgets
 from chainrun.plugins.viewer.points import Axis, can_be_drawn, histogram, suits_log, thinned
 from chainrun.plugins.viewer.selection import Cuts, cut_between, passing
-from chainrun.plugins.viewer.widgets import (
-    PICK_COLOUR,
-    aside,
-    axis_of,
-    fill,
-    html,
-    new_plot,
-    new_source,
-    on_click,
-    show_on,
-)
+from chainrun.plugins.viewer.widgets import PICK_COLOUR, aside, axis_of, fill, html, new_source, show_on
 
 _HEIGHTS = ("energy_kev", "amplitude")
 _SHAPES = ("light_amplitude", "shape_indicator", "chi2", "baseline")
 # From a lone event to the largest crowd: of those outside the selection, and of those in it.
-_SHADES = ["#b9c0c8", "#3d444d"], ["#4f9be8", "#041c45"]
+_SHADES = ["#b9c0c8", "#3d444d"], ["#3585dc", "#041c45"]
 # Some pixels to a bin.
 _BINS = 200
 # How near to a point a click must be.
 _CLICK_PX = 25
+_BESIDE_MENU: dict[str, Any] = {"align": "end", "margin": (5, 12, 11, 2)}
 
 
 class _Choice:
@@ -49,7 +41,9 @@ class _Choice:
         first = next(usable, next((name for name in liked if name in events), names[0]))
         self.events, self._on_change = events, on_change
         self._menu = Select(title=title, name=title, options=names, value=first, sizing_mode="stretch_width")
-        self._log = log_switch(f"{title} log", "log", suits_log(events[first]), on_change)
+        self._log = widgets.switch(
+            "log", suits_log(events[first]), on_change, name=f"{title} log", **_BESIDE_MENU
+        )
         self._menu.on_change("value", self._chosen)
         self.controls = [self._menu, self._log]
 
@@ -69,13 +63,7 @@ class _Choice:
         if suits_log(self.values) == self.is_log:
             self._on_change()
         else:
-            self._log.active = not self.is_log
-
-
-def log_switch(name: str, label: str, active: bool, on_change: Callable[[], None]) -> Checkbox:
-    switch = Checkbox(label=label, name=name, active=active, align="end", margin=(5, 12, 12, 2))
-    switch.on_change("active", lambda attr, old, new: on_change())
-    return switch
+            self._log.active = [] if self.is_log else [0]
 
 
 class _Panel(ABC):
@@ -133,7 +121,9 @@ class ScatterPanel(_Panel):
 
     def _new_plot(self) -> figure:
         scales = {"x_axis_type": _scale(self._x.is_log), "y_axis_type": _scale(self._y.is_log)}
-        plot = new_plot(370, self._x.name, self._y.name, name="scatter", toolbar_location="right", **scales)
+        plot = widgets.new_plot(
+            340, self._x.name, self._y.name, name="scatter", toolbar_location="right", **scales
+        )
         show_on(plot.x_range, Axis.around(self._x.values, self._x.is_log))
         show_on(plot.y_range, Axis.around(self._y.values, self._y.is_log))
         self._layers = new_source("others", "crowd"), new_source("selected", "crowd")
@@ -151,7 +141,7 @@ class ScatterPanel(_Panel):
         # The tool only draws the box. It is applied here, to all events and not only to the drawn ones.
         plot.add_tools(boxing := BoxSelectTool(renderers=[]))
         plot.toolbar.active_drag = boxing
-        on_click(plot, self._tapped)
+        widgets.on_click(plot, self._tapped)
         plot.on_event(SelectionGeometry, self._boxed)
         return plot
 
@@ -200,15 +190,15 @@ class ScatterPanel(_Panel):
 class SpectrumPanel(_Panel):
     def __init__(self, events: Table) -> None:
         self._x = _Choice("spectrum of", events, _HEIGHTS, self._rebuild)
-        self._log_counts = log_switch("counts log", "log counts", True, self._rebuild)
+        self._log_counts = widgets.switch("log counts", True, self._rebuild, **_BESIDE_MENU)
         super().__init__(events, [self._x], self._log_counts)
 
     def _new_plot(self) -> figure:
         scales = {"x_axis_type": _scale(self._x.is_log), "y_axis_type": _scale(self._log_counts.active)}
-        plot = new_plot(
-            190,
+        plot = widgets.new_plot(
+            140,
             self._x.name,
-            "Events a bin",
+            "events a bin",
             name="spectrum",
             dimensions="width",
             toolbar_location="right",
@@ -221,7 +211,7 @@ class SpectrumPanel(_Panel):
         return plot
 
     def _draw(self) -> None:
-        axis, is_log = axis_of(self._plot.x_range, self._x.is_log), self._log_counts.active
+        axis, is_log = axis_of(self._plot.x_range, self._x.is_log), bool(self._log_counts.active)
         places, edges = axis.places(self._x.values), axis.values(np.linspace(0, 1, _BINS + 1))
         counts = histogram(places, _BINS), histogram(places[self._passes], _BINS)
         # On a log axis, a bin with one event must stand above the floor.

@@ -11,28 +11,18 @@ import numpy as np
 from bokeh.document import Document
 from bokeh.events import RangesUpdate
 from bokeh.layouts import column, row
-from bokeh.models import BasicTickFormatter, Checkbox, FactorRange, HoverTool, Range1d, Span
+from bokeh.models import BasicTickFormatter, FactorRange, HoverTool, Range1d, Span
 from bokeh.plotting import figure
 
 from chainrun.core import Array, ChainrunError, Table
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, VETO_COLOUR
+from chainrun.plugins.viewer import widgets
 from chainrun.plugins.viewer.channel import ViewedChannel
 from chainrun.plugins.viewer.extremes import Trace, column_width, zigzag
 from chainrun.plugins.viewer.marks import Threshold, dead_time, mean_raised_levels, triggers_shown
 from chainrun.plugins.viewer.points import Axis
 from chainrun.plugins.viewer.pulses import peak_delay
-from chainrun.plugins.viewer.widgets import (
-    PICK_COLOUR,
-    aside,
-    button,
-    fill,
-    html,
-    key,
-    new_plot,
-    new_source,
-    on_click,
-    show_on,
-)
+from chainrun.plugins.viewer.widgets import PICK_COLOUR, aside, button, fill, html, new_plot, new_source
 
 # A long view is read in turns, between which clicks are answered. What there is so far is shown at times.
 _TURN_S, _SHOW_EVERY_S = 0.02, 1.0
@@ -44,15 +34,15 @@ _CLICK_PX = 10
 _FAR_CLOCK = 1000
 # In thresholds: the noise, and the pulses just above it.
 _NEAR_THRESHOLD = (-2, 4)
-_LANE_PX = 16
+_FRAME_PX, _LANE_PX = 130, 16
 
 
 class _Band:
     """The plot of one trace."""
 
     def __init__(self, trace: Trace, label: str, colour: str, times: Range1d) -> None:
-        self.trace, self.line = trace, new_source(f"{label} stream".lower())
-        self.plot = new_plot(150, "", label, x_range=times, dimensions="width", name=f"{label} plot".lower())
+        self.trace, self.line = trace, new_source(f"{label} stream")
+        self.plot = new_plot(_FRAME_PX, "", label, x_range=times, dimensions="width", name=f"{label} plot")
         self.plot.line("x", "y", source=self.line, color=colour, line_join="bevel")
         self.dots = self.plot.scatter("x", "y", source=self.line, color=colour, size=4, visible=False)
 
@@ -75,16 +65,13 @@ class StreamPanel:
         self._shown: tuple[int, int] | None = None
         self._picked: int | None = None
 
-        self._bands = [_Band(own.raw, "Raw", RAW_COLOUR, self._times)]
-        self._filtered = own.filtered and _Band(own.filtered, "Filtered", FILTERED_COLOUR, self._times)
+        self._bands = [_Band(own.raw, "raw", RAW_COLOUR, self._times)]
+        self._filtered = own.filtered and _Band(own.filtered, "filtered", FILTERED_COLOUR, self._times)
         self._bands += [self._filtered] if self._filtered else []
-        self._bands += [
-            _Band(each.raw, f"{each.role.capitalize()} raw", RAW_COLOUR, self._times) for each in partners
-        ]
+        self._bands += [_Band(each.raw, f"{each.role} raw", RAW_COLOUR, self._times) for each in partners]
         plots = self._marked_plots()
-        self._near = Checkbox(label="near the threshold", name="near", align="center")
+        self._near = widgets.switch("near the threshold", False, self._scale, align="center")
         self._near.visible = bool(self._filtered and self._threshold)
-        self._near.on_change("active", lambda attr, old, new: self._scale())
         self._status = html(name="stream status", align="center")
         controls = row(
             button("Whole run", lambda: self._go_to(*self._run)),
@@ -96,7 +83,7 @@ class StreamPanel:
         entries = [("▼", MARK_COLOUR, "trigger"), ("│", PICK_COLOUR, "the event shown")]
         entries += [("╌", MARK_COLOUR, threshold_is)] * self._near.visible
         entries += [("█", VETO_COLOUR, "vetoed; paler where only in part")] * bool(self._dead)
-        legend = html(f"{key(*entries)} &ensp;{aside([own.why_unfiltered])}")
+        legend = html(widgets.legend(entries, [own.why_unfiltered]))
         self.layout = column(controls, *plots, legend, sizing_mode="stretch_width")
 
     def mark(self, row: int) -> None:
@@ -143,8 +130,10 @@ class StreamPanel:
         marked.scatter("x", "y", source=self._triggers, marker="inverted_triangle", size=7, color=MARK_COLOUR)
         if self._dead:
             lanes = FactorRange(*reversed(self._dead))
-            plots.append(plot := new_plot(0, "", "", x_range=self._times, y_range=lanes, dimensions="width"))
-            plot.update(height=None, frame_height=_LANE_PX * len(self._dead))
+            height_px = _LANE_PX * len(self._dead)
+            plots.append(
+                plot := new_plot(height_px, "", "", x_range=self._times, y_range=lanes, dimensions="width")
+            )
             style = {"color": VETO_COLOUR, "alpha": "alpha", "line_width": 0.5, "height": 0.8}
             plot.hbar(y="y", left="x", right="end", source=self._vetoes, **style)
             plot.add_tools(HoverTool(tooltips="@y: @share{0.0%} of the time from @x{0.000} to @end{0.000} s"))
@@ -155,10 +144,9 @@ class StreamPanel:
         ]
         for plot, cursor in zip(plots, self._cursors, strict=True):
             plot.add_layout(cursor)
-            plot.xaxis.visible = plot is plots[-1]
             plot.on_event(RangesUpdate, lambda event: self.refresh())
-            on_click(plot, self._tapped)
-        plots[-1].xaxis.axis_label = f"Time since sample {self._zero} [s]" if self._zero else "Time [s]"
+            widgets.on_click(plot, self._tapped)
+        widgets.share_x_axis(plots, f"time since sample {self._zero} [s]" if self._zero else "time [s]")
         plots[-1].xaxis.formatter = BasicTickFormatter(use_scientific=False)
         return plots
 
@@ -173,7 +161,7 @@ class StreamPanel:
             self._go_to(self._picked - reach, self._picked + reach)
 
     def _tapped(self, event: Any) -> None:
-        if self._shown and len(rows := triggers_shown(self._samples, self._channel.heights(), *self._shown)):
+        if self._shown and len(rows := triggers_shown(self._samples, self._channel.heights, *self._shown)):
             distances = np.abs(self._seconds(self._samples[rows] + self._delay) - event.x) * self._rate_hz
             if distances.min() * event.model.inner_width < _CLICK_PX * (self._shown[1] - self._shown[0]):
                 self._pick(int(rows[distances.argmin()]))
@@ -210,7 +198,7 @@ class StreamPanel:
             positions, values = zigzag(own, width)
             fill(band.line, x=self._seconds(positions), y=values)
             band.dots.visible = stop - start <= _MOST_DOTS
-        heights = self._channel.heights()
+        heights = self._channel.heights
         rows = triggers_shown(self._samples, heights, start - self._delay, stop - self._delay)
         if self._filtered:
             fill(self._triggers, x=self._seconds(self._samples[rows] + self._delay), y=heights[rows])
@@ -240,4 +228,4 @@ class StreamPanel:
                     np.asarray(self._level.data["y"]), initial=self._channel.summary["threshold"]
                 )
                 axis = Axis(_NEAR_THRESHOLD[0] * level, _NEAR_THRESHOLD[1] * level, False)
-            show_on(band.plot.y_range, axis)
+            widgets.show_on(band.plot.y_range, axis)

@@ -9,6 +9,7 @@ from bokeh.events import DoubleTap, Tap
 from bokeh.models import (
     BasicTickFormatter,
     Button,
+    CheckboxGroup,
     ColumnDataSource,
     Div,
     PanTool,
@@ -28,13 +29,13 @@ _FONT = "system-ui"
 _LEFT_BORDER_PX = 72
 
 
-def new_plot(height: int, x_label: str, y_label: str, **options: Any) -> figure:
+def new_plot(frame_px: int, x_label: str, y_label: str, **options: Any) -> figure:
     """The wheel zooms and dragging pans. Its ranges are set by `show_on`."""
     wheel = WheelZoomTool(dimensions=options.pop("dimensions", "both"), maintain_focus=False)
     pan = PanTool(dimensions=wheel.dimensions)
     settings = {"x_range": Range1d(1, 2), "y_range": Range1d(1, 2), "toolbar_location": None} | options
     plot = figure(
-        height=height,
+        frame_height=frame_px,
         sizing_mode="stretch_width",
         tools=[pan, wheel],
         active_scroll=wheel,
@@ -59,7 +60,15 @@ def new_plot(height: int, x_label: str, y_label: str, **options: Any) -> figure:
         )
         if isinstance(axis.formatter, BasicTickFormatter):
             axis.formatter.update(power_limit_high=7, power_limit_low=-5)
+    if y_label:
+        plot.yaxis[0].ticker.desired_num_ticks = 3 + frame_px // 150
     return plot
+
+
+def share_x_axis(plots: Sequence[figure], label: str) -> None:
+    """Only the lowest of them shows it."""
+    for plot in plots:
+        plot.xaxis.update(visible=plot is plots[-1], axis_label=label)
 
 
 def on_click(plot: figure, clicked: Callable[[Any], None]) -> None:
@@ -101,11 +110,17 @@ def aside(texts: Sequence[str]) -> str:
     return f'<span style="color: {FAINT_COLOUR}">{plain(" ".join(filter(None, texts)))}</span>'
 
 
-def key(*entries: tuple[str, str, str]) -> str:
-    """A legend of (sign, colour, meaning), to stand outside the plot where it hides nothing."""
-    return " &ensp;".join(
-        f'<b style="color: {c}">{sign}</b>&nbsp;{aside([text])}' for sign, c, text in entries
-    )
+def legend(entries: Sequence[tuple[str, str, str]], remarks: Sequence[str]) -> str:
+    """Of (sign, colour, meaning). It stands outside the plots, where it hides nothing."""
+    keys = [f'<b style="color: {colour}">{sign}</b>&nbsp;{aside([text])}' for sign, colour, text in entries]
+    return " &ensp;".join([*keys, aside(remarks)])
+
+
+def switch(label: str, is_on: bool, changed: Callable[[], None], **options: Any) -> CheckboxGroup:
+    """A group of one, since a click on the label of Bokeh's lone checkbox does nothing."""
+    made = CheckboxGroup(labels=[label], active=[0] * is_on, **options)
+    made.on_change("active", lambda attr, old, new: changed())
+    return made
 
 
 def button(label: str, pressed: Callable[[], None]) -> Button:

@@ -12,8 +12,11 @@ OFFLINE = [
     "--no-first-run",
 ]
 OFFLINE += ["--disable-quic", "--disable-gpu", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-_MODEL = "const model = (name) => window.Bokeh?.documents[0]?.get_model_by_name(name);"
-_VIEW = _MODEL + "const view = (name) => Bokeh.index.find_one(model(name));"
+# A plot that was replaced stays in the document for a while, so the newest of a name counts.
+_HELPERS = """
+const model = (name) => [...window.Bokeh?.documents[0]?.all_models ?? []].findLast((m) => m.name == name);
+const view = (name) => Bokeh.index.find_one(model(name));
+"""
 
 
 def chromium_path():
@@ -47,10 +50,10 @@ class Tab:
         )
 
     def value(self, expression):
-        return self.page.evaluate(f"() => {{ {_VIEW} return {expression} }}")
+        return self.page.evaluate(f"() => {{ {_HELPERS} return {expression} }}")
 
     def until(self, expression):
-        self.page.wait_for_function(f"() => {{ {_VIEW} return Boolean({expression}) }}", polling=10)
+        self.page.wait_for_function(f"() => {{ {_HELPERS} return Boolean({expression}) }}", polling=10)
 
     def painted(self):
         """Bokeh paints in the frame after a change."""
@@ -91,5 +94,5 @@ class Tab:
         self.page.get_by_role("button", name=label, exact=True).click()
 
     def choose(self, menu, value):
-        element = self.page.evaluate_handle(f"() => {{ {_VIEW} return view({menu!r}).input_el }}")
+        element = self.page.evaluate_handle(f"() => {{ {_HELPERS} return view({menu!r}).input_el }}")
         element.as_element().select_option(value)
