@@ -118,7 +118,9 @@ class Page:
         plots = [panel.layout for panel in self._columns or () if len(self._events)]
         stream = self._stream.layout if self._stream else html(aside(["There are no samples to show."]))
         with self._document.models.freeze():
-            self._places["plots"].children = plots or [html(aside(["This channel has no events."]))]
+            self._places["plots"].children = plots or [
+                html(aside(["The output has no events of this channel."]))
+            ]
             self._places["event"].children = [self._event.layout if self._event else html()]
             self._places["stream"].children = [stream]
         if self._stream:

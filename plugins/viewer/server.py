@@ -6,6 +6,7 @@ from concurrent.futures import Future
 from functools import partial
 from html import escape
 from typing import Any
+from weakref import WeakSet
 
 from bokeh.resources import Resources
 from bokeh.server.server import BaseServer
@@ -13,8 +14,9 @@ from bokeh.server.tornado import BokehTornado
 from tornado.httpserver import HTTPServer
 from tornado.httputil import HTTPServerRequest
 from tornado.ioloop import IOLoop
+from tornado.iostream import IOStream
 from tornado.netutil import bind_sockets
-from tornado.web import ErrorHandler, RedirectHandler, RequestHandler
+from tornado.web import RequestHandler
 
 from chainrun.core.library.viewed import Viewed
 from chainrun.plugins.viewer.access import Access, start_browser
@@ -42,18 +44,23 @@ class _Application(BokehTornado):  # type: ignore[misc]
             include_headers=[],
         )
         self._access, self._port = access, port
+        self.streams = WeakSet[IOStream]()
+        """To close at the end, since tornado forgets those that became websockets."""
 
     def find_handler(self, request: HTTPServerRequest, **more: Any) -> Any:
         """Every request passes here. Bokeh's script hands the page's query on to the websocket."""
         token, ticket = (request.query_arguments.get(name, [b""])[-1] for name in ("token", "ticket"))
+        connection: Any = request.connection
+        self.streams.add(connection.stream)
         if self._access.admits(token):
             if request.path in ("/", "/ws"):
                 return super().find_handler(request, **more)
-            return self.get_handler_delegate(request, ErrorHandler, {"status_code": 404})
-        client_port = request.connection.context.address[1]  # type: ignore[union-attr]
-        if self._access.redeems(ticket, client_port, self._port):
-            return self.get_handler_delegate(request, _Entry, {"url": f"/?token={self._access.token}"})
-        return self.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
+            answer = {"status": 404, "text": "The viewer serves only its page."}
+        elif self._access.redeems(ticket, connection.context.address[1], self._port):
+            answer = {"status": 302, "text": f"/?token={self._access.token}"}
+        else:
+            answer = {"status": 403, "text": "Open the address that chainrun printed, with its token."}
+        return self.get_handler_delegate(request, _Answer, answer)
 
     def resources(self, absolute_url: str | bool | None = None) -> Resources:
         """The scripts are part of the page. Without MathJax, no name can be taken for mathematics."""
@@ -63,10 +70,17 @@ class _Application(BokehTornado):  # type: ignore[misc]
         """An address holds the token, which belongs in no log."""
 
 
-class _Entry(RedirectHandler):
-    def get(self, *_: Any, **__: Any) -> None:
-        """Without the used ticket, which tornado would carry over."""
-        self.redirect(self._url)
+class _Answer(RequestHandler):
+    """A line of text, or a redirection to it."""
+
+    def initialize(self, status: int, text: str) -> None:
+        self._status, self._text = status, text
+
+    def prepare(self) -> None:
+        self.set_status(self._status)
+        if self._status == 302:
+            self.set_header("Location", self._text)
+        self.finish(self._text)
 
 
 class PageServer:
@@ -107,8 +121,7 @@ class PageServer:
         server = BaseServer(IOLoop.current(), application, http)
         server.start()
         await asyncio.wrap_future(self._closed)
-        for session in server.get_sessions("/"):
-            for connection in session._subscribed_connections:
-                connection._socket.close()
         server.stop()
+        for stream in list(application.streams):
+            stream.close()
         await http.close_all_connections()

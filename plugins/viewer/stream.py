@@ -115,9 +115,8 @@ class StreamPanel:
             levels = usual * exact["sigma"] / summary["sigma_filtered"]
             return Threshold(usual, exact.with_columns(level=levels)), "threshold"
         if "noise" not in self._dead:
-            return Threshold(
-                usual, Table(start=np.empty(0, int), stop=np.empty(0, int), level=[])
-            ), "threshold"
+            label = "usual threshold; no vetoes say where it was raised" * bool(summary.get("loud_time_s"))
+            return Threshold(usual, Table(start=[], stop=[], level=[])), label or "threshold"
         loud = mean_raised_levels(usual, self._dead["noise"], self._channel.rows("history"), self._rate_hz)
         return Threshold(usual, loud), "threshold; where it is raised, its mean over a part of the run"
 

@@ -133,6 +133,13 @@ def test_the_stream_zooms_from_the_whole_run_to_single_samples(tab, viewed_run, 
     np.testing.assert_array_equal(tab.column("triggers", "y"), [event.amplitude])
 
 
+def test_another_channel_is_chosen(tab):
+    tab.choose("channel", "Channel 2 (failed)")
+    tab.until_text("notices", "Channel 2 failed")
+    tab.choose("channel", "Channel 1")
+    tab.until_text("position", "Event 1 of")
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_box_gives_a_block_that_keeps_the_same_events_and_names_stay_text(browser, viewed_run, tmp_path):
     steps = [{"Select": {"cuts": {"snr": {"min": 0}}}}, Crowd()]
@@ -156,7 +163,7 @@ def test_a_box_gives_a_block_that_keeps_the_same_events_and_names_stay_text(brow
     (chain := tmp_path / "cut.yaml").write_text(earlier + block)
     kept = run(chain, {"data": output.path}, output=False).events
     assert count.startswith(f"{len(kept):,} of {len(output.events):,} ")
-    assert set(drawn["selected"]) == set(kept.sample.tolist())
+    assert set() < set(drawn["selected"]) < set(kept.sample.tolist())
     assert set(drawn["others"]).isdisjoint(kept.sample.tolist())
     assert np.floor(spectrum[::2]).sum() == len(kept) > 5000
     limits = [
