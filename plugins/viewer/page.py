@@ -65,6 +65,14 @@ class Page:
             document.add_timeout_callback(self._open_channel, _SENDING_MS)
         else:
             self._tell("This output has no channels.")
+        self._is_drawn = False
+        document.on_event(DocumentReady, self._drawn)
+
+    def _drawn(self, event: Any) -> None:
+        """Reading the whole run any sooner would slow the opening."""
+        self._is_drawn = True
+        if self._stream:
+            self._stream.refresh()
 
     def _failure(self, channel: int) -> str:
         return str(self._outcomes.get(str(channel), {}).get("reason", ""))
@@ -123,7 +131,7 @@ class Page:
             ]
             self._places["event"].children = [self._event.layout if self._event else html()]
             self._places["stream"].children = [stream]
-        if self._stream:
+        if self._stream and self._is_drawn:
             self._stream.refresh()
 
     def _select(self, cuts: Cuts) -> None:

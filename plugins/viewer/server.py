@@ -1,6 +1,7 @@
 """Serves the page and its websocket on loopback, in a thread of its own, and nothing else."""
 
 import asyncio
+import logging
 import threading
 from concurrent.futures import Future
 from functools import partial
@@ -22,6 +23,9 @@ from chainrun.core.library.viewed import Viewed
 from chainrun.plugins.viewer.access import Access, start_browser
 from chainrun.plugins.viewer.channel import channels_of
 from chainrun.plugins.viewer.page import Page
+
+# It warns of every message to a page that was closed meanwhile.
+logging.getLogger("bokeh.server.views.ws").setLevel(logging.ERROR)
 
 _LOOPBACK = "127.0.0.1"
 # A page must have loaded by then, even through a slow tunnel.

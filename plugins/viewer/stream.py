@@ -34,6 +34,8 @@ _CLICK_PX = 10
 _FAR_CLOCK = 1000
 # In thresholds: the noise, and the pulses just above it.
 _NEAR_THRESHOLD = (-2, 4)
+# As a share of the axis: no lower than the highest sample.
+_HIGHEST_MARK = 0.97
 _FRAME_PX, _LANE_PX = 130, 16
 
 
@@ -51,7 +53,7 @@ class StreamPanel:
     def __init__(self, document: Document, channel: ViewedChannel, pick: Callable[[int], None]) -> None:
         self._document, self._channel, self._pick = document, channel, pick
         own, *partners = channel.sensors
-        self._rate_hz, self._delay = own.info.rate_hz, round(peak_delay(channel))
+        self._rate_hz, self._delay = own.info.rate_hz, round(peak_delay(channel)) if own.filtered else 0
         self._run = first, last = int(own.info.segments[0, 0]), int(own.info.segments[-1, 1])
         self._zero = first if abs(first) > _FAR_CLOCK * (last - first) else 0
         whole = tuple(self._seconds(np.array(self._run)).tolist())
@@ -64,6 +66,7 @@ class StreamPanel:
         self._work: Iterator[None] | None = None
         self._shown: tuple[int, int] | None = None
         self._picked: int | None = None
+        self._marked = np.empty(0, int)
 
         self._bands = [_Band(own.raw, "raw", RAW_COLOUR, self._times)]
         self._filtered = own.filtered and _Band(own.filtered, "filtered", FILTERED_COLOUR, self._times)
@@ -72,7 +75,7 @@ class StreamPanel:
         plots = self._marked_plots()
         self._near = widgets.switch("near the threshold", False, self._scale, align="center")
         self._near.visible = bool(self._filtered and self._threshold)
-        self._status = html(name="stream status", align="center")
+        self._status = html(aside(["Reading…"]), name="stream status", align="center")
         controls = row(
             button("Whole run", lambda: self._go_to(*self._run)),
             button("Go to the event", self._go_to_event),
@@ -160,7 +163,7 @@ class StreamPanel:
             self._go_to(self._picked - reach, self._picked + reach)
 
     def _tapped(self, event: Any) -> None:
-        if self._shown and len(rows := triggers_shown(self._samples, self._channel.heights, *self._shown)):
+        if self._shown and len(rows := self._marked):
             distances = np.abs(self._seconds(self._samples[rows] + self._delay) - event.x) * self._rate_hz
             if distances.min() * event.model.inner_width < _CLICK_PX * (self._shown[1] - self._shown[0]):
                 self._pick(int(rows[distances.argmin()]))
@@ -197,13 +200,9 @@ class StreamPanel:
             positions, values = zigzag(own, width)
             fill(band.line, x=self._seconds(positions), y=values)
             band.dots.visible = stop - start <= _MOST_DOTS
-        heights = self._channel.heights
-        rows = triggers_shown(self._samples, heights, start - self._delay, stop - self._delay)
-        if self._filtered:
-            fill(self._triggers, x=self._seconds(self._samples[rows] + self._delay), y=heights[rows])
-        else:
-            top = Axis.around(np.asarray(self._bands[0].line.data["y"])).high
-            fill(self._triggers, x=self._seconds(self._samples[rows]), y=np.full(len(rows), top))
+        self._marked = triggers_shown(
+            self._samples, self._channel.heights, start - self._delay, stop - self._delay
+        )
         if self._filtered and self._threshold:
             corners, levels = self._threshold.steps(start, stop)
             fill(self._level, x=self._seconds(corners), y=levels)
@@ -219,12 +218,18 @@ class StreamPanel:
         self._scale()
 
     def _scale(self) -> None:
+        """A trigger stands at its height on a filtered trace. If that is out of sight, it stands at the top."""
+        heights = (
+            self._channel.heights[self._marked] if self._filtered else np.full(len(self._marked), np.inf)
+        )
         for band in self._bands:
-            marks = [self._triggers, self._level] if band is (self._filtered or self._bands[0]) else []
-            axis = Axis.around(np.concatenate([np.asarray(each.data["y"]) for each in (band.line, *marks)]))
+            levels = self._level.data["y"]
+            more = [heights, levels] if band is self._filtered else []
+            axis = Axis.around(np.concatenate([band.line.data["y"], *more]))
             if band is self._filtered and self._near.active:
-                level = np.nanmax(
-                    np.asarray(self._level.data["y"]), initial=self._channel.summary["threshold"]
-                )
+                level = np.nanmax(levels, initial=self._channel.summary["threshold"])
                 axis = Axis(_NEAR_THRESHOLD[0] * level, _NEAR_THRESHOLD[1] * level, False)
             widgets.show_on(band.plot.y_range, axis)
+            if band is (self._filtered or self._bands[0]):
+                times = self._seconds(self._samples[self._marked] + self._delay)
+                fill(self._triggers, x=times, y=np.fmin(heights, axis.values(np.array(_HIGHEST_MARK))))

@@ -6,7 +6,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 from bokeh.document import Document
-from bokeh.events import ButtonClick
+from bokeh.events import ButtonClick, DocumentReady
 
 from chainrun.core import ChainrunError, InputError, run
 from chainrun.io import open_output
@@ -21,6 +21,8 @@ class Shown:
     def __init__(self, viewed):
         self.document = Document()
         Page(viewed, channels_of(viewed), self.document)
+        self.settle()
+        self.document.callbacks.trigger_event(DocumentReady())
         self.settle()
 
     def __getitem__(self, name):
