@@ -4,6 +4,7 @@
 
 The data are the simulator's first bolometer, with its background of Po-210, gamma rays, spikes and
 vibrations. Each figure is the median of several turns, which alternate so that all meet the same machine.
+The checks are DataQuality and NoiseMonitor, whose work the peers do not do.
 """
 
 from __future__ import annotations
@@ -38,17 +39,18 @@ DETPROCESS_SAMPLES = 2**22
 
 
 class NoFaults(Processor):
-    """Stands in for DataQuality, whose work the peers do not do."""
+    """Stands in for DataQuality."""
 
     @makes_table("faults")
     def none(self) -> Table:
         return intervals([], [], [])
 
 
-def triggering(samples: Array, calibration: Array, rate_hz: int, first: Processor) -> Callable[[], object]:
+def triggering(samples: Array, calibration: Array, rate_hz: int, is_bare: bool) -> Callable[[], object]:
     """The engine's tasks for filter, trigger, veto and shape on an array, with the learning already done."""
-    learning = [first, plugins.AveragePulser(), plugins.NoiseAverager(), plugins.MatchedFilter()]
-    processors = [*learning, plugins.OptimumTrigger(), plugins.LobeVeto(), plugins.ShapeIndicator()]
+    processors = [NoFaults() if is_bare else plugins.DataQuality(), plugins.AveragePulser()]
+    processors += [plugins.NoiseAverager(), plugins.MatchedFilter(), plugins.OptimumTrigger()]
+    processors += [plugins.LobeVeto(), *[plugins.NoiseMonitor()] * (not is_bare), plugins.ShapeIndicator()]
     chain = Chain(tuple(Step(type(p).__name__, p) for p in processors), window=Length(CASES[rate_hz]))
     arrays = {"data": samples, "calibration": calibration}
     sources = {
@@ -111,8 +113,8 @@ def measure(folder: Path, rate_hz: int, turns: int) -> None:
     learned = Learned.of(whole("cuore_lowthr", short), 1)
     samples, pulses = read_with_uproot(short, 1), read_with_uproot(calibration, 1)
     work = {
-        "chainrun": triggering(samples, pulses, rate_hz, NoFaults()),
-        "chainrun with DataQuality": triggering(samples, pulses, rate_hz, plugins.DataQuality()),
+        "chainrun": triggering(samples, pulses, rate_hz, is_bare=False),
+        "chainrun, with no checks": triggering(samples, pulses, rate_hz, is_bare=True),
         "cait": lambda: cait_triggers(samples, learned),
         "detprocess": lambda: Detprocess(samples[:DETPROCESS_SAMPLES], learned).triggers(window // 2),
         "scipy FFTs": bare_ffts(samples, window),

@@ -11,6 +11,7 @@ from chainrun.core import ChainrunError, Processor, Reader, hookimpl
 from chainrun.plugins.report.hooks import (
     chainrun_draw as chainrun_draw,
     chainrun_figure as chainrun_figure,
+    chainrun_picture as chainrun_picture,
     chainrun_report as chainrun_report,
 )
 from chainrun.plugins.simulator import Simulator

@@ -4,6 +4,7 @@ The compiler finds this by itself only in long, simple loops. Importing this mod
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -13,6 +14,9 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 # One AVX2 register of float32. Other processors split or join them.
 LANES = 8
+
+# Callers leave out the first argument.
+_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
 class Lanes(types.Type):
@@ -33,7 +37,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, of: Any) -
     return builder.bitcast(builder.gep(first, [index]), context.get_value_type(of).as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """array[index : index + LANES], of a contiguous array."""
 
@@ -43,7 +47,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return Lanes(array.dtype)(array, index), emit
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, signature, values, lanes), align=1)
@@ -51,7 +55,7 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.none(array, index, lanes), emit
 
 
-@intrinsic
+@_intrinsic
 def spread(typing: Any, array: Any, index: Any) -> Any:
     """array[index] in every lane."""
 
@@ -64,15 +68,31 @@ def spread(typing: Any, array: Any, index: Any) -> Any:
     return Lanes(array.dtype)(array, index), emit
 
 
+@_intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum of the lanes, added in pairs."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums, count = values[0], LANES
+        while count := count // 2:
+            halves = (range(first, first + count) for first in (0, count))
+            picks = (ir.Constant(ir.VectorType(ir.IntType(32), count), list(half)) for half in halves)
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, pick) for pick in picks))
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return lanes.dtype(lanes), emit
+
+
 def _define(operation: Any, instruction: str) -> None:
     @infer_global(operation)
     class Typing(AbstractTemplate):
         def generic(self, args: Any, keywords: Any) -> Any:
             return args[0](*args) if isinstance(args[0], Lanes) and args == (args[0], args[0]) else None
 
-    @lower_builtin(operation, Lanes, Lanes)
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return getattr(builder, instruction)(*values, flags=("contract",))  # It may fuse a product and a sum.
+
+    lower_builtin(operation, Lanes, Lanes)(emit)
 
 
 _define(operator.add, "fadd")

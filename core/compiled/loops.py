@@ -4,8 +4,8 @@ A loop allocates nothing: its caller passes the arrays to fill. Sums are made in
 never depends on how many others are worked out with it.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, update_wrapper
 from pickle import UnpicklingError
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -16,15 +16,29 @@ from numpy.typing import DTypeLike, NDArray
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
-listeners: list[Callable[[bool], None]] = []
-"""Each is called when a loop is compiled, with whether the machine code can be kept for the next run."""
+_listeners: list[Callable[[bool], object]] = []
+
+
+@contextmanager
+def telling(listener: Callable[[bool], object]) -> Iterator[None]:
+    """The innermost `listener` hears that a loop is being compiled, and whether it can be kept."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
+
+
+def tell_of_compiling(is_kept: bool) -> None:
+    if _listeners:
+        _listeners[-1](is_kept)
 
 
 class compiled(Generic[Arguments, Returned]):
     """Machine code is kept beside the source, or else in the user's cache, or else not at all."""
 
     def __init__(self, function: Callable[Arguments, Returned]) -> None:
-        self.function = function
+        self.function, self._held = function, list[Any]()
         update_wrapper(self, function)
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
@@ -50,10 +64,8 @@ class compiled(Generic[Arguments, Returned]):
 
     def _jitted(self, **options: bool) -> Any:
         jit = _numba().njit(error_model="numpy", nogil=True, _nrt=False, no_cfunc_wrapper=True, **options)
-        self.__dict__.setdefault("_kept", []).append(
-            dispatcher := jit(self.function)
-        )  # Its type holds it weakly.
-        return dispatcher
+        self._held.append(jit(self.function))  # Its type holds it only weakly.
+        return self._held[-1]
 
 
 @cache
@@ -65,13 +77,12 @@ def _numba() -> Any:
         def on_start(self, started: Any) -> None:
             dispatcher = started.data["dispatcher"]
             if dispatcher.py_func.__module__.startswith("chainrun."):
-                for tell in listeners:
-                    tell(dispatcher.stats.cache_path is not None)
+                tell_of_compiling(dispatcher.stats.cache_path is not None)
 
         def on_end(self, ended: Any) -> None:
             pass
 
-    event.register("numba:compile", Listener())  # type: ignore[no-untyped-call]
+    event.register("numba:compile", Listener())
     return numba
 
 

@@ -12,6 +12,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
+from chainrun.core.compiled.loops import tell_of_compiling, telling
 from chainrun.core.execution.tasks import Done, Task
 from chainrun.core.execution.workers import Answer, Parcel, WorkerError, attempt, one_blas_thread, unwrap
 
@@ -42,13 +43,17 @@ class Pool:
             ready = wait(list(busy))
             finished = []
             for pipe in [pipe for pipe in busy if pipe in ready]:
-                finished.append(unwrap(self._receive(pipe, busy.pop(pipe))))
+                if isinstance(answer := self._receive(pipe, busy[pipe]), bool):
+                    tell_of_compiling(answer)
+                    continue
+                del busy[pipe]
+                finished.append(unwrap(answer))
                 feed(pipe)
             yield from finished
 
-    def _receive(self, pipe: Connection, task: Task) -> Answer:
+    def _receive(self, pipe: Connection, task: Task) -> Answer | bool:
         try:
-            answer: Answer = pipe.recv()
+            answer: Answer | bool = pipe.recv()
         except (EOFError, OSError):
             process = self.processes[pipe]
             process.join(timeout=5)
@@ -91,7 +96,7 @@ def _serve(parcel: Parcel, pipe: Connection) -> None:
     threading.Thread(target=_die_with_parent, daemon=True).start()
     # Unpickled even after a fork, so that sources open their own files and share no file position.
     worker = parcel.unpack()
-    with one_blas_thread(), suppress(EOFError, OSError):
+    with one_blas_thread(), telling(pipe.send), suppress(EOFError, OSError):
         while True:
             answer = attempt(worker, pipe.recv())
             sys.stdout.flush()  # Workers end by a kill, which would lose what a processor printed.

@@ -1,15 +1,18 @@
 """The units of work. A job carries all that it needs but the plan, and keeps no state."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import Any, Protocol
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Any, Protocol
 
+from chainrun.core.config.registry import installed
 from chainrun.core.execution.codec import decode, encode
 from chainrun.core.execution.method_calls import by_argument, naming_the_step
 from chainrun.core.execution.span_evaluator import SpanEvaluator, TableReader
 from chainrun.core.model.context import Message, Span
-from chainrun.core.model.errors import ChannelError, Status
+from chainrun.core.model.errors import ChannelError, ProcessorError, Status
+from chainrun.core.model.outcome import Plot
 from chainrun.core.model.probe import Probe
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.spans import spans_between
@@ -18,6 +21,12 @@ from chainrun.core.planning.graph import Node, Product
 from chainrun.core.planning.plan import Plan
 from chainrun.core.planning.schedule import Learn, Pass
 from chainrun.core.planning.wiring import WINDOW
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The phase of a job that draws a plot, with the index of its node as `start`; and the key of what it makes.
+DRAWING, PICTURE = -3, "picture"
 
 
 @dataclass(frozen=True)
@@ -64,12 +73,14 @@ class Worker:
         return [self.do(job) for job in task]
 
     def do(self, job: Job, kept: Mapping[Product, TableReader] | None = None) -> Done:
-        phase = self.plan.phases[job.phase]
         messages: list[Message] = []
         values = {key: _decode_shared(blob) for key, blob in job.given.items()}
         evaluator = SpanEvaluator(self.plan, job.channel, values, messages.append, kept or {})
         made: dict[str, bytes] = {}
         receipt = replace(job, given={})
+        if job.phase == DRAWING:
+            return Done(receipt, _picture(job.start, evaluator))
+        phase = self.plan.phases[job.phase]
         try:
             if isinstance(phase, Learn):
                 for node in phase.nodes:
@@ -116,6 +127,24 @@ def call_once(node: Node, evaluator: SpanEvaluator, then: Callable[[Any], Any], 
     with naming_the_step(node, f"channel {evaluator.channel}"):
         processor = evaluator.plan.processor(node, evaluator.channel)
         return then(getattr(processor, node.stage.method)(**by_argument(arguments)))
+
+
+def draw(node: Node, evaluator: SpanEvaluator, figure: "Figure") -> None:
+    try:
+        call_once(node, evaluator, lambda nothing: None, figure=figure)
+    except ChannelError as error:
+        raise ProcessorError(
+            f"{node.step.name} could not draw channel {evaluator.channel}: {error}"
+        ) from error
+
+
+def _picture(index: int, evaluator: SpanEvaluator) -> dict[str, bytes]:
+    """A plot that fails is left to the report, which tries it again and shows why."""
+    node = next(node for node in evaluator.plan.nodes if node.index == index)
+    plot = Plot(node.step.name, node.provides[0], partial(draw, node, evaluator))
+    with suppress(Exception):
+        return {PICTURE: installed().hook.chainrun_picture(plot=plot)}
+    return {}
 
 
 def _learn(node: Node, evaluator: SpanEvaluator) -> bytes:

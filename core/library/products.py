@@ -15,6 +15,7 @@ from chainrun.core.config.chain_file import ChainFile
 from chainrun.core.config.registry import installed
 from chainrun.core.execution.codec import decode
 from chainrun.core.execution.span_evaluator import SpanEvaluator
+from chainrun.core.execution.tasks import draw
 from chainrun.core.library.recorded_inputs import found_again
 from chainrun.core.model.errors import ChainrunError, InputError, OutputError
 from chainrun.core.model.outcome import Plot
@@ -25,7 +26,7 @@ from chainrun.core.planning.graph import results_behind
 from chainrun.core.planning.plan import Plan
 from chainrun.core.running.prepare import Prepared, prepare
 from chainrun.core.running.provenance import Record
-from chainrun.core.running.stored_products import StoredProducts, draw
+from chainrun.core.running.stored_products import StoredProducts
 
 # A thousand channels with long windows learn gigabytes, and a written run's memory must stay flat.
 _MOST_BYTES_HELD = 2**26

@@ -19,7 +19,7 @@ from chainrun.core.library.products import Products
 from chainrun.core.library.reuse import prepare_reusing
 from chainrun.core.model.errors import ChainError
 from chainrun.core.model.processor import Processor
-from chainrun.core.running.execute import execute, run_engine
+from chainrun.core.running.execute import execute, executor_of, run_engine
 from chainrun.core.running.prepare import Prepared, prepare
 from chainrun.core.running.request import Request
 from chainrun.core.running.terminal import Terminal, failure_lines, warning_lines
@@ -116,8 +116,8 @@ def _chain(chain: object, here: Path) -> str | YamlNode:
 
 
 def _in_memory(prepared: Prepared, jobs: int, client: Any, terminal: Terminal) -> Run:
-    with closing(Store(in_memory=True)) as store:
-        stored, record = run_engine(prepared, store, jobs, client, terminal)
+    with closing(Store(in_memory=True)) as store, executor_of(prepared, jobs, client, terminal) as executor:
+        stored, record = run_engine(prepared, store, executor, terminal)
         products = Products(prepared, stored, record, None)
     return Run(None, None, stored.outcomes, prepared.simulated, prepared.warnings, products)
 

@@ -81,6 +81,11 @@ def chainrun_report(content: ReportContent) -> str:
 
 
 @hookspec(firstresult=True)
+def chainrun_picture(plot: Plot) -> bytes:
+    """The plot as a PNG for the report; or no bytes, if it drew nothing."""
+
+
+@hookspec(firstresult=True)
 def chainrun_figure(plot: Plot) -> Any:
     """The plot, drawn on a new matplotlib figure in the report's style."""
 

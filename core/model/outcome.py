@@ -40,6 +40,8 @@ class Plot:
     step: str
     title: str
     draw: Callable[[Figure], None]
+    picture: bytes | None = None
+    """What the hook `chainrun_picture` gave, if a worker has drawn it already."""
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from chainrun.core.compiled.loops import compiled, readable
+from chainrun.core.compiled.marks import GROUP, list_marked, new_marks
 
 Array = NDArray[Any]
-
-# Samples that are first looked at together, since few groups hold any beyond a threshold.
-_GROUP = 64
 
 
 class Stream:
@@ -45,15 +43,22 @@ class Stream:
         if len(starts) == 0:
             return np.empty((0, length), self._samples.dtype)
         self._check_inside(starts, length)
-        return np.asarray(sliding_window_view(self._samples, length)[starts - self.start])
+        step = self._samples.strides[0]
+        rows = as_strided(self._samples, (len(self) - length + 1, length), (step, step))
+        return np.asarray(rows[starts - self.start])
 
     def peaks(self, threshold: float) -> tuple[Array, Array]:
         """Positions and heights of the local maxima over `threshold`. A flat top counts once.
 
         With a negative threshold, those of the local minima under it.
         """
-        found = np.empty(len(self) // 2 + 1, np.int64)
-        positions = found[: _find_peaks(readable(self._samples), float(threshold), found)]
+        # Compared in float32 where the samples are, which is twice as quick. Rounding down keeps it exact.
+        real: Any = np.float32 if self._samples.dtype == np.float32 else np.float64
+        level = real(min(abs(threshold), float(np.finfo(real).max)))
+        level = np.nextafter(level, real(0)) if float(level) > abs(float(threshold)) else level
+        found = np.empty(len(self) // 2 + 2, np.int64)
+        sign = real(1 if threshold >= 0 else -1)
+        positions = found[: _find_peaks(readable(self._samples), sign, level, new_marks(), found)]
         return positions + self.start, self._samples[positions]
 
     def _overlap(self, start: int, stop: int) -> tuple[int, int]:
@@ -69,17 +74,16 @@ class Stream:
 
 
 @compiled
-def _find_peaks(values: Array, threshold: float, found: Array) -> int:
-    sign, count = 1.0 if threshold >= 0 else -1.0, 0
-    level = sign * threshold
-    for first in range(1, len(values) - 1, _GROUP):
-        group, passes = values[first : min(first + _GROUP, len(values) - 1)], False
-        for index in range(len(group)):
-            passes |= sign * group[index] > level
-        if passes:
-            for at in range(first, first + len(group)):
-                height = sign * values[at]
-                if height > level and height > sign * values[at - 1] and not sign * values[at + 1] > height:
-                    found[count] = at
-                    count += 1
+def _find_peaks(values: Array, sign: float, level: float, marks: Array, found: Array) -> int:
+    count = 0
+    for first in range(1, len(values) - 1, GROUP):
+        before, own, after = values[first - 1 :], values[first:], values[first + 1 :]
+        size, is_over = min(GROUP, len(after)), False
+        for at in range(size):
+            is_over |= sign * own[at] > level
+        if is_over:
+            for at in range(size):
+                height = sign * own[at]
+                marks[at] = (height > level) & (height > sign * before[at]) & (not sign * after[at] > height)
+            count = list_marked(marks, first, found, count)
     return count

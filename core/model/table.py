@@ -28,8 +28,8 @@ class Table:
 
     def __init__(self, columns: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> None:
         self._columns = {name: np.asarray(values) for name, values in {**(columns or {}), **more}.items()}
-        lengths = {name: values.shape[:1] for name, values in self._columns.items()}
-        if len(set(lengths.values())) > 1 or () in lengths.values():
+        if len(found := {values.shape[:1] for values in self._columns.values()}) > 1 or () in found:
+            lengths = {name: values.shape[:1] for name, values in self._columns.items()}
             raise ValueError(f"the columns of a table must be arrays of one length, not {lengths}")
 
     @property
@@ -52,6 +52,8 @@ class Table:
 
     def where(self, rows: Array | slice) -> Table:
         """The rows picked by a mask, an index array or a slice."""
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.shape == (len(self),):
+            rows = rows.nonzero()[0]  # Else each column would search the mask again.
         return Table({name: values[rows] for name, values in self._columns.items()})
 
     def with_columns(self, **columns: ArrayLike) -> Table:
@@ -63,7 +65,7 @@ class Table:
 
     def sorted_by(self, name: str) -> Table:
         keys = self[name]
-        return self if np.all(keys[1:] >= keys[:-1]) else self.where(np.argsort(keys, kind="stable"))
+        return self if (keys[1:] >= keys[:-1]).all() else self.where(np.argsort(keys, kind="stable"))
 
     @staticmethod
     def concat(tables: Iterable[Table]) -> Table:
@@ -85,7 +87,9 @@ class Table:
         """The rows that lie in [start, stop), in time order. Intervals are cut to fit."""
         if not self.holds_intervals:
             rows = self.sorted_by("sample")
-            return rows.where(slice(*np.searchsorted(rows["sample"], [start, stop])))
+            return rows.where(slice(*rows["sample"].searchsorted([start, stop])))
+        if len(self) == 0:
+            return self
         cut = self.with_columns(start=np.maximum(self["start"], start), stop=np.minimum(self["stop"], stop))
         return cut.where(cut["start"] < cut["stop"]).sorted_by("start")
 

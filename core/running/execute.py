@@ -3,16 +3,17 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from chainrun.core.compiled.loops import telling
 from chainrun.core.config.registry import installed
 from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.local_pool import local_pool
 from chainrun.core.execution.store import Store
 from chainrun.core.execution.tasks import Executor, Worker
-from chainrun.core.execution.workers import Parcel, Serial, one_blas_thread
+from chainrun.core.execution.workers import Parcel, Serial, WorkerError, one_blas_thread
 from chainrun.core.model.errors import InputError, ProcessorError
 from chainrun.core.model.outcome import ChannelOutcome, ReportContent
 from chainrun.core.running import provenance
@@ -40,8 +41,11 @@ def execute(
     check_destination(prepared, request)
     with exclusive(request.output):
         check_destination(prepared, request)  # Again: another run may have finished meanwhile.
-        with work_file(prepared, request, terminal) as store:
-            stored, record = run_engine(prepared, store, request.jobs, request.client, terminal)
+        with (
+            work_file(prepared, request, terminal) as store,
+            executor_of(prepared, request.jobs, request.client, terminal) as executor,
+        ):
+            stored, record = run_engine(prepared, store, executor, terminal)
             with replacing(request.output) as handle:
                 _write_output(stored, prepared.lineages, record, handle)
             content = ReportContent(
@@ -54,8 +58,7 @@ def execute(
                 plots=stored.plots,
                 combined_plots=stored.combined_plots(),
             )
-            with one_blas_thread():
-                page, problems = _report(content, request, terminal)
+            page, problems = _report(content, stored, executor, request, terminal)
             keep(stored, record)
     return Finished(
         request.output, page, stored.outcomes, prepared.simulated, [*prepared.warnings, *problems]
@@ -63,16 +66,12 @@ def execute(
 
 
 def run_engine(
-    prepared: Prepared, store: Store, jobs: int, client: Any, terminal: Terminal
+    prepared: Prepared, store: Store, executor: Executor, terminal: Terminal
 ) -> tuple[StoredProducts, provenance.Record]:
     """Fills the store, and returns it with the whole provenance."""
     engine = Engine(prepared.plan, store)
     store.add(prepared.seeds(prepared.plan.channels))
-    with (
-        one_blas_thread(),
-        _executor(prepared, jobs, client, terminal) as executor,
-        terminal.progress() as progress,
-    ):
+    with terminal.progress() as progress:
         engine.run(executor, progress)
     stored = StoredProducts(engine)
     if all(outcome.status for outcome in stored.outcomes):
@@ -83,9 +82,9 @@ def run_engine(
 
 
 @contextmanager
-def _executor(prepared: Prepared, jobs: int, client: Any, terminal: Terminal) -> Iterator[Executor]:
+def executor_of(prepared: Prepared, jobs: int, client: Any, terminal: Terminal) -> Iterator[Executor]:
     worker = Worker(prepared.plan)
-    with ExitStack() as stack:
+    with one_blas_thread(), telling(terminal.compiling), ExitStack() as stack:
         if client is not None:
             from chainrun.core.execution.dask_cluster import Cluster, Requirements
 
@@ -125,7 +124,9 @@ def _detailed(wanted: int | tuple[int, ...], outcomes: Sequence[ChannelOutcome])
     return sorted(list(dict.fromkeys([*troubled[: wanted // 2], *others, *troubled]))[:wanted])
 
 
-def _report(content: ReportContent, request: Request, terminal: Terminal) -> tuple[Path | None, list[str]]:
+def _report(
+    content: ReportContent, stored: StoredProducts, executor: Executor, request: Request, terminal: Terminal
+) -> tuple[Path | None, list[str]]:
     """The page that was written, if any, and warnings. The output is safe by now, whatever happens here."""
     run = json.dumps(provenance.fingerprint(content.provenance), sort_keys=True)
     mark = REPORT_MARK + hashlib.sha256(run.encode()).hexdigest()[:16].encode() + b" -->\n"
@@ -134,6 +135,9 @@ def _report(content: ReportContent, request: Request, terminal: Terminal) -> tup
         try:
             with terminal.progress() as progress:
                 progress("Drawing the report", 0, 0)
+                if executor.workers > 1:
+                    with suppress(WorkerError):  # What is left is drawn here.
+                        stored.draw_ahead(content.detailed, executor)
                 html = installed().hook.chainrun_report(content=content)
             with replacing(request.page) as handle:
                 handle.write(html.encode(errors="replace") + b"\n" + mark)

@@ -13,9 +13,9 @@ from chainrun.core.execution.codec import decode
 from chainrun.core.execution.engine import Engine, with_channel
 from chainrun.core.execution.method_calls import naming_the_step
 from chainrun.core.execution.span_evaluator import SpanEvaluator
-from chainrun.core.execution.tasks import call_once
+from chainrun.core.execution.tasks import DRAWING, PICTURE, Executor, Job, draw
 from chainrun.core.model.context import Message
-from chainrun.core.model.errors import ChannelError, ProcessorError, Status
+from chainrun.core.model.errors import ChannelError, Status
 from chainrun.core.model.outcome import ALL_CHANNELS, ChannelOutcome, Plot, Writer
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.result import Result
@@ -33,6 +33,7 @@ class StoredProducts:
         self.engine, self._plan, self._store = engine, engine.plan, engine.store
         self._failures = self._store.failures(before_phase=len(self._plan.phases))
         self._good = [channel for channel in self._plan.channels if channel not in self._failures]
+        self._pictures: dict[tuple[int, int], bytes | None] = {}
 
     @cached_property
     def outcomes(self) -> list[ChannelOutcome]:
@@ -60,22 +61,37 @@ class StoredProducts:
         return plots
 
     def plots(self, channel: int) -> list[Plot]:
+        return [
+            Plot(
+                node.step.name,
+                node.provides[0],
+                partial(self._draw, node, channel),
+                self._pictures.get((channel, node.index)),
+            )
+            for node in self._drawn_by(channel)
+        ]
+
+    def draw_ahead(self, channels: Sequence[int], executor: Executor) -> None:
+        """Has the workers draw these channels' plots."""
+        tasks = ((self._drawing(node, n),) for n in channels for node in self._drawn_by(n))
+        for (done,) in executor.map(tasks):
+            self._pictures[done.job.channel, done.job.start] = done.made.get(PICTURE)
+
+    def _drawn_by(self, channel: int) -> list[Node]:
         """For a failed channel, only the plots of what was learned before it failed."""
-        plots = []
-        for node in self._plan.nodes:
-            if node.stage.kind is Kind.PLOT and (
-                channel not in self._failures or self._is_known(node, channel)
-            ):
-                plots.append(Plot(node.step.name, node.provides[0], partial(self._draw, node, channel)))
-        return plots
+        nodes = [node for node in self._plan.nodes if node.stage.kind is Kind.PLOT]
+        return [node for node in nodes if channel not in self._failures or self._is_known(node, channel)]
+
+    def _drawing(self, node: Node, channel: int) -> Job:
+        given = self.engine.given(channel, results_behind(node.reads), node.gathers)
+        return Job(DRAWING, channel, node.index, given=given)
 
     def _is_known(self, node: Node, channel: int) -> bool:
         results = results_behind(node.reads)
         return bool(results) and not node.gathers and len(self.engine.given(channel, results)) == len(results)
 
     def _draw(self, node: Node, channel: int, figure: Figure) -> None:
-        given = self.engine.given(channel, results_behind(node.reads), node.gathers)
-        results = {key: decode(blob) for key, blob in given.items()}
+        results = {key: decode(blob) for key, blob in self._drawing(node, channel).given.items()}
         draw(node, SpanEvaluator(self._plan, channel, results), figure)
 
     def _rows(self, table: Product, channel: int) -> Iterator[Table]:
@@ -149,15 +165,6 @@ def _write_results(writer: Writer, results: Mapping[Node, Result], channel: int,
 
 def _draw_with(method: Callable[..., None], results: Mapping[str, Result], figure: Figure) -> None:
     method(figure=figure, **results)
-
-
-def draw(node: Node, evaluator: SpanEvaluator, figure: Figure) -> None:
-    try:
-        call_once(node, evaluator, lambda nothing: None, figure=figure)
-    except ChannelError as error:
-        raise ProcessorError(
-            f"{node.step.name} could not draw channel {evaluator.channel}: {error}"
-        ) from error
 
 
 def _summary(outcomes: Sequence[ChannelOutcome]) -> Table:

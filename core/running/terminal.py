@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from chainrun.core.model.errors import printable
 from chainrun.core.running.prepare import Prepared, some_numbers
@@ -38,10 +38,28 @@ class Terminal:
         self._quiet, self._silent = quiet or silent, silent
         self._simulated = False
         self._warned: set[str] = set()
+        self._has_compiled = False
+        self._bar: Any = None
 
     def note(self, text: str = "") -> None:
         if not self._quiet:
             say(text)
+
+    def compiling(self, is_kept: bool) -> None:
+        if self._has_compiled:
+            return
+        self._has_compiled = True
+        if self._bar:
+            self._bar.stop()
+        if is_kept:
+            self.note("note: Compiling the inner loops, which takes some seconds. Later runs reuse them.")
+        else:
+            self.warn(
+                "Compiling the inner loops, as every run must while no folder can keep them. Set "
+                "NUMBA_CACHE_DIR to one that you can write."
+            )
+        if self._bar:
+            self._bar.start()
 
     def warn(self, text: str, kind: str = "warning") -> None:
         if not self._silent and text not in self._warned:
@@ -93,8 +111,12 @@ class Terminal:
                 bar.reset(task)
             bar.update(task, description=printable(label), completed=done, total=total or None)
 
-        with bar:
-            yield show
+        self._bar = bar
+        try:
+            with bar:
+                yield show
+        finally:
+            self._bar = None
 
     def table(self, titles: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         self.note("\n" + lay_out(titles, rows, width()) + "\n")

@@ -48,11 +48,11 @@ class Coding:
         samples: Array = words.view(self.dtype)[:, 0] >> self.shift
         return samples
 
-    def regular(self, file: DataFile, offset: int, count: int, step: int) -> Samples:
-        """`count` samples of a file, `step` bytes apart."""
+    def in_turn(self, file: DataFile, offset: int, count: int) -> Samples:
+        """`count` samples that follow each other in a file."""
         if not self.places:
-            return RawSamples(file, self.dtype, offset, count, step)
-        return Decoded(RawSamples(file, np.dtype(np.uint8), offset, self.size, 1, count, step), self)
+            return RawSamples(file, self.dtype, offset, count, self.size)
+        return Decoded(RawSamples(file, np.dtype(np.uint8), offset, count * self.size, 1), self)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from chainrun.io.runs.axes import MOST_CHANNELS
 from chainrun.io.runs.content import FileContent, Samples, Track
 from chainrun.io.runs.files import DataFile, cut_warnings
 from chainrun.io.runs.formats import format_of
+from chainrun.io.runs.interleaved import Interleaved
 
 _WITH_HEADERS = ("root", "ljh", "npy", "hdf5", "tdms", "compass", "wavedump", "wavedump2", "vdaq2", "vdaq3")
 # The channels of a file share their type, so a few show a fault in it.
@@ -124,13 +125,9 @@ class BinaryReader(RecordReader):
         left = f"{rest} bytes are left over after {count} times {step * length}"
         check = "Check `dtype`, `header_bytes` and `interleaved`. "
         lengths = np.full(count, length) if self.record_samples and count else None
-        tracks = {
-            number: Track(
-                samples=coding.regular(file, self.header_bytes + number * coding.size, count * length, step),
-                lengths=lengths,
-            )
-            for number in range(self.interleaved)
-        }
+        stored = coding.in_turn(file, self.header_bytes, count * length * self.interleaved)
+        rounds = Interleaved(stored, self.interleaved)
+        tracks = {n: Track(samples=rounds.channel(n), lengths=lengths) for n in range(self.interleaved)}
         warnings = cut_warnings(file.path, left, self.allow_cut, check) if rest else []
         return FileContent(tracks, records=bool(self.record_samples), warnings=warnings)
 

@@ -11,9 +11,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from chainrun.core import Array, InputError
+from chainrun.io.binary.coding import Coding
 from chainrun.io.runs.axes import Axes, Axis, array_content, choose_axes, guess_notes
 from chainrun.io.runs.content import FileContent
 from chainrun.io.runs.files import DataFile, RawSamples
+from chainrun.io.runs.interleaved import Interleaved
 from chainrun.io.runs.reader import FileReader
 
 
@@ -53,6 +55,11 @@ class StoredArray:
         step, stride = {}, self.dtype.itemsize
         for axis in axes if self.fortran_order else reversed(axes):
             step[axis], stride = stride, stride * max(1, size[axis])
+
+        if axes[0 if self.fortran_order else -1] == "channel" and "record" not in axes:
+            stored = Coding(self.dtype).in_turn(self.file, self.offset, math.prod(self.shape))
+            rounds = Interleaved(stored, size["channel"] or 1)
+            return array_content(self.file.path, self.shape, axes, rounds.channel)
 
         def samples_of(channel: int) -> RawSamples:
             offset = self.offset + channel * step.get("channel", 0)

@@ -100,7 +100,7 @@ class Vdaq3Reader(FileReader):
         left = f"{rest} bytes follow its {count} whole samples" if has_end else "its trailer is missing"
         warnings = cut_warnings(path, left, self.allow_cut) if rest or not has_end else []
         track = _stream(
-            coding.regular(file, start, count, coding.size),
+            coding.in_turn(file, start, count),
             _stated(path, header, "timestep_ns", 1, 10**12),
             _stated(path, header, "ts_ns", 0, 2**64),
         )

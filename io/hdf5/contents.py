@@ -1,7 +1,7 @@
 """The channels in one dataset, in one LH5 waveform, or in a dataset for each event."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,12 +12,13 @@ from chainrun.core import Array, InputError, Seconds
 from chainrun.core.model.errors import did_you_mean
 from chainrun.core.model.options import TIME
 from chainrun.core.model.source import RATE_TOLERANCE
-from chainrun.io.hdf5.datasets import DatasetSamples, check_stored
+from chainrun.io.hdf5.datasets import DatasetRounds, DatasetSamples, check_stored
 from chainrun.io.hdf5.finding import CHANNEL_NUMBER, EVENT_NUMBER, Holder, text_of
 from chainrun.io.runs.axes import TIME_NAME, Axes, Axis, array_content, choose_axes, guess_notes
-from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.content import FileContent, Samples, Track
 from chainrun.io.runs.files import DataFile, listed
 from chainrun.io.runs.heater import CHANNEL_NAME
+from chainrun.io.runs.interleaved import Interleaved
 from chainrun.io.runs.reader import FileReader
 from chainrun.io.runs.records import InPages, record_content
 
@@ -58,7 +59,11 @@ def holder_content(file: DataFile, holder: Holder, given: Hdf5Options) -> FileCo
             raise InputError(
                 f"{where}: `channel_column`, `time_column` and `time_unit` need a record in each row."
             )
-        content = array_content(where, holder.shape, axes, stored, rate_hz)
+        samples_of: Callable[[int], Samples] = stored
+        if list(axes) == ["sample", "channel"] and holder.field is None and size["channel"]:
+            rounds = DatasetRounds(file, holder.node.name, holder.shape, holder.dtype)
+            samples_of = Interleaved(rounds, size["channel"]).channel
+        content = array_content(where, holder.shape, axes, samples_of, rate_hz)
         notes = guess_notes(holder.shape, axes, given.axes)
         for name in filter(TIME_NAME.fullmatch, holder.columns() if axes[0] == "sample" else ()):
             notes.append(f"The times in '{name}' were not read, so the samples were taken to have no gaps.")

@@ -145,3 +145,23 @@ class DatasetSamples:
             records_last = [axis for axis in size if axis != "channel"] == ["sample", "record"]
             yield (values.T if records_last else values).reshape(-1)
             start += values.size
+
+
+@dataclass(frozen=True)
+class DatasetRounds:
+    """The values of a dataset of two axes, row after row. Only whole rows may be asked for."""
+
+    file: DataFile
+    name: str
+    shape: Sequence[int]
+    dtype: np.dtype[Any]
+
+    def __len__(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def __getitem__(self, span: slice) -> Array:
+        start, stop, _ = span.indices(len(self))
+        if start == stop:
+            return np.empty(0, self.dtype)
+        with opened(self.file) as handle:
+            return np.ravel(handle[self.name][start // self.shape[1] : stop // self.shape[1]])

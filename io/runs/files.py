@@ -15,7 +15,7 @@ import numpy as np
 from chainrun.core import Array, ChainrunError, InputError
 from chainrun.core.config.remote import RemoteFile
 
-# Bounds the memory that reading one of many interleaved channels takes.
+# Bounds the memory that reading samples which lie far apart takes.
 _MOST_BYTES_AT_ONCE = 2**22
 # A library's message may quote a whole block of the file.
 _LONGEST_CAUSE = 200

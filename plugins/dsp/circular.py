@@ -39,12 +39,11 @@ class CircularKernel:
 
     def convolve(self, blocks: Array, out: Array) -> None:
         """Fills each row of `out` with the end of that row of `blocks`, convolved. It overwrites `blocks`."""
-        _convolve(blocks, self._turns, self._factors)
-        out[:] = blocks[:, -out.shape[1] :]
+        _convolve(blocks, self._turns, self._factors, out)
 
 
 @compiled
-def _convolve(blocks: Array, turns: Array, factors: Array) -> None:
+def _convolve(blocks: Array, turns: Array, factors: Array, out: Array) -> None:
     half = blocks.shape[1] // 2
     for row in range(len(blocks)):
         block, quarter, turn = blocks[row], half // 4, 0
@@ -61,6 +60,9 @@ def _convolve(blocks: Array, turns: Array, factors: Array) -> None:
                 turn -= 6
                 _join(block, first, quarter, turns, turn)
             quarter *= 4
+        end, kept = block[len(block) - out.shape[1] :], out[row]
+        for index in range(len(kept)):
+            kept[index] = end[index]
 
 
 @compiled

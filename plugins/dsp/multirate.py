@@ -87,13 +87,18 @@ class SplineStream(Stream):
 
     def at_cells(self) -> Stream:
         """The first sample of each cell, numbered by cell."""
+        from chainrun.plugins.dsp.spline_loops import first_samples
+
         first, stop = -(-self.start // self.factor), -(-self._stop // self.factor)
         held = self._coefficients[first - ORDER + 1 - self._first_cell : stop - self._first_cell]
-        return Stream(first, np.convolve(held, _padded_weights(self.factor)[:, 0], "valid"))
+        samples = np.empty(stop - first, np.float32)
+        first_samples(held, readable(_padded_weights(self.factor)[::-1, 0]), samples)
+        return Stream(first, samples)
 
     def _cells(self, firsts: Array, count: int) -> Array:
         """For each first cell, a row of the samples of `count` cells."""
-        from chainrun.plugins.dsp.spline_loops import LANES, restore
+        from chainrun.core.compiled.lanes import LANES
+        from chainrun.plugins.dsp.spline_loops import restore
 
         rows = np.empty((len(firsts), count * self.factor + LANES), np.float32)
         restore(
@@ -126,21 +131,17 @@ class MultirateConvolver:
         self.reach = (margin - self._half * factor, margin - self._half * factor)
 
     def apply(self, stream: Stream, start: int, stop: int) -> Stream:
-        from chainrun.plugins.dsp.spline_loops import LANES, decimate
+        from chainrun.plugins.dsp.spline_loops import decimate
 
         factor, step, real = self.factor, self._step, np.dtype(np.float32)
         first, last = (start // factor - ORDER - 1) // step, (stop // factor + 3) // step + 1
-        out, cells, sums = (
-            np.empty((last - first, step), real),
-            aligned_rows(1, self._length, real),
-            np.empty(LANES, real),
-        )
+        out, cells = np.empty((last - first, step), real), aligned_rows(1, self._length, real)
         starts = range(
             (first * step - self._half) * factor, (last * step - self._half) * factor, step * factor
         )
         for index, blocks in batches(stream, starts, (self._length + ORDER - 1) * factor, real):
             for row, block in enumerate(blocks, index):
-                decimate(block, self._weights, cells[0], sums)
+                decimate(block, self._weights, cells[0])
                 self._kernel.convolve(cells, out[row : row + 1])
         return SplineStream(start, stop, factor, first * step, out.ravel())
 

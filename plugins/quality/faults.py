@@ -7,6 +7,7 @@ import numpy as np
 
 from chainrun.core import Array
 from chainrun.core.compiled.loops import compiled, readable
+from chainrun.core.compiled.marks import GROUP, list_marked, new_marks
 from chainrun.plugins.dsp.intervals import pairs_within, runs, union
 
 # Any noise gives two equal samples.
@@ -22,8 +23,7 @@ _GLITCH_SIGMAS = 1000
 _IMPOSSIBLE_SIGMAS = 1e7
 # A smaller step is not taken for a wrap.
 _FEWEST_ADC_BITS = 10
-# Samples that are first looked at together, since few groups hold anything odd.
-_GROUP = 256
+_EXACT_IN_FLOAT32 = 2**24
 
 
 @dataclass(frozen=True)
@@ -42,88 +42,63 @@ class Survey:
 
 def survey(samples: Array, limits: tuple[float, float], noise_run: int, step_sigma: float) -> Survey:
     """The one pass over all samples."""
-    leap, run = min(smallest_wrap(limits, step_sigma), _GLITCH_SIGMAS * step_sigma), max(noise_run, 2)
-    found = np.empty(len(samples), np.int64)
-    at = found[
-        : _find_odd(readable(samples), *limits, float(leap), _STEEP_SIGMAS * float(step_sigma), run, found)
-    ]
+    leap = min(smallest_wrap(limits, step_sigma), _GLITCH_SIGMAS * step_sigma)
+    at = _odd_samples(samples, limits, leap, _STEEP_SIGMAS * step_sigma, max(noise_run, 2))
     values = samples[at].astype(float)
     is_finite, following = np.isfinite(values), samples.take(at + 1, mode="clip")
     bad, clipped = at[~is_finite], at[is_finite & ((values <= limits[0]) | (values >= limits[1]))]
     with np.errstate(invalid="ignore"):
         leaps = at[np.abs(following - values) > leap]
-    repeats = at[following == samples[at]]
-    near = union(np.maximum(repeats - 2, 0), repeats + run + SHORTEST_FLAT)
-    flats = [np.array(flat_runs(samples[start:stop])) + start for start, stop in zip(*near, strict=True)]
-    flat_starts, flat_stops = np.concatenate([np.empty((2, 0), int), *flats], axis=1)
+    flats = np.empty((2, len(at)), np.int64)
+    flat_starts, flat_stops = flats[:, : _find_flats(readable(samples), at, flats)]
     return Survey(union(bad, bad + 1), union(clipped, clipped + 1), leaps, flat_starts, flat_stops)
 
 
-@compiled
-def _find_odd(
-    samples: Array, low: float, high: float, leap: float, steep: float, run: int, found: Array
-) -> int:
-    """Lists the samples that are out of range, that leap, or that may begin a long or a steeply entered flat.
+def _odd_samples(samples: Array, limits: tuple[float, float], leap: float, steep: float, run: int) -> Array:
+    """All that are out of range, leap, or begin a long or a steeply entered flat; and a few more."""
+    if len(samples) <= run + 2:
+        return np.arange(len(samples))
+    # float32 is twice as quick. Whole numbers beyond those that it holds exactly are all listed.
+    is_small = samples.dtype.kind in "iu" and abs(int(samples[len(samples) // 2])) < _EXACT_IN_FLOAT32 / 2
+    with np.errstate(over="ignore"):
+        bounds = np.array([*limits, leap, steep], "f" if is_small or samples.dtype == "f" else "d")
+    if is_small:
+        bounds[:2] = bounds[:2].clip(-_EXACT_IN_FLOAT32, _EXACT_IN_FLOAT32)
+    found = np.empty(len(samples), np.int64)
+    inner = found[: _find_odd(readable(samples), bounds, run, new_marks(), found)]
+    return np.concatenate([[0, 1], inner, np.arange(len(samples) - run, len(samples))])
 
-    The first and the last few, which cannot be judged so, are listed too.
-    """
-    count, last = 0, max(len(samples) - run, 0)
-    for first in range(2, last, _GROUP):
-        near, size, is_odd = samples[first - 2 :], min(_GROUP, last - first), False
-        following, halfway, beyond = near[3:], near[2 + run // 2 :], near[2 + run :]
-        for index in range(size):
-            is_odd |= _is_odd(
-                near[index],
-                near[index + 2],
-                following[index],
-                near[index + 4],
-                halfway[index],
-                beyond[index],
-                low,
-                high,
-                leap,
-                steep,
-            )
-        for index in range(size * is_odd):
-            found[2 + count] = first + index
-            count += _is_odd(
-                near[index],
-                near[index + 2],
-                following[index],
-                near[index + 4],
-                halfway[index],
-                beyond[index],
-                low,
-                high,
-                leap,
-                steep,
-            )
-    for at in range(min(2, len(samples))):
-        found[at] = at
-    count += min(2, len(samples))
-    for at in range(max(last, 2), len(samples)):
-        found[count] = at
-        count += 1
+
+@compiled
+def _find_odd(samples: Array, bounds: Array, run: int, marks: Array, found: Array) -> int:
+    low, high, leap, steep, real, count = bounds[0], bounds[1], bounds[2], bounds[3], bounds.dtype.type, 0
+    for first in range(2, len(samples) - run, GROUP):
+        earlier, own = samples[first - 2 :], samples[first:]
+        second, third, halfway, beyond = own[1:], own[2:], own[run // 2 :], own[run:]
+        for at in range(min(GROUP, len(beyond))):
+            value, number = own[at], real(own[at])
+            is_usual = (low < number) & (number < high) & (abs(real(second[at]) - number) < leap)
+            is_flat = (value == second[at]) & (value == third[at])
+            is_long = (value == halfway[at]) & (value == beyond[at])
+            marks[at] = (not is_usual) | is_flat & (is_long | (abs(number - real(earlier[at])) >= steep))
+        count = list_marked(marks, first, found, count)
     return count
 
 
 @compiled
-def _is_odd(
-    earlier: float,
-    value: float,
-    first: float,
-    second: float,
-    halfway: float,
-    beyond: float,
-    low: float,
-    high: float,
-    leap: float,
-    steep: float,
-) -> bool:
-    exact = np.float64(value)
-    is_usual = (low < exact) & (exact < high) & (abs(np.float64(first) - exact) <= leap)
-    is_long, is_steep = (value == halfway) & (value == beyond), abs(exact - np.float64(earlier)) > steep
-    return (not is_usual) | ((value == first) & (value == second) & (is_long | is_steep))
+def _find_flats(samples: Array, places: Array, flats: Array) -> int:
+    """The start and stop of each run of `SHORTEST_FLAT` or more equal samples that holds one of `places`."""
+    count = stop = 0
+    for place in places:
+        if place >= stop:
+            start, stop = place, place + 1
+            while start > 0 and samples[start - 1] == samples[place]:
+                start -= 1
+            while stop < len(samples) and samples[stop] == samples[place]:
+                stop += 1
+            flats[0, count], flats[1, count] = start, stop
+            count += stop - start >= SHORTEST_FLAT
+    return count
 
 
 def has_range(limits: tuple[float, float]) -> bool:
@@ -135,13 +110,6 @@ def smallest_wrap(limits: tuple[float, float], step_sigma: float) -> float:
     return (
         (limits[1] - limits[0]) / 2 if has_range(limits) else max(0.7 * 2**_FEWEST_ADC_BITS, 100 * step_sigma)
     )
-
-
-def flat_runs(samples: Array) -> tuple[Array, Array]:
-    """The [start, stop) of each run of `SHORTEST_FLAT` or more equal samples."""
-    starts, stops = runs(samples[1:] == samples[:-1])
-    long = stops + 1 - starts >= SHORTEST_FLAT
-    return starts[long], stops[long] + 1
 
 
 def longest_run_of_noise(windows: Array) -> int:

@@ -37,5 +37,5 @@ OF_FLAGGED_PULSES = (VetoReason.CLIPPED, VetoReason.SLIP)
 def intervals(starts: ArrayLike, stops: ArrayLike, reason: ArrayLike) -> Table:
     """Rows of `vetoes` or `faults`. `reason` is one for all, or one for each."""
     first = np.asarray(starts, np.int64)
-    reasons = np.broadcast_to(reason, first.shape).astype(np.int32)
+    reasons = np.full(first.shape, reason, np.int32)
     return Table(start=first, stop=np.asarray(stops, np.int64), reason=reasons)

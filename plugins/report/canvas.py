@@ -2,9 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 from matplotlib import style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -47,13 +46,6 @@ _STYLE = {
 }
 
 
-@dataclass(frozen=True)
-class Picture:
-    png: bytes
-    width: int
-    height: int
-
-
 @contextmanager
 def styled_figure() -> Iterator[Figure]:
     """A new figure. Draw and save it inside the block, where the style holds."""
@@ -63,15 +55,19 @@ def styled_figure() -> Iterator[Figure]:
         yield Figure()
 
 
-def picture(figure: Figure) -> Picture:
-    """The figure as a PNG with a palette, which is a third of the size. It is drawn only once."""
-    for axes in figure.axes:
-        quick_log_ticks(axes.xaxis)
-        quick_log_ticks(axes.yaxis)
-    set_margins(figure)
-    pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
+def picture(draw: Callable[[Figure], None]) -> bytes:
+    """A PNG with a palette, which is a third of the size; or no bytes, if `draw` adds no axes."""
+    with styled_figure() as figure:
+        draw(figure)
+        if not figure.axes:
+            return b""
+        for axes in figure.axes:
+            quick_log_ticks(axes.xaxis)
+            quick_log_ticks(axes.yaxis)
+        set_margins(figure)
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
     image = Image.frombuffer("RGBA", size, pixels).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
     # Averaging leaves the background just short of the page's white.
     image.putpalette([255 if level >= 252 else level for level in image.getpalette() or []])
     image.save(png := io.BytesIO(), "png")
-    return Picture(png.getvalue(), *size)
+    return png.getvalue()

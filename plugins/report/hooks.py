@@ -22,6 +22,13 @@ def chainrun_report(content: ReportContent) -> str:
 
 
 @hookimpl
+def chainrun_picture(plot: Plot) -> bytes:
+    from chainrun.plugins.report.canvas import picture
+
+    return picture(plot.draw)
+
+
+@hookimpl
 def chainrun_figure(plot: Plot) -> Figure:
     from chainrun.plugins.report.canvas import styled_figure
 

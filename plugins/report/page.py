@@ -3,6 +3,7 @@
 import base64
 import html
 import json
+import struct
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.resources import files
 
@@ -10,7 +11,7 @@ from chainrun.core import ChainrunError, Status
 from chainrun.core.model.context import Message
 from chainrun.core.model.errors import printable
 from chainrun.core.model.outcome import ChannelOutcome, Plot, ReportContent
-from chainrun.plugins.report.canvas import picture, styled_figure
+from chainrun.plugins.report.hooks import chainrun_picture
 from chainrun.plugins.report.overview import overview_plots
 
 MANY_CHANNELS = 7
@@ -20,6 +21,7 @@ MANY_CHANNELS = 7
 _MOST_WARNINGS_A_ROW = 3
 _MOST_MESSAGES_A_CHANNEL = 100
 _LONGEST_PROVENANCE = 200_000
+_PNG_SIZE = struct.Struct(">16xII")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -179,13 +181,11 @@ def _figures(plots: Iterable[Plot]) -> Iterator[Markup]:
 
 
 def _image(plot: Plot) -> Markup | None:
-    with styled_figure() as figure:
-        plot.draw(figure)
-        if not figure.axes:
-            return None
-        drawn = picture(figure)
-    source = Markup(f"data:image/png;base64,{base64.b64encode(drawn.png).decode()}")
-    image = element("img", src=source, alt=plot.title, width=drawn.width, height=drawn.height)
+    if not (png := chainrun_picture(plot) if plot.picture is None else plot.picture):
+        return None
+    width, height = _PNG_SIZE.unpack_from(png)
+    source = Markup(f"data:image/png;base64,{base64.b64encode(png).decode()}")
+    image = element("img", src=source, alt=plot.title, width=width, height=height)
     return element("div", image, class_="plot")
 
 

@@ -95,17 +95,28 @@ def _sorted_neighbours(values: Array, blocks: Array, lags: Array, fill: float) -
     return np.sort(np.where(np.isnan(near) | (places < 0) | (places >= len(values)), fill, near), axis=1)
 
 
-def pulse_blocks(powers: Array, tops: Array, freedom: float) -> Array:
-    """The blocks whose largest sample, `tops` in sigmas, stands out of the noise round it.
+def holds_pulse(powers: Array, tops: Array, freedom: float) -> Array:
+    """Whether each block's largest sample, `tops` in sigmas, stands out of the noise round it.
 
     In a burst the neighbours are loud too, so its peaks are not taken for pulses.
     """
-    blocks = np.flatnonzero(tops > PULSE_SIGMAS)
-    beyond = BLOCKS_A_WINDOW // 2 + 1 + np.arange(BLOCKS_A_WINDOW)
-    quiet = _sorted_neighbours(powers, blocks, np.append(-beyond, beyond), 1.0)[:, _QUIET_RANK]
+    is_pulse = np.zeros(len(powers), bool)
     # That rank lies a fifth of a sigma under the median.
-    quiet /= chi_square_limit(max(freedom, 1), -0.2)
-    return np.asarray(blocks[tops[blocks] ** 2 > PULSE_SIGMAS**2 * quiet])
+    _mark_pulses(powers, tops, float(chi_square_limit(max(freedom, 1), -0.2)), is_pulse)
+    return is_pulse
+
+
+@compiled
+def _mark_pulses(powers: Array, tops: Array, usual_at_rank: float, is_pulse: Array) -> None:
+    """A neighbour that is not known counts as usual."""
+    for block in range(len(powers)):
+        if tops[block] > PULSE_SIGMAS:
+            limit, quieter = usual_at_rank * (tops[block] / PULSE_SIGMAS) ** 2, 0
+            for lag in range(BLOCKS_A_WINDOW // 2 + 1, BLOCKS_A_WINDOW // 2 + 1 + BLOCKS_A_WINDOW):
+                for place in (block - lag, block + lag):
+                    power = powers[place] if 0 <= place < len(powers) else np.nan
+                    quieter += (1.0 if math.isnan(power) else power) < limit
+            is_pulse[block] = quieter > _QUIET_RANK
 
 
 @dataclass(frozen=True)

@@ -210,13 +210,13 @@ def _powers(
         powers[ragged_ranges(firsts, lasts - firsts)[1]] = np.nan
 
     mask(dead["start"] - block // 2, dead["stop"] + block // 2)
-    pulses = maths.pulse_blocks(powers, tops, usual.freedom)
+    is_pulse = maths.holds_pulse(powers, tops, usual.freedom)
     # Among many large pulses none stands out, but each still has a pulse's shape, which loud noise has not.
     large = np.flatnonzero(tops > _SHAPED_SIGMAS)
-    large = np.setdiff1d(large[is_largest_within(large, tops[large], maths.BLOCKS_A_WINDOW // 2)], pulses)
+    large = large[is_largest_within(large, tops[large], maths.BLOCKS_A_WINDOW // 2) & ~is_pulse[large]]
     places = (first + large[:, None]) * count + np.arange(count)
     peaks = (places[:, 0] + np.abs(cells.samples[places * step - cells.start]).argmax(axis=1)) * usual.stride
-    pulses = np.append(pulses, large[_is_pulse(filtered, peaks, usual.stride, lobes)])
+    pulses = np.append(np.flatnonzero(is_pulse), large[_is_pulse(filtered, peaks, usual.stride, lobes)])
     flags = np.empty(0, np.int64) if heater is None else heater["sample"]
     places = np.append(middles[pulses], flags)
     before, after = lobes.extents(np.append(tops[pulses], np.full(len(flags), _HEATER_SIGMAS)), _MASK_SIGMAS)

@@ -218,7 +218,7 @@ class StreamPanel:
         self._scale()
 
     def _scale(self) -> None:
-        """A trigger stands at its height on a filtered trace. If that is out of sight, it stands at the top."""
+        """A trigger stands at its height on a filtered trace, or at the top if that is out of sight."""
         heights = (
             self._channel.heights[self._marked] if self._filtered else np.full(len(self._marked), np.inf)
         )

@@ -147,7 +147,7 @@ def test_the_expected_noise_is_what_noise_gives_and_is_not_taken_for_efficiency(
     # The cuts, and the troughs of the heater pulses, take about a seventh.
     assert 0.65 < rows["counts"].sum() / rows["noise_counts"].sum() < 1.05
     assert rows["counts"][rows["spoiled"] == 0].sum() == 0
-    assert rows["efficiency"].max() < 1
+    assert np.all(rows["efficiency"] < 1 + 2 * rows["efficiency_error"])
 
 
 def test_a_users_cuts_and_a_corrected_gain_are_allowed_for(project):

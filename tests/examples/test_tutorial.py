@@ -74,7 +74,7 @@ def test_the_tutorials_own_tests_pass(tutorial, monkeypatch):
     monkeypatch.chdir(tutorial)
     monkeypatch.syspath_prepend(tutorial)
     tests = [test for name, test in runpy.run_path("test_tutorial.py").items() if name.startswith("test_")]
-    assert len(tests) == 2
+    assert len(tests) == 3
     for test in tests:
         test()
 

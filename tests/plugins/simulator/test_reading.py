@@ -16,7 +16,7 @@ ALL = (0, 2**62)
 
 
 def forget_caches():
-    source._block.cache_clear()
+    source._kept_blocks.cache_clear()
     source._epoch.cache_clear()
 
 

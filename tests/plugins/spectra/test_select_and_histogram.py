@@ -12,7 +12,7 @@ from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.store import Store
 from chainrun.core.planning.plan import make_plan
 from chainrun.core.running.stored_products import StoredProducts
-from chainrun.plugins.report.canvas import picture, styled_figure
+from chainrun.plugins.report.canvas import picture
 from chainrun.plugins.spectra.histogram import Histogram
 from chainrun.plugins.spectra.select import Select
 
@@ -47,9 +47,7 @@ def run(columns, *processors, chunk=32, draw=False, **metadata):
             )
         )
         for plot in harvest.plots(1) if draw else ():
-            with styled_figure() as figure:
-                plot.draw(figure)
-                drawn += [picture(figure)] if figure.axes else []
+            drawn += filter(None, [picture(plot.draw)])
     finally:
         store.close()
     (outcome,) = harvest.outcomes
