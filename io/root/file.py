@@ -1,6 +1,8 @@
 """A ROOT file that is known to be whole, and the trees in it."""
 
+import gc
 import io
+import itertools
 import json
 import os
 import struct
@@ -27,6 +29,9 @@ SIMULATED_MARKER = "simulated"
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 # ROOT adds this to the version of a file whose offsets have 64 bits.
 _LARGE_FILE_VERSION = 1_000_000
+# What uproot reads refers to itself, so megabytes of each file stay until Python next searches for cycles.
+_FILES_A_COLLECTION = 32
+_opened = itertools.count(1)
 # uproot can leave a few bytes past the end of a sound file. No basket is this small.
 _SLACK_BYTES = 60
 
@@ -78,6 +83,8 @@ class RootFile:
         self.file = file
         self.path = file.path
         _check_whole(file)
+        if next(_opened) % _FILES_A_COLLECTION == 0:
+            gc.collect()
         self.lock = threading.Lock()
         self._trees: dict[str, Any] = {}
         self._known_ends: dict[str, dict[str, tuple[Any, list[Branch]]]] = {}

@@ -72,7 +72,7 @@ def _left(axes: Axes) -> float:
 
 
 def _below(axes: Axes) -> float:
-    shows_ticks = axes.xaxis.get_tick_params().get("labelbottom", True)
+    shows_ticks = bool(axes.xaxis.get_tick_params().get("labelbottom", True))
     return (_TICK + _LINE) * shows_ticks + _LINE * _lines(axes.get_xlabel())
 
 

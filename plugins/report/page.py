@@ -11,7 +11,7 @@ from chainrun.core import ChainrunError, Status
 from chainrun.core.model.context import Message
 from chainrun.core.model.errors import printable
 from chainrun.core.model.outcome import ChannelOutcome, Plot, ReportContent
-from chainrun.plugins.report.hooks import chainrun_picture
+from chainrun.plugins.report.canvas import picture
 from chainrun.plugins.report.overview import overview_plots
 
 MANY_CHANNELS = 7
@@ -181,7 +181,7 @@ def _figures(plots: Iterable[Plot]) -> Iterator[Markup]:
 
 
 def _image(plot: Plot) -> Markup | None:
-    if not (png := chainrun_picture(plot) if plot.picture is None else plot.picture):
+    if not (png := picture(plot.draw) if plot.picture is None else plot.picture):
         return None
     width, height = _PNG_SIZE.unpack_from(png)
     source = Markup(f"data:image/png;base64,{base64.b64encode(png).decode()}")
