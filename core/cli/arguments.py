@@ -1,14 +1,13 @@
 """The command `chainrun`. It imports nothing heavy until the arguments have been read."""
 
 import argparse
-import atexit
-import gc
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from chainrun.core.cli.tuning import tune_process
 from chainrun.core.model.errors import ChainrunError, did_you_mean
 from chainrun.core.running.printing import say
 
@@ -24,9 +23,6 @@ _EPILOG = """examples:
 
 exit status: 0 done; 1 a processor or a worker failed; 2 bad chain, input or output, or no
 channel usable; 3 done, but some channels failed; 130 interrupted."""
-
-# Thirty times Python's default, which saves a tenth of a short run.
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -122,11 +118,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         top.error("--view shows an output as it was made, so it takes no --set.")
     if argv is None:  # The process is ours.
         signal.signal(signal.SIGTERM, _terminate)
-        for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
-            os.environ[name] = "1"
-        # Else the libraries' million objects are searched for cycles again and again, and at the end.
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        atexit.register(gc.freeze)
+        tune_process()
     try:
         from chainrun.core.cli.commands import dispatch
 

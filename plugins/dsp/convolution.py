@@ -98,12 +98,12 @@ def batches(stream: Stream, starts: range, length: int, real: np.dtype) -> Itera
     for index in range(0, len(starts), rows):
         some = starts[index : index + rows]
         blocks, done = buffer[: len(some)], 0
-        while (
-            done := done
-            + _centre(samples, some[0] + done * some.step - stream.start, some.step, blocks[done:])
-        ) < len(some):
-            _centre(readable(_bridged(_padded(stream, some[done], length))), 0, 0, blocks[done : done + 1])
-            done += 1
+        while done < len(some):
+            done += _centre(samples, some[done] - stream.start, some.step, blocks[done:])
+            if done < len(some):
+                mended = _bridged(_padded(stream, some[done], length))
+                _centre(readable(mended), 0, 0, blocks[done : done + 1])
+                done += 1
         yield index, blocks
 
 
@@ -145,7 +145,8 @@ def _padded(stream: Stream, start: int, length: int) -> Array:
 
 def _bridged(values: Array) -> Array:
     """The values, up to an offset, with straight lines through those that are not finite."""
-    good = np.flatnonzero(np.isfinite(values))
-    if len(good) in (0, len(values)):
-        return values if len(good) else np.zeros_like(values)
+    if (is_good := np.isfinite(values)).all():
+        return values
+    if len(good := np.flatnonzero(is_good)) == 0:
+        return np.zeros_like(values)
     return np.asarray(np.interp(np.arange(len(values)), good, values[good] - values[good[0]]), values.dtype)

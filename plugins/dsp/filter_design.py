@@ -5,6 +5,8 @@ A kernel holds the lags from -(M // 2) up, so that y[n] = sum over i of kernel[i
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -157,19 +159,21 @@ def filtered_spread(kernel: Array, stretches: Sequence[Array]) -> tuple[float, f
 
     For several sensors, the kernel and each stretch have a row for each.
     """
-    convolvers, half = [BlockConvolver(row) for row in np.atleast_2d(kernel)], (kernel.shape[-1] + 1) // 2
-    powers = []
-    for samples in stretches:
-        # The cuts see little of a stretch's very ends, where a small pulse may lie.
-        margin = half + half // 2
-        values = np.zeros(max(samples.shape[-1] - 2 * margin, 0))
-        for convolver, row in zip(convolvers, np.atleast_2d(samples), strict=True):
-            values += convolver.apply(Stream(0, row), margin, margin + len(values)).samples
-        powers += list(np.square(values[: len(values) // half * half]).reshape(-1, half).mean(axis=1))
+    if not stretches:
+        return math.nan, math.nan
+    # Laid end to end, since no value that is used rests on two of them.
+    sensors = zip(np.atleast_2d(kernel), np.atleast_2d(np.concatenate(stretches, axis=-1)), strict=True)
+    filtered = [BlockConvolver(weights).apply(Stream(0, x), 0, len(x)).samples for weights, x in sensors]
+    # The cuts see little of a stretch's very ends, where a small pulse may lie.
+    half, edges = (kernel.shape[-1] + 1) // 2, np.cumsum([0, *(each.shape[-1] for each in stretches)])
+    margin = half + half // 2
+    starts = np.concatenate([np.arange(a + margin, b - margin - half + 1, half) for a, b in pairwise(edges)])
+    rows = Stream(0, reduce(np.add, filtered)).windows(starts, half)
+    powers = np.einsum("nl,nl->n", rows, rows, dtype=float) / half
     if len(powers) < _FEWEST_HALF_WINDOWS:
         return math.nan, math.nan
     limit = _MAX_POWER_IN_MEDIANS * np.median(powers)
-    powers = [power for power in powers if power <= limit]
+    powers = powers[powers <= limit]
     return math.sqrt(np.mean(powers)), float(np.std(powers) / np.mean(powers)) / math.sqrt(4 * len(powers))
 
 

@@ -71,8 +71,3 @@ def level_for_chance(chance: float, correlation: float) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if crossing_chance(middle, correlation) > chance else (low, middle)
     return high
-
-
-def count_crossings(values: Array, level: float) -> int:
-    """How often `values` rises through `level`. A NaN crosses nothing."""
-    return int(np.count_nonzero((values[:-1] <= level) & (values[1:] > level)))

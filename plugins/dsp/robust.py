@@ -18,11 +18,11 @@ def mad_sigma(values: Array, axis: int | None = None) -> Array:
 
 def quantiles(values: Array, *shares: float) -> list[float]:
     """As `np.quantile`, at a tenth of its cost for a few values. They must be finite, and at least one."""
-    places = np.multiply(shares, len(values) - 1)
-    lows, ordered = places.astype(int), np.sort(values)
-    found: list[float] = (
-        ordered[lows] + (places - lows) * (ordered.take(lows + 1, mode="clip") - ordered[lows])
-    ).tolist()
+    ordered, found = np.sort(values), []
+    for share in shares:
+        index, part = divmod(share * (len(values) - 1), 1)
+        low, high = float(ordered[int(index)]), float(ordered[min(int(index) + 1, len(values) - 1)])
+        found.append(low + part * (high - low))
     return found
 
 

@@ -6,6 +6,9 @@ from numpy.typing import ArrayLike
 from chainrun.core import Array, InputError
 from chainrun.plugins.dsp.convolution import as_numbers
 
+# They stay in the processor's cache.
+_BATCH_SAMPLES = 2**16
+
 
 def hann(length: int) -> Array:
     return np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
@@ -46,7 +49,10 @@ def enough_samples(power: Array, window: int) -> int:
 
 def mean_power(windows: Array) -> Array:
     """The noise spectrum of these rows."""
-    return np.asarray((np.abs(tapered_spectra(windows)) ** 2).mean(axis=0, dtype=float))
+    total, count = np.zeros(windows.shape[1] // 2 + 1), _BATCH_SAMPLES // windows.shape[1] + 8
+    for first in range(0, len(windows), count):
+        total += (np.abs(tapered_spectra(windows[first : first + count])) ** 2).sum(axis=0, dtype=float)
+    return np.asarray(total / len(windows))
 
 
 def noise_spectrum(windows: ArrayLike) -> Array:

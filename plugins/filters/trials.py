@@ -133,7 +133,6 @@ def judge_window(
     channel: Channel, pulse: PulseShape, noise: Array, sigma: float, stretches: Sequence[Array]
 ) -> None:
     """Says so if the stretches of noise show that another window would be clearly better."""
-
     from scipy.fft import next_fast_len
 
     def sigma_ratio(about: int) -> float:
@@ -141,24 +140,20 @@ def judge_window(
         starts = [np.arange(0, len(each) - window + 1, window // 2) for each in stretches]
         if (count := sum(map(len, starts))) < _FEWEST_WINDOWS:
             return math.nan
-        rows = np.concatenate(
-            [Stream(0, x).windows(at, window) for x, at in zip(stretches, starts, strict=True)]
-        )
+        rows = np.concatenate([x.windows(at, window) for x, at in zip(scaled, starts, strict=True)])
         signal = design.pulse_spectrum(finish_shape(pulse.shape, window), window)
-        return (
-            best_sigma(signal, mean_power(rows[:_TRIAL_WINDOWS].astype(float)), window)
-            * (1 + 1 / count)
-            / own
-        )
+        return best_sigma(signal, mean_power(rows[:_TRIAL_WINDOWS]), window) * (1 + 1 / count)
 
     own = min(best_sigma(design.pulse_spectrum(pulse.shape, pulse.window), noise, pulse.window), sigma)
-    for longer in (4 * pulse.window, 2 * pulse.window):
-        if (ratio := sigma_ratio(longer)) < _CLEARLY_LOWER:
-            channel.warn(
-                f"A window of {longer} samples would lower the filtered noise by about {1 - ratio:.0%}, and "
-                "lengthen the veto round each large pulse. `window: auto` weighs the one against the other."
-            )
-            return
+    scaled = [Stream(0, (np.subtract(x, x[0], dtype=float) / own).astype(np.float32)) for x in stretches]
+    if math.isnan(ratio := sigma_ratio(longer := 4 * pulse.window)):
+        ratio = sigma_ratio(longer := 2 * pulse.window)
+    if ratio < _CLEARLY_LOWER:
+        channel.warn(
+            f"A window of {longer} samples would lower the filtered noise by about {1 - ratio:.0%}, and "
+            "lengthen the veto round each large pulse. `window: auto` weighs the one against the other."
+        )
+        return
     shorter = pulse.window // 4
     is_over = shorter >= 128 and pulse.shape[pulse.window // 2 + shorter // 4] < 0.05
     if is_over and sigma_ratio(shorter) < _HARDLY_HIGHER:

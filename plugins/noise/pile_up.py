@@ -9,7 +9,7 @@ import numpy as np
 
 from chainrun.core import Array
 from chainrun.plugins.dsp.filter_design import pulse_spectrum
-from chainrun.plugins.dsp.spectrum import best_sigma, hann, noise_spectrum, tapered_spectra
+from chainrun.plugins.dsp.spectrum import best_sigma, enough_samples, hann, noise_spectrum, tapered_spectra
 
 # Noise is symmetric, and pulses are not. The skewness must be this many of its own errors.
 _SIGNIFICANCE = 5.0
@@ -25,16 +25,21 @@ _MOST_PULSES_A_WINDOW = 8
 _LEAST_TAPER = 0.1
 
 
-def pulse_heights(rows: Array, power: Array, shape: Array) -> tuple[Array, Array]:
-    """The height of a pulse that would peak at each sample of each row, and the error at each sample."""
+def pulse_heights(rows: Array, power: Array, shape: Array, coarse: bool = False) -> tuple[Array, Array]:
+    """The height of a pulse that would peak at each sample of each row, and the error at each sample.
+
+    With `coarse`, at only as many places as the filter can tell apart.
+    """
     from scipy.fft import irfft
 
     window = rows.shape[1]
     signal = pulse_spectrum(shape, window)
-    sigma, taper = best_sigma(signal, power, window), hann(window)
+    sigma = best_sigma(signal, power, window)
     transfer = np.append(0, np.conj(signal[1:]) / power[1:]) * sigma**2 * window
-    gain = taper / np.sqrt(np.mean(taper**2))
-    filtered = irfft(tapered_spectra(rows) * transfer.astype(np.complex64), window)
+    length = enough_samples(np.abs(transfer) ** 2 * power, window) if coarse else window
+    taper, band = hann(length), slice(length // 2 + 1)
+    gain = taper / np.sqrt(np.mean(taper**2)) * window / length
+    filtered = irfft(tapered_spectra(rows)[:, band] * transfer[band].astype(np.complex64), length)
     # Near the ends, the noise of the middle leaks in.
     errors = np.where(taper > _LEAST_TAPER, sigma * np.hypot(1, _LEAST_TAPER / taper), np.inf)
     return filtered / gain.astype(np.float32), errors
@@ -46,9 +51,10 @@ def is_piled_up(rows: Array, power: Array, shape: Array) -> bool:
     if (length := prev_fast_len(window := rows.shape[1], real=True)) < window:
         rows, shape = rows[:, :length], shape[window // 2 - length // 2 :]
         power = np.interp(np.fft.rfftfreq(length), np.fft.rfftfreq(window), power) * window / length
-    heights, errors = pulse_heights(rows, power, shape)
+    heights, errors = pulse_heights(rows, power, shape, coarse=True)
     middle = slice(len(errors) // 4, -len(errors) // 4, max(len(errors) // 256, 1))
-    cubes = ((heights[:, middle] / errors[middle]) ** 3).mean(axis=1)
+    sizes = heights[:, middle] / errors[middle]
+    cubes = (sizes * sizes * sizes).mean(axis=1)
     return bool(cubes.mean() > max(_LEAST_SKEWNESS, _SIGNIFICANCE * cubes.std() / math.sqrt(len(cubes))))
 
 

@@ -55,7 +55,9 @@ def _classify_usable(
         return np.asarray(logs > quiet_limit(logs[cut == QUIET] if QUIET in cut else logs, sigmas, 0.1))
 
     quarters = rows[:, : rows.shape[1] // 4 * 4].reshape(len(rows), 4, -1)
-    means, spreads = quarters.mean(axis=2), quarters.std(axis=2)
+    means = quarters.mean(axis=2)
+    about_means = quarters - means[..., None]
+    spreads = np.sqrt(np.vecdot(about_means, about_means) / quarters.shape[2])
     drift = means[:, 3] - means[:, 0]
     height = np.ptp(rows, axis=1)
     # The absolute limit holds even if every window has a pulse, as in triggered records.
@@ -73,7 +75,7 @@ def _classify_usable(
     if QUIET not in cut:
         return cut
     if tail is not None:
-        floor = 0.25 * float(np.median(rows[cut == QUIET].std(axis=1)))
+        floor = 0.25 * float(np.median(np.sqrt((means**2 + spreads**2).mean(axis=1))[cut == QUIET]))
         reject("tail", _tails(starts, np.where(tall, height, 0), tail, rows.shape[1]) > floor)
     if (cut == QUIET).sum() >= 8:
         usual = drift[cut == QUIET]

@@ -32,6 +32,8 @@ from chainrun.plugins.quality.reasons import VetoReason, intervals
 _WINDOWS_STUDIED = 256
 # Bounds the time that long windows take.
 _MOST_SAMPLES_STUDIED = 2**20
+# They give the usual step from one sample to the next to well under a percent.
+_ENOUGH_STEPS = 2**18
 # If none of this many moves, the channel is dead.
 _MOST_WINDOWS_SEARCHED = 8192
 # The first shows noise that differs in a twentieth of the run; the second holds a hundred pulses or so.
@@ -89,6 +91,7 @@ class DataQuality(Processor):
             )
         level = np.array([baseline_steps.levels(row, baseline_steps.level_stride(window)) for row in rows])
         changes = (level[:, 2:] - level[:, :-2]).ravel()
+        rows = rows[:: min(-(-rows.size // _ENOUGH_STEPS), max(len(rows) // 4, 1))]
         steps = np.abs(np.diff(rows)).ravel()
         resolution = float(steps[steps > 0].min())  # noise under one count still moves by whole counts
         return Normal(

@@ -57,9 +57,8 @@ def _fill_roughness(samples: Array, stride: int, values: Array, taken: Array) ->
     for block in range(len(values)):
         own, total = samples[block * _SAMPLES_A_BLOCK * stride :], 0.0
         for index in range(_SAMPLES_A_BLOCK):
-            taken[index] = own[
-                np.uint64(index * stride)
-            ]  # Unsigned, which spares a test for a negative index.
+            # Unsigned, which spares a test for a negative index.
+            taken[index] = own[np.uint64(index * stride)]
         for index in range(_SAMPLES_A_BLOCK - 2):
             total += (taken[index + 2] - taken[index + 1] - (taken[index + 1] - taken[index])) ** 2
         is_flat = total == 0 and taken[0] == taken[1]
@@ -84,14 +83,12 @@ def noise_level(piece: Array, stride: int) -> float:
 def round_a_pulse(piece: Array, window: int) -> Array:
     """The two windows round where the samples leave their baseline by far and come back; else nothing."""
     size = max(window // 16, 2)
-    blocks = (
-        piece[: len(piece) // size * size]
-        .reshape(-1, size)[:, :: size // _ENOUGH_FOR_A_LEVEL or 1]
-        .astype(float)
-    )
+    stride = size // _ENOUGH_FOR_A_LEVEL or 1
+    blocks = piece[: len(piece) // size * size].reshape(-1, size)[:, ::stride].astype(float)
     if len(blocks) < 8 or not np.isfinite(blocks).all():
         return piece[:0]
-    away = np.abs(row_medians(blocks) - row_medians(blocks.ravel()))
+    levels = row_medians(blocks)
+    away = np.abs(levels - row_medians(levels))
     noise = row_medians(np.array([blocks.std(axis=1), away])).max()
     is_brief = np.count_nonzero(away > away.max() / 2) <= 8 and max(away[0], away[-1]) < away.max() / 4
     top, is_pulse = size * int(away.argmax()), is_brief and away.max() > _PULSE_SIGMAS * noise
@@ -121,7 +118,7 @@ def limits(pieces: Sequence[Array], window: int, share: float) -> Array:
         for length, parts in enumerate(zip(*means, strict=True)):
             values = np.concatenate(parts)
             if len(values := values[np.isfinite(values)]) >= _FEWEST_RUNS * 2**length:
-                low, middle = np.quantile(values, [0.1, 0.5])
+                low, middle = quantiles(values, 0.1, 0.5)
                 # Every long run may hold a pulse. Only the calmest single blocks surely show the noise.
                 highest = min(highest, low * share)
                 row[length] = min(low * (low / middle) ** _EXTRAPOLATION, highest) if low else 0
@@ -137,12 +134,8 @@ def silent_intervals(stream: Stream, window: int, lowest: Array) -> tuple[Array,
         block = stride * _SAMPLES_A_BLOCK
         skipped = -stream.start % block  # blocks are anchored to sample numbers
         values = roughness(stream.samples[skipped:], stride)
-        _mark_silent(
-            values,
-            readable(row),
-            np.where(np.isnan(values), 0, values),
-            is_silent := np.zeros(len(values), bool),
-        )
+        is_silent = np.zeros(len(values), bool)
+        _mark_silent(values, readable(row), np.fmax(values, 0), is_silent)
         starts, stops = runs(is_silent)
         found.append(skipped + block * np.array([starts - 1, stops + 1]))
     return union(*np.hstack(found))

@@ -28,7 +28,8 @@ class SplineFit:
         # Row k multiplies u**k, where u in [0, 1] is -delay for an early pulse and 1 - delay for a late one.
         pieces = self.spline.c[::-1]
         self._bases = np.array([pieces[:, first : first + length] for first in (margin, margin - 1)])
-        self._norms = np.array([sum(np.convolve(c, c) for c in basis.T) for basis in self._bases])
+        products = np.einsum("sjl,skl->sjk", self._bases, self._bases)[:, ::-1]
+        self._norms = np.column_stack([np.trace(products, power - 3, 1, 2) for power in range(7)])
 
     def fit(self, windows: Array) -> tuple[Array, Array, Array]:
         """The (amplitude, delay, sum of squared residuals) of rows that have their maximum at `lead`.

@@ -233,11 +233,12 @@ def _check_noise(
 ) -> float:
     """The RMS of the quiet samples. Warns if it is not the noise that the filter expects."""
     noise = np.concatenate([np.where(quiet, values, np.nan) for _, values, quiet in spans])
-    known = noise[np.isfinite(noise)]
-    if len(known) < _FEWEST_WINDOWS_TO_CHECK * filter.window:
+    count = int(np.count_nonzero(np.isfinite(noise)))
+    if count < _FEWEST_WINDOWS_TO_CHECK * filter.window:
         channel.note("There is too little quiet data to check the filtered noise against its spectrum.")
         return math.nan
-    sigma = clipped_rms(known[:: max(int(filter.fwhm / 8), 1)], sigmas=4.5)
+    some = noise[:: max(int(filter.fwhm / 8), 1)]
+    sigma = clipped_rms(some[np.isfinite(some)], sigmas=4.5)
     if not sigma > 0:
         return math.nan
     if abs(sigma / filter.sigma - 1) > _SIGMA_AGREEMENT:
@@ -246,10 +247,10 @@ def _check_noise(
             + if_off
         )
     # Falling crossings, because small pulses hide among the rising ones.
-    falling = -noise
+    low = np.flatnonzero(noise[1:] < -_TAIL_SIGMAS[0] * sigma)
     for level in reversed(_TAIL_SIGMAS):
-        seen = peaks.count_crossings(falling, level * sigma)
-        expected = peaks.crossing_chance(level, correlation) * len(known)
+        seen = int(np.count_nonzero((noise[low] >= -level * sigma) & (noise[low + 1] < -level * sigma)))
+        expected = peaks.crossing_chance(level, correlation) * count
         if seen > 1.5 * expected + 4 * math.sqrt(expected) + 4:
             channel.warn(
                 f"The filtered noise is not Gaussian: it passes {level:g} sigma {seen} times where "
