@@ -19,7 +19,7 @@ from pydantic.fields import FieldInfo
 from chainrun.core.config.registry import Offer, Registry, installed
 from chainrun.core.config.validation import fields_of
 from chainrun.core.model.errors import ChainError
-from chainrun.core.model.options import Dimension, Length
+from chainrun.core.model.options import Dimension, Length, help_of
 from chainrun.core.model.processor import Kind, Need, Processor
 from chainrun.core.running.printing import say
 from chainrun.core.running.provenance import jsonable
@@ -158,7 +158,7 @@ def _products(cls: type[Processor]) -> Mapping[str, str]:
 def _options(cls: type[BaseModel], prefix: str = "", within: Sequence[type] = ()) -> Iterator[_Option]:
     for name, field in fields_of(cls).items():
         kind = _type_name(field.annotation, field.metadata)
-        yield _Option(prefix + name, kind, _default(field), " ".join((field.description or "").split()))
+        yield _Option(prefix + name, kind, _default(field), help_of(cls, name))
         for model, joint in _models_in(field.annotation):
             if model not in (cls, *within):
                 yield from _options(model, f"{prefix}{name}{joint}.", (cls, *within))

@@ -7,8 +7,8 @@ import os
 import sys
 from contextlib import suppress
 
-# Thirty times Python's default, which saves a tenth of a short run.
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+# New objects between collections, and those between looks at the survivors. They save a tenth of a short run.
+_COLLECTION_THRESHOLDS = (20_000, 50)
 # glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, in bytes: the arrays of a chunk, and the largest allowed.
 _MALLOC_OPTIONS = {-1: 2**27, -3: 2**25}
 
@@ -18,7 +18,7 @@ def tune_process() -> None:
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"
     # Else the libraries' million objects are searched for cycles again and again, and at the end.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(*_COLLECTION_THRESHOLDS)
     atexit.register(gc.freeze)
     if sys.platform == "linux":
         # Else freed arrays go back to the kernel, which clears each page anew for the next.

@@ -11,6 +11,7 @@ from pydantic_core import ErrorDetails
 
 from chainrun.core.config.yaml_tree import Origin, YamlNode
 from chainrun.core.model.errors import ChainError, did_you_mean
+from chainrun.core.model.options import help_of
 
 Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[int | str, ...]
@@ -130,8 +131,7 @@ def _refuse(cls: type[BaseModel], node: YamlNode, problems: Sequence[ErrorDetail
     first = max(of_one_option, key=lambda problem: len(_follow(node, problem["loc"])[1]))
     written, name = _follow(node, first["loc"])
     if first["type"] == "missing" and isinstance(first["loc"][-1], str):
-        field = fields_of(cls).get(first["loc"][-1]) if not name else None
-        help_text = f" {' '.join(field.description.split())}" if field and field.description else ""
+        help_text = "" if name else f" {help_of(cls, first['loc'][-1])}".rstrip()
         written.fail(
             f"{what} needs the option '{'.'.join(filter(None, [name, first['loc'][-1]]))}'.{help_text}"
         )

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import ast
+import inspect
 import math
 import re
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, GetCoreSchemaHandler
@@ -32,9 +37,31 @@ class Options(BaseModel):
         extra="forbid",
         allow_inf_nan=False,
         validate_default=True,
-        use_attribute_docstrings=True,
         defer_build=True,
     )
+
+
+def help_of(cls: type[BaseModel], option: str) -> str:
+    """On one line. It is looked up only when wanted, since reading all sources would slow every start."""
+    for name, field in cls.model_fields.items():
+        if option == (field.alias or name):
+            owner = next((base for base in cls.__mro__ if name in inspect.get_annotations(base)), cls)
+            return " ".join((field.description or _docstrings(owner).get(name, "")).split())
+    return ""
+
+
+@cache
+def _docstrings(cls: type) -> dict[str, str]:
+    try:
+        statements = ast.parse("if True:\n" + textwrap.indent(inspect.getsource(cls), " "))
+    except (OSError, TypeError, SyntaxError):  # It was typed in, or made by a program.
+        return {}
+    found = {}
+    for pair in pairwise(next(node for node in ast.walk(statements) if isinstance(node, ast.ClassDef)).body):
+        match pair:
+            case ast.AnnAssign(target=ast.Name(id=name)), ast.Expr(value=ast.Constant(value=str(text))):
+                found[name] = text
+    return found
 
 
 def _split(value: object, example: str) -> tuple[float, str]:

@@ -42,22 +42,21 @@ def _fill_levels(samples: Array, stride: int, count: int, means: Array) -> None:
         means[level] = total / count
 
 
-def _steepest(level: Array, smallest: float, after: int) -> tuple[Array, Array]:
-    """The changes across each level, and the levels with room round them at which those peak."""
+def steepest(level: Array, smallest: float) -> Array:
+    """The levels, with room round them, across which the change peaks and is over `smallest`."""
     with np.errstate(invalid="ignore"):
-        steps = level[2:] - level[:-2]
-    sizes = np.abs(steps)
-    at = np.flatnonzero((sizes[1:-1] > smallest) & (sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] >= sizes[2:]))
-    at = at[(at + 2 > SETTLING_LEVELS) & (at + 2 < len(level) - after)] + 2
-    return steps, at[np.isfinite(steps[at - 1])]
+        sizes = np.abs(level[2:] - level[:-2])
+    at = np.flatnonzero(sizes[SETTLING_LEVELS : -SETTLING_LEVELS + 1] > smallest) + SETTLING_LEVELS
+    is_peak = (sizes[at] > sizes[at - 1]) & (sizes[at] >= sizes[at + 1]) & np.isfinite(sizes[at])
+    return np.asarray(at[is_peak] + 1)
 
 
-def slips(level: Array, smallest: float, samples: Array, block: int) -> Array:
-    """The indices of the levels at which a pulse begins that ends on another baseline than it left.
+def slips(level: Array, at: Array, smallest: float, samples: Array, block: int) -> Array:
+    """Those of the `steepest` levels at which a pulse begins that ends on another baseline than it left.
 
     Each level stands for a `block` of the samples.
     """
-    _, at = _steepest(level, smallest, SLIP_LEVELS)
+    at = at[at < len(level) - SLIP_LEVELS]
     before = level[at[:, None] - np.arange(2, SETTLING_LEVELS + 2)]
     after = level[at[:, None] + np.arange(_TAIL_LEVELS, SLIP_LEVELS)]
     with np.errstate(invalid="ignore"):
@@ -83,16 +82,14 @@ def slips(level: Array, smallest: float, samples: Array, block: int) -> Array:
     return np.array(found, int)
 
 
-def jumps(level: Array, smallest: float) -> Array:
-    """The indices of the levels across which the baseline moves by over `smallest`, and stays there."""
-    steps, at = _steepest(level, smallest, SETTLING_LEVELS)
-    offsets = np.arange(1, SETTLING_LEVELS + 1)
+def jumps(level: Array, at: Array) -> Array:
+    """Those of the `steepest` levels across which the baseline moves, and stays there."""
+    steps, offsets = level[at + 1] - level[at - 1], np.arange(1, SETTLING_LEVELS + 1)
     with np.errstate(invalid="ignore"):
         # In units of the step, a true jump has 0 before it and 1 after it.
-        before = (level[at[:, None] - 1 - offsets] - level[at - 1, None]) / steps[at - 1, None]
-        after = (level[at[:, None] + offsets] - level[at - 1, None]) / steps[at - 1, None]
+        before = (level[at[:, None] - 1 - offsets] - level[at - 1, None]) / steps[:, None]
+        after = (level[at[:, None] + offsets] - level[at - 1, None]) / steps[:, None]
     # Half of the levels may hold pulses.
-    settled = np.abs((level[at] - level[at - 1]) / steps[at - 1] - 0.5) < 0.85  # else a pulse lies between
-    for part in np.split(np.abs(np.hstack([before, after - 1])) < 0.35, 4, axis=1):
-        settled &= part.sum(axis=1) >= SETTLING_LEVELS // 4
-    return np.asarray(at[settled])
+    settled = np.abs((level[at] - level[at - 1]) / steps - 0.5) < 0.85  # else a pulse lies between
+    is_near = (np.abs(np.hstack([before, after - 1])) < 0.35).reshape(len(at), 4, SETTLING_LEVELS // 2)
+    return np.asarray(at[settled & (is_near.sum(axis=2) >= SETTLING_LEVELS // 4).all(axis=1)])

@@ -126,10 +126,8 @@ class DataQuality(Processor):
             # The wrap that was seen may be the one in the tail, long after the rise.
             VetoReason.WRAPPED: (wraps - normal.window // 2, wraps + 2),
         }
-        return Table.concat(
-            intervals(starts + stream.start, stops + stream.start, reason)
-            for reason, (starts, stops) in found.items()
-        )
+        starts, stops = (np.concatenate(ends) + stream.start for ends in zip(*found.values(), strict=True))
+        return intervals(starts, stops, np.repeat(list(found), [len(each) for each, _ in found.values()]))
 
     @makes_stream("stream")
     def blank(self, stream: Stream, faults: Table) -> Stream:
@@ -186,8 +184,11 @@ def _baseline_steps(stream: Stream, normal: Normal) -> dict[VetoReason, tuple[Ar
     block = stride * baseline_steps.SAMPLES_A_LEVEL
     skipped = -stream.start % block  # blocks are anchored to sample numbers
     level = baseline_steps.levels(stream.samples[skipped:], stride)
-    slips = baseline_steps.slips(level, normal.smallest_jump, stream.samples[skipped:], block)
-    jumps = baseline_steps.jumps(level, normal.smallest_jump)
+    at = baseline_steps.steepest(level, normal.smallest_jump)
+    if len(at) == 0:
+        return {}
+    slips = baseline_steps.slips(level, at, normal.smallest_jump, stream.samples[skipped:], block)
+    jumps = baseline_steps.jumps(level, at)
     jumps = jumps[~covered(jumps, slips - 2, slips + baseline_steps.LEVELS_A_WINDOW)]
     found = {VetoReason.JUMP: jumps, VetoReason.SLIP: slips}
     return {reason: (skipped + (at - 1) * block, skipped + (at + 2) * block) for reason, at in found.items()}

@@ -129,6 +129,8 @@ def dropouts_and_clips(
 
     A clipped top is left gradually, towards the side from which it was entered, within two windows.
     """
+    if len(none := seen.flat_starts) == 0:
+        return (none, none), (none, none)
     finite = np.isfinite(samples[seen.flat_starts])
     starts, stops = seen.flat_starts[finite], seen.flat_stops[finite]
 
@@ -162,6 +164,8 @@ def wild_samples(samples: Array, seen: Survey, step_sigma: float) -> tuple[Array
 
     Left in, they would swamp the precision of their whole FFT block.
     """
+    if len(seen.leaps) == 0:
+        return seen.leaps, seen.leaps
     size = _steps_at(samples, seen.leaps)
     at, size = (values[np.abs(size) > _GLITCH_SIGMAS * step_sigma] for values in (seen.leaps, size))
     returns = (np.diff(at) <= 2) & (np.abs(size[1:] + size[:-1]) < 0.1 * np.abs(size[1:]))

@@ -20,6 +20,7 @@ _STYLE = {
     "figure.dpi": 140,
     "figure.constrained_layout.use": True,
     "font.size": 9,
+    "text.hinting": "none",
     "axes.prop_cycle": f"cycler(color={_CYCLE})",
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
@@ -69,5 +70,5 @@ def picture(draw: Callable[[Figure], None]) -> bytes:
     image = Image.frombuffer("RGBA", size, pixels).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
     # Averaging leaves the background just short of the page's white.
     image.putpalette([255 if level >= 252 else level for level in image.getpalette() or []])
-    image.save(png := io.BytesIO(), "png")
+    image.save(png := io.BytesIO(), "png", compress_level=3)
     return png.getvalue()

@@ -5,6 +5,8 @@ two thirds of the cost of a figure.
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from chainrun.plugins.report.axis import draw_quickly, tick_labels
+
 # In inches, for the report's font: a digit's width, a line's height, and a tick with the space round it.
 _CHARACTER, _LINE, _TICK = 0.08, 0.16, 0.11
 # Half of the last label of the x axis may pass the end of that.
@@ -21,9 +23,10 @@ def set_margins(figure: Figure) -> None:
     places = {axes: place for axes in figure.axes if (place := axes.get_subplotspec())}
     first = [axes for axes, place in places.items() if place.is_first_col()]
     lowest = [axes for axes, place in places.items() if place.is_last_row()]
-    left, bottom = max(map(_left, first), default=0), max(map(_below, lowest), default=0)
+    lefts = {axes: _left(axes) for axes in figure.axes}
+    left, bottom = max((lefts[axes] for axes in first), default=0), max(map(_below, lowest), default=0)
     top = max(map(_above, figure.axes))
-    across = max((_left(axes) + _RIGHT for axes in figure.axes if axes not in first), default=0)
+    across = max((lefts[axes] + _RIGHT for axes in figure.axes if axes not in first), default=0)
     down = max((_below(axes) + _LINE / 2 for axes in figure.axes if axes not in lowest), default=0)
     down += max(
         (_above(axes) - _TICK for axes in figure.axes if axes not in figure.axes[:columns]), default=0
@@ -43,13 +46,13 @@ def set_margins(figure: Figure) -> None:
         for axes, place in places.items():
             axes.set_position(place.get_position(figure))
             # Or each would be placed by measuring the tick labels again.
-            axes.yaxis.set_label_coords(
-                -(_left(axes) - _LINE * _lines(axes.get_ylabel()) - _CHARACTER / 2)
-                / axes.get_position().width
-                / width,
-                0.5,
-            )
-            axes.xaxis.set_label_coords(0.5, -(_LINE + _TICK) * 0.85 / axes.get_position().height / height)
+            box = axes.get_position()
+            beside = lefts[axes] - _LINE * _lines(axes.get_ylabel()) - _CHARACTER / 2
+            axes.yaxis.set_label_coords(-beside / box.width / width, 0.5)
+            axes.xaxis.set_label_coords(0.5, -(_LINE + _TICK) * 0.85 / box.height / height)
+        for axes in places:
+            draw_quickly(axes.xaxis)
+            draw_quickly(axes.yaxis)
 
 
 def _is_plain(axes: Axes) -> bool:
@@ -66,7 +69,7 @@ def _lines(text: str) -> int:
 
 
 def _left(axes: Axes) -> float:
-    labels = axes.yaxis.get_major_formatter().format_ticks(list(axes.yaxis.get_majorticklocs()))
+    labels = tick_labels(axes.yaxis).values()
     longest = max((len(line) for label in labels for line in label.splitlines()), default=0)
     return _TICK + _CHARACTER * longest + _LINE * _lines(axes.get_ylabel()) + _CHARACTER
 

@@ -6,7 +6,7 @@ overlap, so nothing marks their seam.
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -150,12 +150,12 @@ def noise_block(settings: Settings, channel: int, block: int) -> Array:
 
     taps, length = _taps(settings.rate_hz), block_length(settings.rate_hz)
     hop = length // _FFTS_PER_BLOCK
-    spectra = np.zeros((_FFTS_PER_BLOCK, (hop + taps) // 2 + 1), np.complex64)
+    spectra = []
     for path in _paths(settings, channel):
         white = _white(settings.bits(path.draw, path.origin), block * length, length + taps, taps)
         frames = np.array([white[first : first + hop + taps] for first in range(0, length, hop)])
-        spectra += fft.rfft(frames) * path.transfer
-    return np.asarray(fft.irfft(spectra)[:, taps:], np.float64).reshape(-1)
+        spectra.append(fft.rfft(frames) * path.transfer)
+    return np.asarray(fft.irfft(reduce(np.add, spectra))[:, taps:], np.float64).reshape(-1)
 
 
 @lru_cache(maxsize=16)
