@@ -44,8 +44,12 @@ class compiled(Generic[Arguments, Returned]):
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         returned: Returned
         try:
-            returned = self._dispatcher(*args, **kwargs)
-        except (OSError, EOFError, UnpicklingError):  # The cache is full or damaged.
+            try:
+                returned = self._dispatcher(*args, **kwargs)
+            except (EOFError, UnpicklingError):  # The cache is damaged. This empties it.
+                self._dispatcher.recompile()
+                returned = self._dispatcher(*args, **kwargs)
+        except OSError:  # Its disk is full.
             self._dispatcher = self._jitted()
             returned = self._dispatcher(*args, **kwargs)
         return returned

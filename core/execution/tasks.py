@@ -25,6 +25,8 @@ from chainrun.core.planning.wiring import WINDOW
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The phase of reused results: before the one in which a channel is found to have no samples.
+SEEDING = -2
 # The phase of a job that draws a plot, with the index of its node as `start`; and the key of what it makes.
 DRAWING, PICTURE = -3, "picture"
 

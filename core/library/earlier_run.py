@@ -1,7 +1,8 @@
 """Reaches the samples behind an output, from its provenance. It runs no code that the output names."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 from chainrun.core.config.chain import Chain
@@ -10,13 +11,17 @@ from chainrun.core.config.inputs import Input
 from chainrun.core.config.registry import Registry
 from chainrun.core.config.steps import inputs_named, needs_of, steps_of
 from chainrun.core.config.yaml_tree import Origin, from_python
+from chainrun.core.execution.tasks import SEEDING, Done, Job
 from chainrun.core.library.recorded_inputs import from_provenance, with_twins
 from chainrun.core.library.waveforms import Reading, raw_reading
 from chainrun.core.model.errors import ChainError, ChainrunError
 from chainrun.core.model.options import Length
 from chainrun.core.model.source import Source
-from chainrun.core.planning.plan import make_plan
+from chainrun.core.planning.graph import Node
+from chainrun.core.planning.lineage import behind, inputs_read
+from chainrun.core.planning.plan import Plan, Unopened, make_plan
 from chainrun.core.planning.wiring import WINDOW
+from chainrun.core.running.learned import Learned
 from chainrun.core.running.provenance import Record
 from chainrun.core.running.stretch import learned
 
@@ -45,32 +50,38 @@ class EarlierRun:
         self._main = next(iter(record["inputs"]))
         main = self._input(self._main, heater=False)
         self.paths, self.source = main.paths, main.open()
+        self._opened = cache(self._open)
 
-    def stream_reading(self, windows: Mapping[int, int]) -> Callable[[int], Reading]:
-        """Reads the stream as it reached the filter. Only what the steps that changed it need is learned."""
-        entries = self._entries()
-        if not entries:
-            return raw_reading(self.source)
+    def stream_reading(self, channel: int, role: str, window: int, stored: Learned | None) -> Reading:
+        """Reads a channel, or its partner in a role, as it reached the filter.
+
+        The steps that changed it take their results from `stored`. What is not there is learned again.
+        """
+        number = partners_of(self._record, channel).get(role, channel)
+        if not (entries := self._entries()):
+            return raw_reading(self.source)(number)
         names = [options["name"] for entry in entries for options in entry.values()]
         overrides = {
-            channel: {name: options for name, options in own.items() if name in names}
-            for channel, own in self._record["chain"]["channels"].items()
+            each: {name: options for name, options in own.items() if name in names}
+            for each, own in self._record["chain"]["channels"].items()
         }
         origin = Origin(f"the provenance of {self._path}", self._path.parent)
         steps = steps_of(from_python(entries, origin), from_python(overrides, origin), self._registry)
         heater = any(need.startswith("heater") for need in needs_of(steps))
-        sources = {
-            name: self._input(name, heater).open()
-            for name in dict.fromkeys([self._main, *inputs_named(steps)])
-        }
+        sources: dict[str, Source] = {name: Unopened() for name in [self._main, *inputs_named(steps)]}
+        lacking = {self._main}
+        while lacking:
+            sources |= {name: self._opened(name, heater) for name in lacking}
+            plan = make_plan(Chain(steps, window=Length.parse(window), write=()), sources, channels=[number])
+            stream, known = plan.final["stream"], _stored_results(plan, role, stored)
+            anew = behind(filter(None, [stream.node]), known) - known.keys()
+            lacking = {name for name in inputs_read(anew) if isinstance(sources[name], Unopened)}
+        seed = Done(Job(SEEDING, number), {node.products[0].key: blob for node, blob in known.items()})
+        evaluator = learned(replace(plan, reused=frozenset(known)), number, [stream], [seed])
+        return lambda span: evaluator.evaluate([stream], span)[0].samples
 
-        def reading(channel: int) -> Reading:
-            chain = Chain(steps, window=Length.parse(windows[channel]), write=())
-            plan = make_plan(chain, sources, channels=[channel])
-            evaluator = learned(plan, channel, [plan.final["stream"]])
-            return lambda span: evaluator.evaluate([plan.final["stream"]], span)[0].samples
-
-        return reading
+    def _open(self, name: str, heater: bool) -> Source:
+        return self._input(name, heater).open()
 
     def _entries(self) -> Sequence[Record]:
         """The steps up to the last that changed the stream on its way to the filter."""
@@ -98,3 +109,14 @@ class EarlierRun:
     def _input(self, name: str, heater: bool) -> Input:
         folder = self._path.absolute().parent
         return from_provenance(name, self._record, self._pointed, folder, self._registry, heater)
+
+
+def _stored_results(plan: Plan, role: str, stored: Learned | None) -> dict[Node, bytes]:
+    if stored is None:
+        return {}
+    own = {
+        node: stored.makers.get(Learned.maker(node, role), "")
+        for node in plan.nodes
+        if node.input == plan.main
+    }
+    return {node: result[0] for node, lineage in own.items() if (result := stored.results.get(lineage))}

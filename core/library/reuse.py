@@ -9,7 +9,7 @@ from pathlib import Path
 from chainrun.core.config.chain_file import ChainFile
 from chainrun.core.config.registry import installed
 from chainrun.core.execution.codec import decode
-from chainrun.core.execution.tasks import Done, Job, warnings_key
+from chainrun.core.execution.tasks import SEEDING, Done, Job, warnings_key
 from chainrun.core.library.recorded_inputs import from_provenance
 from chainrun.core.model.context import Message
 from chainrun.core.model.errors import ChainrunError, InputError, Status
@@ -21,9 +21,6 @@ from chainrun.core.running import provenance
 from chainrun.core.running.destination import require_hook
 from chainrun.core.running.learned import LEARNED_VERSION, Learned
 from chainrun.core.running.prepare import Prepared, prepare, some_numbers
-
-# Before the phase in which a channel is found to have no samples.
-_PHASE = -2
 
 
 class Earlier:
@@ -59,13 +56,8 @@ class Earlier:
         return channel if channel in numbers else None
 
     def learned(self, number: int) -> Learned | None:
-        try:
-            text = self._output._text(Learned.place(number))
-            return None if text is None else Learned.from_text(text)
-        except (ValueError, LookupError, TypeError) as error:
-            raise InputError(
-                f"{self.path}: what it learned of channel {number} is damaged. Copy it again."
-            ) from error
+        found: Learned | None = self._output._learned(number)
+        return found
 
     def reopened(self, file: ChainFile, name: str, wanted: Sequence[Node]) -> ChainFile:
         """With the input that the earlier run had under that name."""
@@ -192,4 +184,4 @@ def _seeds(earlier: Earlier, prepared: Prepared, channels: Iterable[int]) -> Ite
             messages += [
                 Message(node.label, f"When it was learned: {text}", True) for text in decode(warnings)
             ]
-        yield Done(Job(_PHASE, channel), made, messages, status, reason)
+        yield Done(Job(SEEDING, channel), made, messages, status, reason)

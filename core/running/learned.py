@@ -34,6 +34,12 @@ class Learned:
     rate_hz: float
     results: Mapping[str, tuple[bytes, bytes] | None]
     """By lineage: the encoded result and its warnings, or None if the channel failed before it was made."""
+    makers: Mapping[str, str]
+    """The lineage of each result of the main input, by `maker`. It serves to repeat this very run's steps."""
+
+    @staticmethod
+    def maker(node: Node, role: str) -> str:
+        return f"{role}.{node.step.name}.{node.stage.method}"
 
     @staticmethod
     def place(channel: int) -> str:
@@ -44,14 +50,13 @@ class Learned:
             key: each and [np.frombuffer(blob, np.uint8) for blob in each]
             for key, each in self.results.items()
         }
-        return base64.b64encode(encode([self.rate_hz, held])).decode()
+        return base64.b64encode(encode([self.rate_hz, held, dict(self.makers)])).decode()
 
     @classmethod
     def from_text(cls, text: str) -> "Learned":
-        rate_hz, held = decode(base64.b64decode(text, validate=True))
-        return cls(
-            rate_hz, {key: each and (each[0].tobytes(), each[1].tobytes()) for key, each in held.items()}
-        )
+        rate_hz, held, makers = decode(base64.b64decode(text, validate=True))
+        results = {key: each and (each[0].tobytes(), each[1].tobytes()) for key, each in held.items()}
+        return cls(rate_hz, results, makers)
 
 
 class Lineages:
@@ -68,14 +73,16 @@ class Lineages:
 
     def write(self, store: Store, writer: Writer) -> None:
         for channel in self._plan.channels if self.kept else ():
-            results = {}
+            results, makers = {}, {}
             for node, lineage in self.of(channel).items():
                 key = node.products[0].key
                 blob, warnings = store.result(key, channel), store.result(warnings_key(key), channel)
                 if blob or node.input == self._plan.main:
                     results[lineage] = (blob, warnings or encode([])) if blob else None
+                if blob and node.input == self._plan.main:
+                    makers[Learned.maker(node, node.role)] = lineage
             rate_hz = self._plan.info(self._plan.main, channel).rate_hz
-            writer.put(Learned.place(channel), Learned(rate_hz, results).as_text())
+            writer.put(Learned.place(channel), Learned(rate_hz, results, makers).as_text())
 
     @cached_property
     def _descriptions(self) -> dict[int, str]:

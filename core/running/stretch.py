@@ -50,8 +50,9 @@ def learned(
     with closing(Store()) as store, one_blas_thread():
         store.add(seeds)
         needed = behind((product.node for product in products if product.node), plan.reused) - plan.reused
-        phases = schedule([node for node in plan.nodes if node in needed], ())
-        engine = Engine(replace(plan, channels=(channel,), phases=phases), store)
+        nodes = tuple(node for node in plan.nodes if node in needed)
+        phases = schedule(nodes, ())
+        engine = Engine(replace(plan, channels=(channel,), nodes=nodes, phases=phases), store)
         engine.run()
         if failure := store.failures(before_phase=len(phases)).get(channel):
             raise InputError(f"channel {channel} cannot be shown: {failure[1]}")

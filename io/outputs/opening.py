@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +23,7 @@ from chainrun.core.library.viewed import Contents, Viewed, Viewer
 from chainrun.core.library.waveforms import Reading, raw_reading, waveforms
 from chainrun.core.model.errors import NotFoundError, did_you_mean
 from chainrun.core.running.destination import require_hook
+from chainrun.core.running.learned import Learned
 from chainrun.io.root.file import RootFile
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
 
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
 # The columns of `summary` that a notebook shows.
 _SHOWN = ["channel", "status", "sigma_filtered", "sigma_filtered_kev", "threshold_kev", "triggers", "records"]
 _SHOWN += ["recorded_time_s", "live_time_s", "plateau_efficiency"]
+# After a role, it names that sensor's part of a joint filter.
+_JOINT = "_joint_kernel"
 
 
 @dataclass(frozen=True)
@@ -114,9 +117,11 @@ class Output:
             return [int(number) for number in self.summary["channel"].tolist()]
         return sorted(int(name[2:]) for name in self._root.classes if re.fullmatch(r"ch\d+", name))
 
-    def _text(self, place: str) -> str | None:
-        with naming_the_file(self.path):
-            return str(self._root.directory[place]) if place in self._root.classes else None
+    def _learned(self, channel: int) -> Learned | None:
+        if (place := Learned.place(channel)) not in self._root.classes:
+            return None
+        with naming_the_file(self.path, f"what it learned of channel {channel} is damaged. Copy it again"):
+            return Learned.from_text(str(self._root.directory[place]))
 
     def results(self, channel: int) -> dict[str, Hist[Any] | Efficiency]:
         """The histograms and efficiencies of one channel, by name."""
@@ -189,11 +194,11 @@ class Output:
             ) from error
 
     def _contents(self) -> Contents:
-        def curves(channel: int) -> dict[str, Array]:
-            results = self.results(channel).items()
-            return {name: each.values() for name, each in results if not isinstance(each, Efficiency)}
+        return Contents(self.path, self.provenance, self.channels, self._rows, self._curves)
 
-        return Contents(self.path, self.provenance, self.channels, self._rows, curves)
+    def _curves(self, channel: int) -> dict[str, Array]:
+        results = self.results(channel).items()
+        return {name: each.values() for name, each in results if not isinstance(each, Efficiency)}
 
     def _rows(self, tree: str, channel: int) -> Table:
         """Only the entries from the channel's first to its last are read."""
@@ -207,22 +212,25 @@ class Output:
         return Table(columns).without("channel")
 
     def _streams(self, earlier: EarlierRun) -> Streams:
-        @cache
-        def stream_reading() -> Callable[[int], Reading]:
-            return earlier.stream_reading(
-                dict(zip(self.channels, self.summary["window"].tolist(), strict=True))
+        def through(kernel: Array, channel: int, role: str) -> Reading:
+            window = int(self.summary["window"][self.channels.index(channel)])
+            return partial(
+                _convolved, earlier.stream_reading(channel, role, window, self._learned(channel)), kernel
             )
 
         def filtered(channel: int, role: str) -> Reading:
-            prefix = f"{role}_" if role else ""
-            if isinstance(kernel := self.results(channel).get(f"{prefix}kernel"), Efficiency | None):
+            prefix, curves = f"{role}_" if role else "", self._curves(channel)
+            if f"{prefix}kernel" in curves:
+                polarity = self.summary[f"{prefix}polarity"][self.channels.index(channel)]
+                return through(polarity * curves[f"{prefix}kernel"], channel, role)
+            partners = partners_of(self.provenance, channel)
+            joint = {
+                name.removesuffix(_JOINT): each for name, each in curves.items() if name.endswith(_JOINT)
+            }
+            if role or not joint:
                 raise NotFoundError(f"{self.path}: channel {channel} has no kernel, so only raw waveforms.")
-            polarity = self.summary[f"{prefix}polarity"][self.channels.index(channel)]
-            if role:
-                read = raw_reading(earlier.source)(partners_of(self.provenance, channel)[role])
-            else:
-                read = stream_reading()(channel)
-            return partial(_convolved, read, polarity * kernel.values())
+            parts = [through(kernel, channel, own * (own in partners)) for own, kernel in joint.items()]
+            return lambda span: np.sum([read(span) for read in parts], axis=0)
 
         return Streams(earlier.source, filtered)
 

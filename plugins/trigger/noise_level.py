@@ -156,7 +156,8 @@ class NoiseTest(Result):
         loud, held = np.zeros(len(powers), bool), powers
         for half in self.scales:
             means, counts = running_mean(held, half)
-            over = np.flatnonzero(means > self._limit(np.arange(2 * half + 2))[counts])
+            over = np.flatnonzero(means > self._limit(2 * half + 1))  # The limit is lowest for a full count.
+            over = over[means[over] > self._limit(counts[over])]
             if half == BLOCKS_A_WINDOW:
                 near = _sorted_neighbours(powers, over, np.arange(-half, half + 1), 0.0)
                 rest = near[:, :-_BLOCKS_OF_A_PULSE].sum(axis=1)

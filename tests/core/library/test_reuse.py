@@ -266,3 +266,19 @@ def test_pulse_and_noise_from_files_keep_the_choice_of_smoothing(tmp_path):
     files = dict.fromkeys(("AveragePulser.file", "NoiseAverager.file"), first.output)
     again = run(PAPER, data, settings=files, output=False)
     assert again.summary.sigma_filtered[0] == pytest.approx(first.summary.sigma_filtered[0], rel=0.01)
+
+
+def test_filtered_waveforms_come_from_what_was_reused_and_need_no_calibration(tmp_path):
+    shaken = {"reader": "simulator", "duration": "1 h", "channels": 1, "auxiliary": 2, "shared_noise": 1}
+    steps = ["DataQuality", "AveragePulser", "NoiseDecorrelator", "NoiseAverager", "MatchedFilter"]
+    steps, options = [*steps, "OptimumTrigger"], {"settings": {"window": 626}, "report": False}
+    inputs = {"data": shaken, "calibration": shaken | {"run": "calibration"}}
+    first = run(steps, inputs, output=tmp_path / "first.root", **options)
+    # With no shaking, a coupling that was learned anew would take nothing out.
+    calm = {"data": shaken | {"shared_noise": 0}}
+    later = run(steps, calm, output=tmp_path / "later.root", reuse=first.output, **options)
+    seen, stored = (
+        each.waveforms(later.events[5:9], 50, 50, filtered=True)
+        for each in (later, open_output(later.output))
+    )
+    np.testing.assert_allclose(stored, seen, atol=0.05 * later.summary.sigma_filtered[0], rtol=1e-4)

@@ -50,3 +50,12 @@ def test_the_first_spans_are_spread_over_the_run():
         span.start for span, _ in zip(spread_spans(np.array([[0, 64_000]]), 1000), range(4), strict=False)
     ]
     assert sorted(first) == [0, 16_000, 32_000, 48_000]
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i2"])
+@pytest.mark.parametrize("threshold", [2.1, -2.1, float(np.float32(2.1)) - 1e-12, 2, 1e300])
+def test_peaks_of_a_long_stream_are_those_of_a_loop(dtype, threshold):
+    values = np.random.default_rng(3).choice([0, 2, 2.1, 3, -2.1, -3], 2000).astype(dtype)
+    x = (np.sign(threshold) * values.astype(float)).tolist()
+    expected = [at for at in range(1, 1999) if x[at] > abs(threshold) and x[at - 1] < x[at] >= x[at + 1]]
+    assert Stream(0, values).peaks(threshold)[0].tolist() == expected

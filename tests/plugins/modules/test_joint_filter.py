@@ -5,6 +5,7 @@ import pytest
 
 from chainrun.core import run
 from chainrun.core.testing import check_chain
+from chainrun.io import open_output
 from chainrun.plugins import InjectionEfficiency
 from support.modules import RATE_HZ, WINDOW, Sensor, at_onsets, best_sigma, one_absorber, run_module
 
@@ -79,3 +80,12 @@ def test_injected_pulses_go_into_every_sensor_and_a_fault_in_one_is_dead_time():
 def test_they_keep_the_contract():
     short = {f"inputs.{name}.duration": "1 h" for name in ("data", "calibration")}
     assert check_chain("chains/two_sensors.yaml", settings=short, steps=["JointFilter", "SensorAmplitudes"])
+
+
+def test_an_output_gives_the_joint_stream_that_the_trigger_saw(short_runs, tmp_path):
+    settings = {key: value for key, value in short_runs.items() if key.endswith("duration")}
+    done = run("chains/two_sensors.yaml", settings=settings, output=tmp_path / "out.root", report=False)
+    seen, stored = (
+        each.waveforms(done.events[5:9], 50, 50, filtered=True) for each in (done, open_output(done.output))
+    )
+    np.testing.assert_allclose(stored, seen, atol=0.05 * done.summary.sigma_filtered[0], rtol=1e-4)
