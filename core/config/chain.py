@@ -23,8 +23,8 @@ KEYS = (
     "write",
     "report",
 )
-# Long against any reach, so that little is read twice, yet only 16 MB as float32.
-DEFAULT_CHUNK_SAMPLES = 2**22
+# Each chunk costs some milliseconds to begin. Past 32 MB, an array's memory must be cleared anew each time.
+DEFAULT_CHUNK_SAMPLES = 7 * 2**20
 # A shorter window has no spectrum to speak of; the FFT blocks of a longer one outgrow a chunk.
 WINDOW_LIMITS = (16, 2**20)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from chainrun.core import Array
 
-# Holds the pages of one chunk of float64, and its margins.
+# Holds the pages of one chunk of 32-bit samples, and its margins.
 CACHE_BYTES = 48 * 2**20
 # Bounds the temporary file on a disk that others share.
 SPILL_BYTES = 16 * 2**30

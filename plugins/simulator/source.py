@@ -23,8 +23,8 @@ FLAG_LEAD_S = 0.024
 _LONGEST_RISE_S = 1.0
 # Divides every block, and leaves straight pieces far shorter than the drift's periods.
 _DRIFT_KNOTS_PER_BLOCK = 24
-# 48 MB, as for a file: what the steps learn from, or one chunk of two sensors that every bolometer reads.
-_SAMPLES_KEPT = 12 * 2**20
+# 60 MB: what the steps learn from, or one chunk of two sensors that every bolometer reads.
+_SAMPLES_KEPT = 15 * 2**20
 
 
 class SimulatedRun(Source):
