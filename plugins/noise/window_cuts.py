@@ -1,5 +1,7 @@
 """Tells windows of noise from those with a pulse, a tail, a glitch or a jump in them."""
 
+import math
+
 import numpy as np
 
 from chainrun.core import Array
@@ -98,10 +100,12 @@ def _classify_usable(
             reject("pulse", covered(starts, peaks - rows.shape[1] + 1, peaks + 1))
             found = before - int(np.sum(cut == QUIET))
             reject("pulse", np.isin(np.arange(len(rows)), row))
-        for band in _octaves(power / mean_power):
-            # The cube root makes a mean of chi-squares nearly Gaussian.
-            root = np.cbrt(band)
-            reject("excess power", root > quiet_limit(root[cut == QUIET] if QUIET in cut else root, sigmas))
+        for band, bins in _octaves(power / mean_power):
+            # The cube root makes a mean of chi-squares nearly Gaussian. A pure line's leak scatters less than
+            # any noise does, and must not narrow the cut.
+            root, least_sigma = np.cbrt(band), 1 / (3 * math.sqrt(bins))
+            limit = quiet_limit(root[cut == QUIET] if QUIET in cut else root, sigmas, least_sigma)
+            reject("excess power", root > limit)
     return cut
 
 
@@ -139,7 +143,9 @@ def _matched_peaks(
     return row, (at + core.start) * window // length
 
 
-def _octaves(whitened: Array) -> list[Array]:
+def _octaves(whitened: Array) -> list[tuple[Array, int]]:
+    """For each, the mean in each row and the number of bins."""
     edges = [1, *(2**octave for octave in range(3, 32) if 1.5 * 2**octave < whitened.shape[1])]
     sums = np.add.reduceat(whitened, edges, axis=1)
-    return list(sums.T / np.diff([*edges, whitened.shape[1]])[:, None])
+    counts = np.diff([*edges, whitened.shape[1]]).tolist()
+    return [(each / count, count) for each, count in zip(sums.T, counts, strict=True)]
