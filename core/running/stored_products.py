@@ -50,7 +50,9 @@ class StoredProducts:
         writer.append("summary", _summary(self.outcomes))
 
     def combined_plots(self) -> list[Plot]:
-        """Those that need nothing but results that were combined."""
+        """Those that need nothing but results that were combined. A lone channel has its own."""
+        if len(self._good) < 2:
+            return []
         known = {node.products[0]: result for node, result in self._combined[0].items()}
         plots = []
         for node in self._plan.nodes:

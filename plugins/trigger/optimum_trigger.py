@@ -33,7 +33,7 @@ from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.quality.reasons import VetoReason
 from chainrun.plugins.trigger.pulse_check import pulse_misfit
-from chainrun.plugins.trigger.quiet_spans import quiet_spans
+from chainrun.plugins.trigger.quiet_spans import quiet_spans, run_mark
 
 # The paper's threshold.
 _PAPER_SIGMAS = 4.5
@@ -64,6 +64,8 @@ class Trigger(Result):
     heater_after: int
     pulse_misfit: float = math.nan
     """How far the run's large pulses are from the template, for a later run to compare with."""
+    measured_in: int = 0
+    """The `run_mark` of the run that `sigma_measured` is of."""
 
     def summary(self) -> dict[str, float]:
         return {
@@ -136,6 +138,7 @@ class OptimumTrigger(Processor):
             channel.samples(self.heater_before, scaled_length(20, filter.window)),
             channel.samples(self.heater_after, scaled_length(30, filter.window)),
             pulse_misfit((values for _, values, _ in spans), filter),
+            run_mark(filtered),
         )
 
     @rechecks(
@@ -152,8 +155,11 @@ class OptimumTrigger(Processor):
         faults: Probe[Table] | None = None,
         heater: Probe[Table] | None = None,
     ) -> Trigger:
+        if (mark := run_mark(filtered)) == trigger.measured_in:
+            return trigger
         correlation = peaks.neighbour_correlation(filter.noise_power, filter.window)
-        spans, advice = quiet_spans(filtered, filter, faults, heater), "Learn again from a run like this one."
+        spans = quiet_spans(filtered, filter, faults, heater, brief=True)
+        advice = "Learn again from a run like this one."
         measured = _check_noise(
             channel, spans, filter, correlation, f"The data no longer fit the reused noise. {advice}"
         )
@@ -166,7 +172,9 @@ class OptimumTrigger(Processor):
                 f"The data no longer fit the reused average pulse: their large pulses {how}. {advice}"
             )
         chance = peaks.crossing_chance(trigger.threshold / _sigma_for_rates(measured, filter), correlation)
-        return replace(trigger, noise_rate_hz=chance * channel.rate_hz, sigma_measured=measured)
+        return replace(
+            trigger, noise_rate_hz=chance * channel.rate_hz, sigma_measured=measured, measured_in=mark
+        )
 
     @makes_table("events", reach=trigger_reach)
     def fire(

@@ -1,6 +1,7 @@
 """Stretches of a run with no pulse in them, for checking a threshold against real noise."""
 
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from chainrun.plugins.filters.linear_filter import Filter
 
 # Enough noise to measure its RMS to well under 1%, from up to sixteen parts of the run.
 TRIAL_SAMPLING = Sampling(span=(128, 2**19), total=(2048, 2**22))
+# To check a reused threshold: the RMS to about 1%, from four parts.
+_BRIEF_SAMPLING = Sampling(span=(128, 2**18), total=(512, 2**20))
 # Beyond the tail of the longest lobes.
 _MARGIN_WINDOWS = 8
 # Noise does not reach this, so leaving out what does cannot bias the RMS.
@@ -19,6 +22,7 @@ _PULSE_SIGMAS = 6.0
 _BLOCK_WINDOWS, _LOUD_RATIO = 8, 1.3
 # If less of the run has the noise of the spectrum, that is not the usual noise.
 _LEAST_USUAL_SHARE = 0.25
+_MARKED_SAMPLES = 1024
 
 
 def trial_spans(filtered: Probe[Stream], window: int, sampling: Sampling = TRIAL_SAMPLING) -> Iterator[Span]:
@@ -28,11 +32,23 @@ def trial_spans(filtered: Probe[Stream], window: int, sampling: Sampling = TRIAL
         yield span
 
 
+def run_mark(filtered: Probe[Stream]) -> int:
+    """Tells one run from another, by its length and a few of its samples."""
+    some = filtered.read(next(filtered.spans(_MARKED_SAMPLES))).samples
+    return zlib.crc32(some.tobytes(), filtered.channel.recorded_samples % 2**32)
+
+
 def quiet_spans(
-    filtered: Probe[Stream], filter: Filter, faults: Probe[Table] | None, heater: Probe[Table] | None
+    filtered: Probe[Stream],
+    filter: Filter,
+    faults: Probe[Table] | None,
+    heater: Probe[Table] | None,
+    brief: bool = False,
 ) -> list[tuple[Span, Array, Array]]:
     """Spans from all over the run, their filtered samples, and which of those are the usual noise."""
-    spans, length = list(_far_from_pulses(filtered, filter, faults, heater)), _BLOCK_WINDOWS * filter.window
+    window = filter.window
+    places = _BRIEF_SAMPLING.spans(filtered, window) if brief else trial_spans(filtered, window)
+    spans, length = list(_far_from_pulses(places, filtered, filter, faults, heater)), _BLOCK_WINDOWS * window
     blocks = [
         (values[first : first + length], quiet[first : first + length])
         for _, values, quiet in spans
@@ -51,10 +67,14 @@ def quiet_spans(
 
 
 def _far_from_pulses(
-    filtered: Probe[Stream], filter: Filter, faults: Probe[Table] | None, heater: Probe[Table] | None
+    places: Iterable[Span],
+    filtered: Probe[Stream],
+    filter: Filter,
+    faults: Probe[Table] | None,
+    heater: Probe[Table] | None,
 ) -> Iterator[tuple[Span, Array, Array]]:
     window = filter.window
-    for span in trial_spans(filtered, window):
+    for span in places:
         wider = span.widened(2 * window, window)
         part = filtered.read(wider)
         both_signs = (part.peaks(sign * _PULSE_SIGMAS * filter.sigma) for sign in (1, -1))
