@@ -1,6 +1,7 @@
 """Each released format keeps opening, whole. The files here are never rewritten.
 
 output_1.root: cuore_lowthr.yaml on 20 minutes of the simulator's first bolometer, with a window of 256.
+output_1_learned.root: cuore_spectrum.yaml likewise, with what it learned in the layout 1.
 """
 
 from pathlib import Path
@@ -11,6 +12,7 @@ from chainrun.core import run
 from chainrun.io import open_output
 
 FORMAT_1 = Path(__file__).with_name("output_1.root")
+LEARNED_1 = Path(__file__).with_name("output_1_learned.root")
 
 
 def test_format_1_opens_whole():
@@ -45,3 +47,22 @@ def test_todays_output_has_every_name_of_format_1(tmp_path):
     for tree in released.trees:
         assert set(released[tree].fields) <= set(today[tree].fields), tree
     assert released.results(1).keys() <= today.results(1).keys()
+
+
+def test_what_a_release_learned_is_reused_whole():
+    released = open_output(LEARNED_1)
+    assert (len(released.events), sum(released.events.sample)) == (32, 2_522_406)
+    settings = {"window": 256, "inputs.data.duration": "20 min", "inputs.data.channels": 1}
+    settings |= {"inputs.data.mass_kg": 0.75, "RateSpectrum.pulses": 100}
+    chain = Path(__file__).parents[1] / "released/0.2.0/chains/cuore_spectrum.yaml"
+    again = run(chain, settings=settings, output=False, reuse=LEARNED_1)
+    assert not any("Learned anew" in note for note in again.provenance["notes"])
+    assert again.summary.threshold[0] == released.summary.threshold[0]
+    assert again.events.sample.tolist() == released.events.sample.tolist()
+
+
+def test_a_released_spectrum_is_combined():
+    combined = run("chains/combine.yaml", {"data": LEARNED_1}, output=False)["rate_spectrum"]
+    released = open_output(LEARNED_1)["rate_spectrum"]
+    assert sum(released.counts) == 28
+    assert combined.rate.tolist() == pytest.approx(released.rate.tolist(), nan_ok=True)

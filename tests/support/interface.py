@@ -1,6 +1,6 @@
 """Describes the installed package's public interface. At a release, keep what this prints:
 
-python tests/support/interface.py tests/released/VERSION > tests/released/VERSION/interface.json
+PYTHONPATH=tests python -m support.interface tests/released/VERSION > tests/released/VERSION/interface.json
 """
 
 import contextlib
@@ -15,12 +15,14 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pydantic
 
 from chainrun.core import run
 from chainrun.core.cli import main
 from chainrun.io import open_output, write_native
 from chainrun.plugins import Simulator
+from support import records
 
 PACKAGES = ("core", "core.testing", "io", "plugins", "plugins.simulator")
 
@@ -99,6 +101,14 @@ def written_by(chain, folder):
         inputs, settings = {"data": folder / "stream.root"}, {}
     elif chain.stem == "spectrum":
         inputs, settings = {"data": Path(__file__).parents[1] / "formats/output_1.root"}, {}
+    elif chain.stem == "combine":
+        inputs, settings = {"data": Path(__file__).parents[1] / "formats/output_1_learned.root"}, {}
+    elif chain.stem == "records":
+        rows = records.pulses(np.full(100, 500), np.full(100, 400.0)) + records.noise(100)
+        inputs, settings = {"data": {"samples": rows, "sample_rate": 1000, "records": True}}, {}
+    elif chain.stem in ("heat_light", "two_sensors", "cuore_spectrum"):
+        settings = {"inputs.data.duration": "30 min", "inputs.calibration.duration": "2 h"}
+        settings |= {"RateSpectrum.pulses": 100} if chain.stem == "cuore_spectrum" else {}
     elif chain.stem == "wiener_lowthr":
         text = chain.read_text().replace("WienerFilter", "wiener.py:WienerFilter")
         settings["plugins"] = [str(chain.parents[1] / "wiener.py")]
