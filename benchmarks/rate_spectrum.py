@@ -6,8 +6,8 @@ python benchmarks/rate_spectrum.py [flat] [falling] [cuts] [memory] [--seeds 30]
 from __future__ import annotations
 
 import argparse
-import os
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -32,6 +32,10 @@ UNSTEADY = {
     "burst_rate": "1 mHz",
     "sensor_off": [["9 h", "9.5 h"]],
 }
+# A child's peak counts its parent's memory, so a small process starts the command.
+PEAK_MEMORY = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 
 
 def simulate(folder, seed, steps=(), cuts=None, **options):
@@ -159,11 +163,10 @@ def memory(folder, seeds):
     for pattern in ("00?", "0??", "???"):
         command = [*CHAINRUN, "chains/combine.yaml", f"--input=data={folder}/many/{pattern}.root"]
         start = time.perf_counter()
-        process = subprocess.Popen([*command, "--quiet", "--force", "-o", folder / "all.root"])
-        _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0
+        flags = ["--quiet", "--force", "-o", folder / "all.root"]
+        peak_kb = int(subprocess.check_output([sys.executable, "-c", PEAK_MEMORY, *command, *flags]))
         count, took_s = 10 ** pattern.count("?"), time.perf_counter() - start
-        print(f"{count} outputs of two channels: {usage.ru_maxrss / 1024:.0f} MB, {took_s:.0f} s")
+        print(f"{count} outputs of two channels: {peak_kb / 1024:.0f} MB, {took_s:.0f} s")
 
 
 if __name__ == "__main__":

@@ -208,8 +208,12 @@ class Output:
             own = np.flatnonzero(self._root.column(tree, "channel") == channel)
             first, last = (int(own[0]), int(own[-1]) + 1) if len(own) else (0, 0)
             flat = [name for name, branch in self._root.branches(tree).items() if not branch.shape]
-            columns = {name: self._root.column(tree, name, first, last)[own - first] for name in flat}
-        return Table(columns).without("channel")
+            # A whole tree is read by a quicker way.
+            entries = () if len(own) == self._root.tree(tree).num_entries else (first, last)
+            rows = Table(
+                {name: self._root.column(tree, name, *entries) for name in flat if name != "channel"}
+            )
+        return rows if len(rows) == len(own) else rows.where(own - first)
 
     def _streams(self, earlier: EarlierRun) -> Streams:
         def through(kernel: Array, channel: int, role: str) -> Reading:

@@ -111,7 +111,7 @@ class DataQuality(Processor):
         dropouts, flat_tops = find.dropouts_and_clips(
             samples, seen, normal.noise_run, normal.step_sigma, normal.resolution, normal.window
         )
-        dropouts = union(*np.hstack([dropouts, find.wild_samples(samples, seen, normal.step_sigma)]))
+        dropouts = union(*np.hstack([dropouts, find.wild_samples(seen, normal.step_sigma)]))
         wraps = find.wraps(samples, seen, limits, normal.step_sigma, normal.window)
         wraps = wraps[~covered(wraps, dropouts[0] - 1, dropouts[1])]
         # A dropout to zero can sit at the limit of an unsigned type.

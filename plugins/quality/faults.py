@@ -34,10 +34,15 @@ class Survey:
     at_limit: tuple[Array, Array]
     """Both as (starts, stops)."""
     leaps: Array
-    """Samples after which the stream moves by enough to have wrapped, or to be wild."""
+    leap_sizes: Array
+    """Samples after which the stream moves by enough to have wrapped, or to be wild; and by how much."""
     flat_starts: Array
     flat_stops: Array
     """Runs of equal samples, among them all that are long or steeply entered."""
+
+    def leaps_over(self, size: float) -> tuple[Array, Array]:
+        rows = np.flatnonzero(np.abs(self.leap_sizes) > size)
+        return self.leaps[rows], self.leap_sizes[rows]
 
 
 def survey(samples: Array, limits: tuple[float, float], noise_run: int, step_sigma: float) -> Survey:
@@ -48,10 +53,13 @@ def survey(samples: Array, limits: tuple[float, float], noise_run: int, step_sig
     is_finite, following = np.isfinite(values), samples.take(at + 1, mode="clip")
     bad, clipped = at[~is_finite], at[is_finite & ((values <= limits[0]) | (values >= limits[1]))]
     with np.errstate(invalid="ignore"):
-        leaps = at[np.abs(following - values) > leap]
+        steps = following - values
+    is_leap = (np.abs(steps) > leap) & np.isfinite(steps)
     flats = np.empty((2, len(at)), np.int64)
     flat_starts, flat_stops = flats[:, : _find_flats(readable(samples), at, flats)]
-    return Survey(union(bad, bad + 1), union(clipped, clipped + 1), leaps, flat_starts, flat_stops)
+    return Survey(
+        union(bad, bad + 1), union(clipped, clipped + 1), at[is_leap], steps[is_leap], flat_starts, flat_stops
+    )
 
 
 def _odd_samples(samples: Array, limits: tuple[float, float], leap: float, steep: float, run: int) -> Array:
@@ -159,15 +167,14 @@ def _steps_at(samples: Array, at: Array) -> Array:
     return np.where(np.isfinite(steps), steps, 0.0)
 
 
-def wild_samples(samples: Array, seen: Survey, step_sigma: float) -> tuple[Array, Array]:
+def wild_samples(seen: Survey, step_sigma: float) -> tuple[Array, Array]:
     """The (starts, stops) of one or two samples so far out that they are no reading, such as a marker.
 
     Left in, they would swamp the precision of their whole FFT block.
     """
-    if len(seen.leaps) == 0:
-        return seen.leaps, seen.leaps
-    size = _steps_at(samples, seen.leaps)
-    at, size = (values[np.abs(size) > _GLITCH_SIGMAS * step_sigma] for values in (seen.leaps, size))
+    at, size = seen.leaps_over(_GLITCH_SIGMAS * step_sigma)
+    if len(at) == 0:
+        return at, at
     returns = (np.diff(at) <= 2) & (np.abs(size[1:] + size[:-1]) < 0.1 * np.abs(size[1:]))
     impossible = at[np.abs(size) > _IMPOSSIBLE_SIGMAS * step_sigma]
     return np.append(at[:-1][returns] + 1, impossible), np.append(at[1:][returns] + 1, impossible + 2)
@@ -179,19 +186,17 @@ def wraps(samples: Array, seen: Survey, limits: tuple[float, float], step_sigma:
     A wrap goes against the slope that led to it; a pulse's own rise does not. With no stated range, it must
     be a power of two, or near one and have an opposite step for a partner.
     """
-    if len(seen.leaps) == 0:
-        return seen.leaps
-    size = _steps_at(samples, seen.leaps)
-    at, size = (values[np.abs(size) > smallest_wrap(limits, step_sigma)] for values in (seen.leaps, size))
+    at, size = seen.leaps_over(smallest_wrap(limits, step_sigma))
+    if len(at) == 0:
+        return at
     before, after = (-np.sign(size) * _steps_at(samples, at + lag) for lag in (-1, 1))
     against = before > 4 * step_sigma
     if has_range(limits):
         clips = (samples[at + np.array([[0], [1]])][..., None] == limits).any(axis=(0, 2))
         return np.asarray(at[~clips & (against | (np.abs(size) > 0.97 * (limits[1] - limits[0])))])
+    at, size, before, after, against = (x[before + after > 0] for x in (at, size, before, after, against))
     span = 2 ** np.ceil(np.log2(np.abs(size)))
     exact = against & (after > 0) & (np.abs(np.abs(size) + (before + after) / 2 - span) < 0.02 * span)
-    likely = np.flatnonzero(
-        (np.abs(size) > 0.7 * span) & (before + after > 0) & (before + after < 0.7 * span)
-    )
+    likely = np.flatnonzero((np.abs(size) > 0.7 * span) & (before + after < 0.7 * span))
     one, other = (likely[index] for index in pairs_within(at[likely], at[likely], 2 * window, 2 * window))
     return np.union1d(at[exact], at[one[(span[one] == span[other]) & (size[one] * size[other] < 0)]])

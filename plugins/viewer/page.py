@@ -32,6 +32,8 @@ document.addEventListener("keydown", (event) => {
 """
 # The page is sent first, so that the browser loads its scripts while the events are read.
 _SENDING_MS = 30
+# Likewise, it fetches the plots in this time, and draws them while the first pulse is filtered.
+_FETCHING_MS = 200
 _NOTICE = "padding: 6px 12px; margin: 0 0 6px; border-left: 4px solid; background: #fff3d1; color: #7a4d00"
 _BLOCK_STYLE = {"background": "#f5f6f8", "padding": "8px", "border-radius": "6px", "overflow-x": "auto"}
 
@@ -122,7 +124,7 @@ class Page:
         if len(self._events) and not self._columns:
             add_cuts = lambda cuts: self._select({**self._cuts, **cuts})  # noqa: E731
             self._columns = ScatterPanel(self._events, self._pick, add_cuts), SpectrumPanel(self._events)
-        self._select(self._cuts)
+        self._apply(self._cuts)
         plots = [panel.layout for panel in self._columns or () if len(self._events)]
         stream = self._stream.layout if self._stream else html(aside(["There are no samples to show."]))
         with self._document.models.freeze():
@@ -131,10 +133,15 @@ class Page:
             ]
             self._places["event"].children = [self._event.layout if self._event else html()]
             self._places["stream"].children = [stream]
+        self._document.add_timeout_callback(self._pick_a_selected, 0 if self._is_drawn else _FETCHING_MS)
         if self._stream and self._is_drawn:
             self._stream.refresh()
 
     def _select(self, cuts: Cuts) -> None:
+        self._apply(cuts)
+        self._pick_a_selected()
+
+    def _apply(self, cuts: Cuts) -> None:
         """The cuts stay when the channel changes, as those of `Select` hold for every channel."""
         self._cuts, self._selected = cuts, np.empty(0, int)
         self._cut_panel.visible = bool(cuts and len(self._events))
@@ -150,6 +157,8 @@ class Page:
                 f"<b>{len(self._selected):,} of {len(self._events):,} events selected.</b> "
                 + aside(["Paste this at the end of the chain's processors. It cuts every channel."])
             )
+
+    def _pick_a_selected(self) -> None:
         is_kept = self._row in self._selected or len(self._selected) == 0
         self._pick(max(self._row, 0) if is_kept else int(self._selected[0]))
 
