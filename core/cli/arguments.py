@@ -4,6 +4,7 @@ import argparse
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -23,6 +24,8 @@ _EPILOG = """examples:
 
 exit status: 0 done; 1 a processor or a worker failed; 2 bad chain, input or output, or no
 channel usable; 3 done, but some channels failed; 130 interrupted."""
+# By then the `__del__` has returned.
+_SIGNAL_AGAIN_S = 0.05
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -99,6 +102,15 @@ def _terminate(*_: object) -> NoReturn:
     raise _Terminated
 
 
+def _signal_again(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that is raised in a `__del__`, and with it a signal that came just then."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        number = signal.SIGTERM if lost.exc_type is _Terminated else signal.SIGINT
+        threading.Timer(_SIGNAL_AGAIN_S, os.kill, (os.getpid(), number)).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     top = parser()
     arguments, extra = top.parse_known_args(argv)
@@ -118,6 +130,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         top.error("--view shows an output as it was made, so it takes no --set.")
     if argv is None:  # The process is ours.
         signal.signal(signal.SIGTERM, _terminate)
+        sys.unraisablehook = _signal_again
         tune_process()
     try:
         from chainrun.core.cli.commands import dispatch

@@ -9,7 +9,7 @@ an FFT does it: z**4q - w**4 has the four factors z**q - w i**k, so a remainder 
     ...                                         each is split again
     z**8 - w   ...                              N / 8 of eight, which are multiplied out
 
-So every step works on eight neighbouring numbers at once, and nothing is reordered. It takes a fifth of the
+So every step works on eight neighbouring numbers at once, and nothing is reordered. It takes a quarter of the
 time of scipy's transforms.
 """
 

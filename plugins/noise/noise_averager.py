@@ -39,6 +39,8 @@ _SAME_NOISE = 0.1
 _FEW_WINDOWS = 100
 # Each costs a read.
 _MOST_STRETCHES = 100
+# However long they are. On fewer, kernels cannot be compared, and a line's notch would be missed.
+_FEWEST_WINDOWS_TO_TRY = 32
 # Halves and quarters of a window may fit between the pulses. Shorter pieces leave too much to extrapolate.
 _SHORTER_PIECES, _SHORTEST_PIECE = (2, 4), 128
 
@@ -100,7 +102,8 @@ class NoiseSpectrum(Result):
         starts, stops = union(self.quiet_starts, self.quiet_starts + self.window)
         longest = np.argsort(starts - stops, kind="stable")[:_MOST_STRETCHES]
         lengths = (stops - starts)[longest]
-        longest = longest[(lengths >= 2 * self.window) & (np.cumsum(lengths) - lengths < _MOST_SAMPLES // 4)]
+        enough = max(_MOST_SAMPLES // 4, _FEWEST_WINDOWS_TO_TRY * self.window)
+        longest = longest[(lengths >= 2 * self.window) & (np.cumsum(lengths) - lengths < enough)]
         chosen = np.sort(longest).tolist()
         return [stream.around(starts[i], 0, stops[i] - starts[i] - 1).samples for i in chosen]
 

@@ -251,3 +251,19 @@ def test_a_run_needs_no_locks(bench, monkeypatch):
     with closing(Store(bench.folder / "odd ?#%.work")):
         code = "import fcntl; fcntl.lockf(open('odd ?#%.work', 'r+'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
         assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_signal_that_lands_in_a_destructor_still_stops_the_run(bench):
+    unlucky = """
+import signal, time
+
+class Unlucky:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+Unlucky()
+time.sleep(20)
+"""
+    bench.write("tiny.py", (bench.folder / "tiny.py").read_text() + unlucky)
+    with bench.start() as process:
+        assert (process.communicate()[1], process.returncode) == ("chainrun: interrupted.\n", 143)
