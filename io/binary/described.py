@@ -18,7 +18,7 @@ from chainrun.io.runs.axes import MOST_CHANNELS
 from chainrun.io.runs.content import FileContent, Samples, Track
 from chainrun.io.runs.files import DataFile, cut_warnings
 from chainrun.io.runs.formats import format_of
-from chainrun.io.runs.interleaved import Interleaved
+from chainrun.io.runs.pages import Interleaved
 
 _WITH_HEADERS = ("root", "ljh", "npy", "hdf5", "tdms", "compass", "wavedump", "wavedump2", "vdaq2", "vdaq3")
 # The channels of a file share their type, so a few show a fault in it.

@@ -15,7 +15,7 @@ from chainrun.io.binary.coding import Coding
 from chainrun.io.runs.axes import Axes, Axis, array_content, choose_axes, guess_notes
 from chainrun.io.runs.content import FileContent
 from chainrun.io.runs.files import DataFile, RawSamples
-from chainrun.io.runs.interleaved import Interleaved
+from chainrun.io.runs.pages import Interleaved
 from chainrun.io.runs.reader import FileReader
 
 

@@ -18,7 +18,7 @@ from chainrun.io.runs.axes import TIME_NAME, Axes, Axis, array_content, choose_a
 from chainrun.io.runs.content import FileContent, Samples, Track
 from chainrun.io.runs.files import DataFile, listed
 from chainrun.io.runs.heater import CHANNEL_NAME
-from chainrun.io.runs.interleaved import Interleaved
+from chainrun.io.runs.pages import Interleaved
 from chainrun.io.runs.reader import FileReader
 from chainrun.io.runs.records import InPages, record_content
 

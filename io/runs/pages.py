@@ -13,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from chainrun.core import Array
+from chainrun.io.runs.content import Samples
 
 # Holds the pages of one chunk of 32-bit samples, and its margins.
 CACHE_BYTES = 48 * 2**20
@@ -24,6 +25,10 @@ _FREE_DISK_BYTES = 2**30
 _SPENT_PAGES = 2
 # Smaller pages gain nothing by leaving the cache early.
 _SMALL_PAGE_BYTES = 2**18
+# Of interleaved channels. It fits the processor's cache, and gives each of 1,000 channels 1,000 samples.
+_PAGE_VALUES = 2**20
+# Longer than the excerpts by which all channels are checked when a file is opened.
+_LONG_READ = 2**17
 
 _Key = tuple[str, int]
 
@@ -205,3 +210,49 @@ class PagedSamples:
 
 def _compact(values: Array) -> Array:
     return values.astype(np.min_scalar_type(int(values.max(initial=0))))
+
+
+class Interleaved(Pages):
+    """`width` channels that alternate sample by sample. A page of them is sorted apart once, for all."""
+
+    def __init__(self, stored: Samples, width: int) -> None:
+        super().__init__(stored[0:0].dtype)
+        self._stored, self._width, self.shared = stored, width, True
+        self.length, self._page_length = len(stored) // width, max(_PAGE_VALUES // width, 1)
+        self._read_at_length: set[int] = set()
+
+    def channel(self, index: int) -> Samples:
+        return self._stored if self._width == 1 else _Channel(self, index)
+
+    def decode(self, page: int) -> Array:
+        return self._rounds(page * self._page_length, (page + 1) * self._page_length).T.ravel()
+
+    def read(self, index: int, start: int, stop: int) -> Array:
+        """While only one channel is in use, pages would be sorted and kept for nothing."""
+        if stop - start >= min(_LONG_READ, self.length):
+            self._read_at_length.add(index)
+        samples, size = np.empty(stop - start, self.dtype.newbyteorder("=")), self._page_length
+        for first in range(start // size * size, stop, size):
+            low, high = max(first, start), min(first + size, stop)
+            if len(self._read_at_length) > 1:
+                place = index * min(size, self.length - first) - first
+                samples[low - start : high - start] = self.values(first // size, place + low, place + high)
+            else:
+                samples[low - start : high - start] = self._rounds(low, high)[:, index]
+        return samples
+
+    def _rounds(self, start: int, stop: int) -> Array:
+        values = self._stored[start * self._width : min(stop, self.length) * self._width]
+        return values.reshape(-1, self._width)
+
+
+@dataclass(frozen=True)
+class _Channel:
+    all: Interleaved
+    index: int
+
+    def __len__(self) -> int:
+        return self.all.length
+
+    def __getitem__(self, span: slice) -> Array:
+        return self.all.read(self.index, *span.indices(len(self))[:2])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from chainrun.io import open_input
-from chainrun.io.runs import interleaved, pages
+from chainrun.io.runs import pages
 from chainrun.io.runs.files import DataFile
 
 ROUNDS = np.rint(np.random.default_rng(1).normal(0, 10, (150_001, 9)) + 300 * np.arange(9)).astype(np.int16)
@@ -27,7 +27,7 @@ def opened(folder, kind):
 @pytest.fixture(autouse=True)
 def small_pages(monkeypatch):
     """So that there are many, and most must wait on disk."""
-    monkeypatch.setattr(interleaved, "_PAGE_VALUES", 2**16)
+    monkeypatch.setattr(pages, "_PAGE_VALUES", 2**16)
     monkeypatch.setattr(pages, "CACHE_BYTES", 2**19)
 
 
