@@ -6,11 +6,14 @@ import pytest
 from hypothesis import settings
 
 from chainrun.core import run
+from chainrun.core.cli.tuning import tune_process
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# As the command does, which saves a tenth of the time.
+tune_process()
 
 
 @pytest.fixture(scope="session")
