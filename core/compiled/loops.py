@@ -4,10 +4,10 @@ A loop allocates nothing: its caller passes the arrays to fill. Sums are made in
 never depends on how many others are worked out with it.
 """
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, cached_property, update_wrapper
-from pickle import UnpicklingError
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
@@ -16,7 +16,13 @@ from numpy.typing import DTypeLike, NDArray
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
+_OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
+
 _listeners: list[Callable[[bool], object]] = []
+
+
+class CompilerDisabledError(RuntimeError):
+    """numba is set to run loops as plain Python, which ours cannot do."""
 
 
 @contextmanager
@@ -42,23 +48,16 @@ class compiled(Generic[Arguments, Returned]):
         update_wrapper(self, function)
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        returned: Returned
-        try:
-            try:
-                returned = self._dispatcher(*args, **kwargs)
-            except (EOFError, UnpicklingError):  # The cache is damaged. This empties it.
-                self._dispatcher.recompile()
-                returned = self._dispatcher(*args, **kwargs)
-        except OSError:  # Its disk is full.
-            self._dispatcher = self._jitted()
-            returned = self._dispatcher(*args, **kwargs)
+        returned: Returned = self._dispatcher(*args, **kwargs)
         return returned
 
     @cached_property
     def _dispatcher(self) -> Any:
         dispatcher = self._jitted()
+        from chainrun.core.compiled.cache import LoopCache
+
         with suppress(RuntimeError):  # No folder can be written.
-            dispatcher.enable_caching()
+            dispatcher._cache = LoopCache(self.function, _OPTIONS)
         return dispatcher
 
     @cached_property
@@ -67,7 +66,7 @@ class compiled(Generic[Arguments, Returned]):
         return _numba().typeof(self._jitted(no_cpython_wrapper=True))
 
     def _jitted(self, **options: bool) -> Any:
-        jit = _numba().njit(error_model="numpy", nogil=True, _nrt=False, no_cfunc_wrapper=True, **options)
+        jit = _numba().njit(**_OPTIONS, **options)
         self._held.append(jit(self.function))  # Its type holds it only weakly.
         return self._held[-1]
 
@@ -75,7 +74,13 @@ class compiled(Generic[Arguments, Returned]):
 @cache
 def _numba() -> Any:
     import numba
-    from numba.core import event
+    from numba.core import config, event
+
+    if config.DISABLE_JIT:
+        raise CompilerDisabledError(
+            "NUMBA_DISABLE_JIT is set, but chainrun's inner loops work only as machine code. Unset it, in "
+            "the environment or in .numba_config.yaml."
+        )
 
     class Listener(event.Listener):
         def on_start(self, started: Any) -> None:
@@ -88,6 +93,13 @@ def _numba() -> Any:
 
     event.register("numba:compile", Listener())
     return numba
+
+
+def processor_name() -> str:
+    """Return the model of processor that loops are compiled for, such as `znver3`."""
+    from llvmlite import binding
+
+    return str(os.environ.get("NUMBA_CPU_NAME") or binding.get_host_cpu_name())
 
 
 def readable(values: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:

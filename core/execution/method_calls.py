@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from chainrun.core.compiled.loops import CompilerDisabledError
 from chainrun.core.model.errors import ChainError, ChainrunError, ChannelError, ProcessorError
 from chainrun.core.model.processor import Kind, Processor
 from chainrun.core.model.stream import Stream
@@ -34,6 +35,8 @@ def naming_the_step(node: Node, place: str, processor: Processor | None = None) 
         raise
     except ChainrunError:
         raise
+    except CompilerDisabledError as error:
+        raise ChainrunError(str(error)) from error
     except MissingColumnError as error:
         raise ChainError(f"{node.step.place or 'the chain'}: {node.step.name}: {error}") from error
     except Exception as error:

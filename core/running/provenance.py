@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
+from chainrun.core.compiled.loops import processor_name
 from chainrun.core.config.chain import Chain, Step
 from chainrun.core.config.chain_file import ChainFile
 from chainrun.core.config.inputs import Input
@@ -25,7 +26,7 @@ from chainrun.core.planning.graph import upstream
 from chainrun.core.planning.plan import Plan
 from chainrun.core.running.raw_data import digest_of, raw_data_of
 
-_LIBRARIES = ("awkward", "numpy", "scipy", "uproot")
+_LIBRARIES = ("awkward", "numba", "numpy", "scipy", "uproot")
 # These two keep the message to a few lines.
 _DIFFERENCES_SHOWN = 3
 _LONGEST_VALUE_SHOWN = 80
@@ -89,6 +90,7 @@ def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> dict[str, Any]:
         "inputs": {name: _input(input, sources[name]) for name, input in file.inputs.items()},
         "stream_steps": _stream_steps(plan),
         "option_files": [describe_file(path) for path in option_files(file)],
+        "processor": f"{platform.machine()} {processor_name()}",
         "versions": {
             "chainrun": version("chainrun"),
             "python": platform.python_version(),

@@ -1,5 +1,8 @@
 """Machine code is made once, and a run works whatever becomes of its cache."""
 
+import platform
+
+import numba
 import pytest
 
 
@@ -22,7 +25,7 @@ def said(bench, tmp_path):
 def test_the_first_run_says_once_that_it_compiles_and_a_damaged_cache_does_no_harm(said, tmp_path):
     assert said("--jobs", "2")[0].count("Compiling") == 1
     assert "Compiling" not in "".join(said())
-    kept = list((tmp_path / "cache").rglob("*.nb?"))
+    kept = list((tmp_path / "cache").rglob("*.loop"))
     assert kept
     for path in kept:
         path.write_bytes(path.read_bytes()[:40])
@@ -31,3 +34,17 @@ def test_the_first_run_says_once_that_it_compiles_and_a_damaged_cache_does_no_ha
 
 def test_with_nowhere_to_keep_the_code_it_runs_and_says_what_to_set(said, bench):
     assert said(cache=bench.folder / "c.yaml" / "no folder")[1].count("Set NUMBA_CACHE_DIR") == 1
+
+
+def test_a_disabled_compiler_is_refused_by_name(bench):
+    with bench.start(NUMBA_DISABLE_JIT="1") as process:
+        err = process.communicate()[1]
+    assert process.returncode == 2
+    assert "NUMBA_DISABLE_JIT is set" in err
+    assert "Traceback" not in err
+
+
+def test_the_provenance_names_what_moves_the_last_digits(bench):
+    assert bench.run().status == 0
+    assert bench.provenance()["versions"]["numba"] == numba.__version__
+    assert bench.provenance()["processor"].startswith(platform.machine() + " ")
