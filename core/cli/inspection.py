@@ -15,6 +15,7 @@ from chainrun.core.config.validation import fields_of
 from chainrun.core.config.yaml_tree import Origin, YamlNode, scalar
 from chainrun.core.model.errors import ChainrunError
 from chainrun.core.model.source import ChannelInfo, Source
+from chainrun.core.running.prepare import some_numbers
 from chainrun.core.running.provenance import jsonable
 from chainrun.core.running.terminal import MOST_ROWS, lay_out, width
 
@@ -38,6 +39,11 @@ def inspect_file(text: str, settings: Settings, registry: Registry) -> str:
     heading = f"{input.label}: {count} channel{'s' * (count != 1)}, read by '{input.offer.name}'"
     facts = [f"Tables: {', '.join(sorted(source.tables))}"] * bool(source.tables)
     facts += [f"Note: {note}" for note in source.notes]
+    if untimed := [number for number, info in source.channels.items() if not info.has_clock]:
+        facts.append(
+            f"Channel {some_numbers(untimed)} has no clock: its sample numbers are made up, and do not tell "
+            "when an event happened."
+        )
     if choice:
         facts.append(f"`{choice.option}` is the likeliest of: {', '.join(choice.choices[:_CHOICES_SHOWN])}.")
     if knows_rate:

@@ -40,6 +40,7 @@ class Channel:
         self.rate_hz = info.rate_hz
         self.segments = info.segments
         self.metadata = info.metadata
+        self.has_clock = info.has_clock
         self.input = input
         self.role = role
         self._info = info

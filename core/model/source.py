@@ -31,6 +31,8 @@ class ChannelInfo:
     """Other channels' processors may read it, but the chain does not run on it."""
     metadata: Mapping[str, float] = field(default_factory=dict)
     """Whatever else the input states, such as `adc_per_kev`, `adc_min` and `adc_max`."""
+    has_clock: bool = True
+    """False if the records have no times, so that their sample numbers were made up and show only order."""
 
     @property
     def recorded_samples(self) -> int:

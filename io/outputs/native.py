@@ -118,5 +118,6 @@ def _channel_rows(channels: list[ChannelInfo]) -> Table:
             "sample_rate_hz": np.array([info.rate_hz for info in channels], np.float64),
             **{key: np.array([info.metadata.get(key, np.nan) for info in channels], float) for key in keys},
             "auxiliary": np.array([info.auxiliary for info in channels], bool),
+            "has_clock": np.array([info.has_clock for info in channels], bool),
         }
     )

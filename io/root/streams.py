@@ -84,7 +84,10 @@ def _stated_channels(root: RootFile) -> _Stated:
 def _described(track: Track, row: Mapping[str, float], heater: Table | None) -> Track:
     metadata = dict(row)
     rate_hz, auxiliary = metadata.pop("sample_rate_hz", None), bool(metadata.pop("auxiliary", 0))
-    return replace(track, rate_hz=rate_hz, auxiliary=auxiliary, metadata=metadata, heater=heater)
+    has_clock = bool(metadata.pop("has_clock", 1))
+    return replace(
+        track, rate_hz=rate_hz, auxiliary=auxiliary, metadata=metadata, heater=heater, has_clock=has_clock
+    )
 
 
 class _Indexer:

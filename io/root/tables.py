@@ -166,7 +166,9 @@ class TableSource(Source):
         rates_hz = [(name, row.get("sample_rate_hz", math.nan)) for name, row in summaries.items()]
         rate_hz = agreed_rate_hz(given, number, [pair for pair in rates_hz if not math.isnan(pair[1])])
         metadata = _combined(list(summaries.values())) | given_scale(given, number)
-        return ChannelInfo(number, rate_hz, np.array([extent], np.int64), metadata=metadata)
+        metadata.pop("has_clock", None)
+        has_clock = all(row.get("has_clock", 1) for row in summaries.values())
+        return ChannelInfo(number, rate_hz, np.array([extent], np.int64), False, metadata, has_clock)
 
 
 def _combined(summaries: Sequence[Mapping[str, float]]) -> dict[str, float]:
@@ -213,7 +215,7 @@ def _flat_tree(root: RootFile, given: RootOptions) -> _TableFile:
     channel_branch = branch_for(where, branches, "channel_branch", given.channel_branch)
     rows = _TreeRows(root, given.table, channel_branch, intervals=False)
     simulated = root.classes.get(SIMULATED_MARKER) == "TObjString"
-    summaries: dict[int, dict[str, float]] = {number: {} for number in rows.runs or [0]}
+    summaries = {number: {"has_clock": float(not rows.is_counted)} for number in rows.runs or [0]}
     file = _TableFile(str(root.path), {"events": rows}, summaries, channel_branch is not None, simulated)
     if rows.is_counted:
         file.notes.append(

@@ -39,6 +39,8 @@ class Track:
     auxiliary: bool = False
     heater: Table | None = None
     """Heater flags, as `sample` and `energy_kev`."""
+    has_clock: bool = True
+    """False if the file says that its `starts` were made up."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,6 +25,7 @@ class JoinedChannel:
     """Finds a channel's samples, by number, in the files that hold them."""
 
     def __init__(self, parts: Sequence[Placed], records: bool | None, repairs: Counter[str]) -> None:
+        self.has_clock = all(part.has_clock for part in parts)
         self._files = [part.file for part in parts]
         self._stores = [part.track.samples for part in parts]
         types = {self._stored(index, 0, 0).dtype.newbyteorder("=") for index in range(len(parts))}

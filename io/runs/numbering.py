@@ -56,6 +56,8 @@ def _are_records(content: FileContent, records: bool | None) -> bool:
 
 
 def _in_own_numbering(name: str, content: FileContent, records: bool | None) -> Iterator[Placed]:
+    are_records = _are_records(content, records)
+    is_made_up = are_records and _clock(content) == "none"
     for channel, track in content.tracks.items():
         if len(track.samples) == 0:
             continue
@@ -66,11 +68,11 @@ def _in_own_numbering(name: str, content: FileContent, records: bool | None) -> 
             if marks is not None and (len(marks) != len(lengths) or not in_range(marks)):
                 raise InputError(f"{name}: a block of channel {channel} has no valid start.")
         if track.starts is None:
-            steps = lengths + _are_records(content, records)
+            steps = lengths + are_records
             starts = np.cumsum(steps) - steps
         else:
             starts = np.asarray(track.starts, np.int64)
-        yield Placed(name, channel, track, lengths, starts, _are_records(content, records))
+        yield Placed(name, channel, track, lengths, starts, are_records, track.has_clock and not is_made_up)
 
 
 def _put_in_turn(files: Files, placed: Sequence[Sequence[Placed]], apart: bool) -> bool:

@@ -132,7 +132,7 @@ class SampleReader(Reader):
             raise InputError(f"{tracks[0][0]}: `adc_min` of channel {number} is not below its `adc_max`.")
         marked = any(track.auxiliary for _, track in tracks)
         auxiliary = marked if self.auxiliary is None else number in self.auxiliary
-        return ChannelInfo(number, rate_hz, stream.segments, auxiliary, metadata)
+        return ChannelInfo(number, rate_hz, stream.segments, auxiliary, metadata, stream.has_clock)
 
     def _given_flags(self, rates_hz: Mapping[int, float]) -> tuple[str, dict[int, Table]] | None:
         """The flags that the `heater` option names, and what to call them."""

@@ -29,6 +29,7 @@ class Placed:
     lengths: Array
     starts: Array
     records: bool = False
+    has_clock: bool = True
     shift: int = 0
     """What was added to the file's own sample numbers."""
 
