@@ -2,12 +2,13 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from enum import Enum
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
+from chainrun.core.execution.stored_names import class_stored_as, stored_name
 from chainrun.core.model.result import OutputObject, Result
 from chainrun.core.model.table import Table
 
@@ -38,7 +39,7 @@ def encode(value: object) -> bytes:
             fields = {
                 field.name: getattr(item, field.name) for field in dataclasses.fields(item) if field.init
             }
-            return ["object", _class_name(type(item)), outline(fields)]
+            return ["object", stored_name(type(item)), outline(fields)]
         kind = f"array of {item.dtype}" if isinstance(item, np.ndarray) else type(item).__name__
         raise TypeError(
             f"a value of type {kind} cannot be kept; use numbers, text, numeric arrays, tables, "
@@ -67,19 +68,8 @@ def decode(blob: bytes) -> Any:
             case ["list", *entries]:
                 return list(map(build, entries))
             case ["object", name, fields]:
-                known = {_class_name(cls): cls for cls in (*get_args(OutputObject), *_descendants(Result))}
-                return known[name](**build(fields))
+                cls, values = class_stored_as(name), build(fields)
+                return cls.from_stored(name, values) if issubclass(cls, Result) else cls(**values)
         return item
 
     return build(json.loads(blob[8:body_start]))
-
-
-def _class_name(cls: type) -> str:
-    return f"{cls.__module__}.{cls.__qualname__}"
-
-
-def _descendants(cls: type) -> Iterator[type]:
-    children: list[type] = cls.__subclasses__()
-    for child in children:
-        yield child
-        yield from _descendants(child)

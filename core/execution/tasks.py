@@ -153,6 +153,8 @@ def _learn(node: Node, evaluator: SpanEvaluator) -> bytes:
     if node.provides == (WINDOW,) and (fixed := evaluator.plan.fixed_window(evaluator.channel)):
         return encode(fixed)
     blob: bytes = call_once(node, evaluator, encode)
+    if node.provides == (WINDOW,):
+        evaluator.plan.check_rates(evaluator.channel, decode(blob))
     return blob
 
 

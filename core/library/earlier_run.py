@@ -114,9 +114,5 @@ class EarlierRun:
 def _stored_results(plan: Plan, role: str, stored: Learned | None) -> dict[Node, bytes]:
     if stored is None:
         return {}
-    own = {
-        node: stored.makers.get(Learned.maker(node, role), "")
-        for node in plan.nodes
-        if node.input == plan.main
-    }
-    return {node: result[0] for node, lineage in own.items() if (result := stored.results.get(lineage))}
+    own = (node for node in plan.nodes if node.input == plan.main)
+    return {node: blob for node in own if (blob := stored.made_by(node, role))}

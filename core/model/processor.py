@@ -10,7 +10,7 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from chainrun.core.model.options import Options
 
@@ -143,7 +143,19 @@ class Processor(Options):
 
     A product comes from the nearest earlier step that makes it, or else from the input. So a step that
     needs `events` and makes `events` refines them for the steps after it.
+
+    Attributes
+    ----------
+    step_version : int
+        The version of the algorithm. Raise it with every change that makes the step learn or compute other
+        numbers. It is recorded with each result that rests on the step, and in the provenance.
+    reuses_versions : tuple of int
+        The older versions whose stored results this version can still apply. For any other, `--reuse` learns
+        the step's results anew, and all that rests on them.
     """
+
+    step_version: ClassVar[int] = 1
+    reuses_versions: ClassVar[tuple[int, ...]] = ()
 
     @classmethod
     def stages(cls) -> tuple[Stage, ...]:

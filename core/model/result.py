@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -99,7 +99,31 @@ class Result:
 
     Fields may hold numbers, text, None, numpy arrays, tables, other results, and tuples, lists and dicts
     of these. Where two results give the same name below, the later one in the chain stands.
+
+    Attributes
+    ----------
+    stored_as : str
+        The name under which outputs store this class. By default it is `chainrun.` and the class's name for a
+        built-in class, and the module and the class's name for a plugin's. A subclass does not inherit it.
+    former_names : tuple of str
+        The names under which earlier outputs stored this class, before it was moved or renamed.
     """
+
+    stored_as: ClassVar[str] = ""
+    former_names: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def from_stored(cls, name: str, fields: dict[str, Any]) -> Result:
+        """Build a result from what was stored. Override this to upgrade the fields of an older layout.
+
+        Parameters
+        ----------
+        name : str
+            The name under which it was stored: today's, or one of `former_names`.
+        fields : dict
+            The stored fields by name. Results among them are already built.
+        """
+        return cls(**fields)
 
     def summary(self) -> Mapping[str, float]:
         """This channel's columns of the `summary` tree."""

@@ -37,12 +37,13 @@ def _is_of_the_run(plan: Plan, node: Node, others: Collection[Node]) -> bool:
     return any(p in whole or p.node in others for p in own)
 
 
-def lineages(
+def recipes(
     plan: Plan, channel: int, describe: Callable[[Processor], str], marks: Mapping[str, str]
 ) -> dict[Node, str]:
     """For each node, a hash of the steps, options and other inputs behind it. `marks` stand for those inputs.
 
-    The main input has no part in it, nor has whether an input has an optional table.
+    The main input has no part in it, nor has whether an input has an optional table. A recipe and the
+    versions of its steps together are a result's lineage.
     """
     shared: dict[Node, str] = {}
     for node in plan.nodes:

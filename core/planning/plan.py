@@ -4,6 +4,8 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from chainrun.core.config.chain import WINDOW_LIMITS, Chain, Step
 from chainrun.core.model.errors import ChainError, ChannelError, InputError, Status, did_you_mean
 from chainrun.core.model.options import Length
@@ -14,6 +16,9 @@ from chainrun.core.planning.graph import Node, Product
 from chainrun.core.planning.modules import Module
 from chainrun.core.planning.schedule import Phase, schedule
 from chainrun.core.planning.wiring import DEFAULT_TABLES, WINDOW, Providers, Wiring, where_written
+
+# What was learned at one rate serves at another, if a window or a record slips by at most this many samples.
+_MOST_SLIP = 0.1
 
 
 class Unopened(Source):
@@ -72,6 +77,36 @@ class Plan:
         window = self.chain.window_on(channel)
         return window.samples(self.info(self.main, channel).rate_hz) if isinstance(window, Length) else None
 
+    def slip(self, channel: int, rate_hz: float, window: int | None = None) -> str:
+        """Say how far samples at another rate slip against the main input's. It is empty if that is harmless.
+
+        `window` is the one that a step chose. Until that is known, the shortest window is assumed.
+        """
+        info = self.info(self.main, channel)
+        difference = abs(rate_hz / info.rate_hz - 1)
+        if not difference > RATE_TOLERANCE:
+            return ""
+        if self.by_record or (WINDOW not in self.final and self.chain.window is None):
+            bounds = self.sources[self.main].record_bounds(info.number)
+            stretch, length = "record", int(np.diff(bounds).max(initial=0))
+        else:
+            stretch, length = "window", window or self.fixed_window(channel) or WINDOW_LIMITS[0]
+        if difference * length <= _MOST_SLIP:
+            return ""
+        return f"a slip of {difference * length:.3g} samples over a {stretch} of {length}"
+
+    def check_rates(self, channel: int, window: int | None = None) -> None:
+        """Raise `InputError` if another input that the steps read has too different a rate."""
+        main = self.sources[self.main]
+        for input in sorted({p.input for node in self.nodes for p in node.needs.values()} - {self.main}):
+            info = _counterpart(main, self.sources[input], channel)
+            if info and (slip := self.slip(channel, info.rate_hz, window)):
+                raise InputError(
+                    f"channel {channel} is sampled at {main.channels[channel].rate_hz:.9g} Hz in the input "
+                    f"'{self.main}' but at {info.rate_hz:.9g} Hz in '{input}', which is {slip}. Both must be "
+                    "recorded at one rate."
+                )
+
 
 def make_plan(
     chain: Chain,
@@ -105,6 +140,8 @@ def make_plan(
     for input in sorted(used - {main}):
         if not isinstance(sources[input], Unopened):
             _check_agreement(plan, input)
+    for channel in sorted(sources[main].channels.keys() & chosen):
+        plan.check_rates(channel)
     _check_windows(plan)
     return plan
 
@@ -181,20 +218,12 @@ def _counterpart(main: Source, other: Source, channel: int) -> ChannelInfo | Non
 
 def _check_agreement(plan: Plan, input: str) -> None:
     main, other = plan.sources[plan.main], plan.sources[input]
-    shared = {n: info for n in plan.channels if n in main.channels and (info := _counterpart(main, other, n))}
-    if not shared:
+    if not any(n in main.channels and _counterpart(main, other, n) for n in plan.channels):
         raise InputError(
             f"the inputs '{plan.main}' (channel {plan.channels[0]}) and '{input}' (channel "
             f"{min(other.channels, default='none')}) have no channel in common. Give files of the same "
             "detector, or renumber one with its `channel` option."
         )
-    for number, info in shared.items():
-        rate_hz = main.channels[number].rate_hz
-        if abs(info.rate_hz - rate_hz) > RATE_TOLERANCE * rate_hz:
-            raise InputError(
-                f"channel {number} is sampled at {rate_hz:.9g} Hz in the input '{plan.main}' but at "
-                f"{info.rate_hz:.9g} Hz in '{input}'. Both must be recorded at one rate."
-            )
 
 
 def _check_windows(plan: Plan) -> None:

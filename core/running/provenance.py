@@ -21,6 +21,7 @@ from chainrun.core.model.options import Length
 from chainrun.core.model.outcome import FORMAT_VERSION, ChannelOutcome
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
+from chainrun.core.planning.editions import editions_of
 from chainrun.core.planning.graph import upstream
 from chainrun.core.planning.plan import Plan
 from chainrun.core.running.raw_data import digest_of, raw_data_of
@@ -88,6 +89,7 @@ def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> dict[str, Any]:
         | {"inputs": {name: spelt[name] | subsets.get(name, {}) for name in file.inputs}},
         "inputs": {name: _input(input, sources[name]) for name, input in file.inputs.items()},
         "stream_steps": _stream_steps(plan),
+        "step_versions": {e.name: e.version for s in chain.steps for e in editions_of(type(s.processor))},
         "option_files": [describe_file(path) for path in option_files(file)],
         "versions": {
             "chainrun": version("chainrun"),
@@ -191,7 +193,8 @@ def identity(record: Record) -> Record:
 
 def fingerprint(record: Record) -> Record:
     """All that must be unchanged for finished tasks to be used again."""
-    versions = {f"the version of {name}": number for name, number in record["versions"].items()}
+    used = {**record["versions"], **record["step_versions"]}
+    versions = {f"the version of {name}": number for name, number in used.items()}
     return {**identity(record), "chunk_samples": record["chain"]["chunk_samples"], **versions}
 
 
