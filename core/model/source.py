@@ -26,7 +26,7 @@ class ChannelInfo:
     rate_hz: float
     """NaN only for an input that has tables and no stream."""
     segments: Array
-    """Rows of [start, stop) as int64, in order and not overlapping. Nothing is read across two of them."""
+    """Rows of [start, stop) as int64, in order. Two may touch but never overlap, and no read spans two."""
     auxiliary: bool = False
     """Other channels' processors may read it, but the chain does not run on it."""
     metadata: Mapping[str, float] = field(default_factory=dict)
@@ -57,6 +57,8 @@ class Source(ABC):
 
     channels: Mapping[int, ChannelInfo]
     has_stream: bool = True
+    holds_records: bool = False
+    """True if the input is known to hold triggered records, which must be kept whole and apart."""
     tables: frozenset[str] = frozenset()
     """The names that `read_table` serves, such as `heater`."""
     simulated: bool = False

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -30,7 +30,7 @@ def export(source: Source, handle: BinaryIO) -> None:
         raise InputError("an input that has only tables cannot be written in the native layout.")
     writer = RootWriter(handle, uproot.LZ4(1))
     _write_stream(source, writer)
-    writer.append("channels", _channel_rows(list(source.channels.values())))
+    writer.append("channels", _channel_rows(source))
     for name in sorted(source.tables):
         for number in source.channels:
             if (rows := source.read_table(name, number, *ALL_SAMPLES)).columns:
@@ -79,38 +79,43 @@ def _write_stream(source: Source, writer: RootWriter) -> None:
         "stream", {"channel": np.int32, "first_sample": np.int64, "samples": f"var * {dtype.name}"}
     )
     # Round by round, so that samples of the same time lie close together in the file.
-    for baskets in zip_longest(*map(_baskets, recorded)):
-        for info, blocks in zip(recorded, baskets, strict=True):
-            if blocks is None:
+    for baskets in zip_longest(*(_baskets(source, info) for info in recorded)):
+        for info, basket in zip(recorded, baskets, strict=True):
+            if basket is None:
                 continue
-            parts: list[Array] = [source.read(info.number, start, stop) for start, stop in blocks]
-            values = np.concatenate(parts, dtype=dtype)
+            bounds, values = basket
             tree.extend(
                 {
-                    "channel": np.full(len(blocks), info.number, np.int32),
-                    "first_sample": np.array([start for start, _ in blocks], np.int64),
-                    "samples": ak.unflatten(values, np.array([len(part) for part in parts])),
+                    "channel": np.full(len(bounds), info.number, np.int32),
+                    "first_sample": np.array(bounds[:, 0], np.int64),
+                    "samples": ak.unflatten(values.astype(dtype, copy=False), np.diff(bounds).ravel()),
                 }
             )
 
 
-def _baskets(info: ChannelInfo) -> Iterator[list[tuple[int, int]]]:
-    """The blocks [start, stop) of each basket of one channel."""
-    blocks: list[tuple[int, int]] = []
-    room = _BASKET_SAMPLES
-    for start, stop in info.segments.tolist():
-        while start < stop:
-            count = min(room, stop - start)
-            blocks.append((start, start + count))
-            start, room = start + count, room - count
-            if room == 0:
-                yield blocks
-                blocks, room = [], _BASKET_SAMPLES
-    if blocks:
-        yield blocks
+def _baskets(source: Source, info: ChannelInfo) -> Iterator[tuple[Array, Array]]:
+    """Yield the blocks [start, stop) and the samples of each basket of one channel. No record is split."""
+    if source.holds_records:
+        bounds = source.record_bounds(info.number)
+    else:
+        bounds = np.array(
+            [
+                (first, min(first + _BASKET_SAMPLES, stop))
+                for start, stop in info.segments.tolist()
+                for first in range(start, stop, _BASKET_SAMPLES)
+            ]
+        )
+    basket = (np.cumsum(np.diff(bounds)) - 1) // _BASKET_SAMPLES
+    for first, last in pairwise([0, *(np.flatnonzero(np.diff(basket)) + 1).tolist(), len(bounds)]):
+        blocks = bounds[first:last]
+        if source.holds_records:
+            yield blocks, source.read_records(info.number, first, last)
+        else:
+            yield blocks, np.concatenate([source.read(info.number, *each) for each in blocks.tolist()])
 
 
-def _channel_rows(channels: list[ChannelInfo]) -> Table:
+def _channel_rows(source: Source) -> Table:
+    channels = list(source.channels.values())
     keys = dict.fromkeys(key for info in channels for key in info.metadata)
     return Table(
         {
@@ -119,5 +124,6 @@ def _channel_rows(channels: list[ChannelInfo]) -> Table:
             **{key: np.array([info.metadata.get(key, np.nan) for info in channels], float) for key in keys},
             "auxiliary": np.array([info.auxiliary for info in channels], bool),
             "has_clock": np.array([info.has_clock for info in channels], bool),
+            "records": np.full(len(channels), source.holds_records),
         }
     )

@@ -57,7 +57,7 @@ def stream_content(root: RootFile, given: RootOptions) -> FileContent:
     return FileContent(
         {n: _described(track, stated.get(n, {}), flags.get(n)) for n, track in tracks.items()},
         numbered=layout.numbered,
-        records=layout.records,
+        records=layout.records or any(row.get("records") for row in stated.values()),
         restarts=layout.records,
         simulated=root.classes.get(SIMULATED_MARKER) == "TObjString",
         notes=notes,
@@ -82,7 +82,7 @@ def _stated_channels(root: RootFile) -> _Stated:
 
 
 def _described(track: Track, row: Mapping[str, float], heater: Table | None) -> Track:
-    metadata = dict(row)
+    metadata = {key: value for key, value in row.items() if key != "records"}
     rate_hz, auxiliary = metadata.pop("sample_rate_hz", None), bool(metadata.pop("auxiliary", 0))
     has_clock = bool(metadata.pop("has_clock", 1))
     return replace(

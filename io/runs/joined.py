@@ -16,7 +16,8 @@ _NO_FLAGS = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0))
 REPAIRS = {
     "sorted": "Blocks that were out of order were sorted ({} of them).",
     "repeated": "Where blocks repeat samples of the block before ({} of them), each sample was taken once.",
-    "trimmed": "In the stream, records that overlap or touch the one before ({} of them) lose their start.",
+    "trimmed": "Some records overlap the one before ({} of them), so a pulse may be in two. A chain for "
+    "records reads each whole. In the stream, the later one loses its start.",
     "widened": "Channels whose sample type differs between files ({} of them) are read in the wider type.",
 }
 
@@ -24,7 +25,8 @@ REPAIRS = {
 class JoinedChannel:
     """Finds a channel's samples, by number, in the files that hold them."""
 
-    def __init__(self, parts: Sequence[Placed], records: bool | None, repairs: Counter[str]) -> None:
+    def __init__(self, parts: Sequence[Placed], repairs: Counter[str]) -> None:
+        self.holds_records = any(part.records for part in parts)
         self.has_clock = all(part.has_clock for part in parts)
         self._files = [part.file for part in parts]
         self._stores = [part.track.samples for part in parts]
@@ -42,13 +44,13 @@ class JoinedChannel:
         repairs["sorted"] += disordered
         if disordered or len(numbers) < blocks.shape[1]:
             blocks = blocks[:, numbers]
-        trimmed, is_copy = self._without_overlaps(blocks, parts, records, repairs)
+        trimmed, is_copy = self._without_overlaps(blocks, parts, repairs)
         if is_copy.any():
             blocks, numbers = blocks[:, ~is_copy], numbers[~is_copy]
         # As records, the blocks stay whole and apart.
         self.record_bounds, self.record_numbers, self._record_places = blocks[:2].T, numbers, blocks[2:]
         start, stop, file, place = trimmed
-        touches = start[1:] == stop[:-1]
+        touches = (start[1:] == stop[:-1]) & (not self.holds_records)
         self.segments = np.column_stack(_merged(start, stop, touches)[1:])
         stored_in_turn = (np.diff(file) == 0) & (np.diff(place) == np.diff(start))
         opens, self._starts, self._stops = _merged(start, stop, touches & stored_in_turn)
@@ -88,13 +90,13 @@ class JoinedChannel:
         return samples
 
     def _without_overlaps(
-        self, blocks: Array, parts: Sequence[Placed], records: bool | None, repairs: Counter[str]
+        self, blocks: Array, parts: Sequence[Placed], repairs: Counter[str]
     ) -> tuple[Array, Array]:
         """The blocks with each sample once, and which of the given blocks only repeat an earlier one."""
         start, stop, file, place = blocks
         is_copy = np.zeros(len(start), bool)
         reached = np.maximum.accumulate(stop)
-        overlapping = np.flatnonzero(start[1:] < reached[:-1] + bool(records)) + 1
+        overlapping = np.flatnonzero(start[1:] < reached[:-1]) + 1
         if len(overlapping) == 0:
             return blocks, is_copy
         furthest = np.maximum.accumulate(np.where(stop == reached, np.arange(len(stop)), 0))
@@ -102,20 +104,23 @@ class JoinedChannel:
         for later in overlapping:
             earlier = furthest[later - 1]
             shared = int(min(stop[earlier], stop[later]) - start[later])
+            one, other = parts[file[earlier]], parts[file[later]]
+            is_inside = stop[later] <= stop[earlier]
+            # Records on one clock may overlap, so their samples are read only if one could be a copy.
+            may_differ = self.holds_records and (one is other or other.is_clocked)
             count = min(shared, _MOST_COMPARED)
-            same = np.array_equal(
+            same = (is_inside or not may_differ) and np.array_equal(
                 self._stored(file[earlier], int(place[earlier] + start[later] - start[earlier]), count),
                 self._stored(file[later], int(place[later]), count),
                 equal_nan=True,
             )
-            one, other = parts[file[earlier]], parts[file[later]]
             # A coarse clock can misplace a record by a few samples, but not by half of its length.
             misplaced = other.track.times_s is not None and 2 * shared < stop[later] - start[later]
-            if not (same or misplaced or (records and one is other)):
+            if not (same or misplaced or may_differ):
                 raise _overlap_error(one, other, int(start[later]), shared)
-            separate = bool(records) or not same
+            is_copy[later] = same and is_inside
+            separate = not is_copy[later] and (self.holds_records or not same)
             cut[later] = shared + separate
-            is_copy[later] = same and stop[later] <= stop[earlier]
             repairs["trimmed" if separate else "repeated"] += 1
         return np.array([start + cut, stop, file, place + cut])[:, start + cut < stop], is_copy
 
@@ -157,6 +162,7 @@ class JoinedSource(Source):
     ) -> None:
         self.channels = channels
         self._streams = streams
+        self.holds_records = all(each.holds_records for each in streams.values() if len(each.segments))
         self._heater = {channel: flags.sorted_by("sample") for channel, flags in heater.items() if len(flags)}
         self.tables = frozenset({"heater"} if self._heater else ())
 

@@ -70,7 +70,7 @@ class SampleReader(Reader):
         rates_hz = {number: self._rate_hz(number, tracks[number]) for number in sorted(tracks)}
         placed = number_blocks(files, rates_hz, self.records, self.join, Remarks(notes, warnings))
         repairs: Counter[str] = Counter()
-        streams = {n: JoinedChannel(placed.get(n, ()), self.records, repairs) for n in rates_hz}
+        streams = {n: JoinedChannel(placed.get(n, ()), repairs) for n in rates_hz}
         for kind, count in (+repairs).items():
             # A wider type changes no value. Every other repair reorders or drops samples.
             (notes if kind == "widened" else warnings).append(REPAIRS[kind].format(count))

@@ -34,6 +34,11 @@ class Placed:
     """What was added to the file's own sample numbers."""
 
     @property
+    def is_clocked(self) -> bool:
+        """Whether the blocks are placed by times or by a digitiser's counter."""
+        return self.track.times_s is not None or bool(self.track.tick)
+
+    @property
     def stop(self) -> int:
         return int((self.starts + self.lengths).max())
 
@@ -51,7 +56,7 @@ def in_range(marks: Array) -> bool:
 
 def number_by_clock(parts: Sequence[Placed], rates_hz: Mapping[int, float], remarks: Remarks) -> None:
     """Set the `starts` of the parts that have times or a counter. Times are counted from the earliest."""
-    clocked = [part for part in parts if part.track.times_s is not None or part.track.tick]
+    clocked = [part for part in parts if part.is_clocked]
     shifts_s = _epoch_shifts_s(clocked, remarks)
     channels = [_Blocks(group, rates_hz[n], shifts_s, remarks) for n, group in by_channel(clocked).items()]
     if len({blocks.mend_counter() for blocks in channels}) > 1:
@@ -134,13 +139,14 @@ class _Blocks:
         if self.timed:
             starts = self._from_times((starts - origin_s) * self._samples_per_mark, lengths)
         self._check_files_do_not_mingle(order, starts)
-        if self._records:
-            if np.any(np.diff(starts) < lengths[:-1]):
-                self._remarks.warnings.append(
-                    "Some records overlap in time. Each was kept whole and moved to after the one before, "
-                    "so a pulse may be in two of them."
-                )
+        if self._records and 2 * np.count_nonzero(np.diff(starts) == 0) > len(starts):
+            self._remarks.warnings.append(
+                "Most records have the same time as the one before, so the clock is too coarse or does not "
+                "run. They were moved apart in their stored order, and their times are not true ones."
+            )
             starts = clocks.kept_apart(starts, lengths)
+            for part in self._parts:
+                part.has_clock = False
         ends = np.cumsum([len(part.lengths) for part in self._parts])
         for part, own in zip(self._parts, np.split(starts[np.argsort(order)], ends[:-1]), strict=True):
             part.starts = own

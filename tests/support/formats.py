@@ -40,6 +40,13 @@ def records_of(source, channel):
     return [source.read(channel, start, stop).tolist() for start, stop in segments_of(source, channel)]
 
 
+def whole_records(source, channel):
+    """Each record of a channel, as a list, even where it overlaps another."""
+    return [
+        source.read_records(channel, n, n + 1).tolist() for n in range(len(source.record_bounds(channel)))
+    ]
+
+
 def assert_read_or_cleanly_refused(path, foreseen=True, **options):
     """`foreseen`: the message must be the parser's own, not one made from a library's exception."""
     try:

@@ -14,6 +14,7 @@ from support.formats import (
     segments_of,
     vdaq2_bytes,
     vdaq3_bytes,
+    whole_records,
 )
 
 NOISE = np.rint(np.random.default_rng(9).normal(0, 10, 6000)).astype(int)
@@ -98,7 +99,7 @@ def test_records_as_the_user_describes_them(tmp_path, monkeypatch, unit, length)
 
 @pytest.mark.parametrize("step", [0, 20, 50])
 def test_records_that_touch_or_overlap_stay_whole(tmp_path, step):
-    assert records_of(opened(tmp_path, described(step=step), **DESCRIBED), 4) == UNEVEN[::2]
+    assert whole_records(opened(tmp_path, described(step=step), **DESCRIBED), 4) == UNEVEN[::2]
 
 
 def test_records_of_one_length_with_alternating_channels_and_a_trailer(tmp_path):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from chainrun.core import InputError
-from support.formats import open_input, records_of, samples_of, segments_of, write_ljh
+from support.formats import open_input, records_of, samples_of, segments_of, whole_records, write_ljh
 
 RATE_HZ = 195_312.5
 STREAM = np.random.default_rng(4).integers(0, 2**16, 5000).astype(np.uint16)
@@ -74,7 +74,7 @@ def test_recordings(test_data, name, samples, rate_hz, gapless):
 
 def test_records_that_are_asked_for_stay_whole(tmp_path):
     source = open_input(records_at(tmp_path / "a.ljh", [0, 60, 160, 900]), records=True)
-    assert records_of(source, 1) == [STREAM[start : start + 100].tolist() for start in (0, 60, 160, 900)]
+    assert whole_records(source, 1) == [STREAM[start : start + 100].tolist() for start in (0, 60, 160, 900)]
     assert segments_of(source, 1)[-1] == [900, 1000]
     assert "overlap in time" in source.warnings[0]
 

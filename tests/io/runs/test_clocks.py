@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from chainrun.core import InputError
-from support.formats import open_input, records_of, samples_of, segments_of, write_trees
+from support.formats import open_input, records_of, samples_of, segments_of, whole_records, write_trees
 
 # At 125 Hz, each block lasts 0.8 s.
 BLOCKS = np.random.default_rng(8).integers(-999, 999, (200, 100), np.int32)
@@ -79,7 +79,7 @@ def test_files_whose_clock_restarts_are_not_mingled(tmp_path, records):
 def test_a_copy_of_a_file_of_records_is_refused(tmp_path):
     # In whole seconds, the last record of one file may share its time with the first of the next.
     source = opened(tmp_path, 10**9 + COUNT[:100], 10**9 + 99 + COUNT[:100], time_unit="1 s", records=True)
-    assert records_of(source, 0) == BLOCKS.tolist()
+    assert whole_records(source, 0) == BLOCKS.tolist()
     paths = [tmp_path / "0.root", shutil.copy(tmp_path / "0.root", tmp_path / "copy.root")]
     with pytest.raises(InputError, match="a copy of the other"):
         open_input(paths, sample_rate=125, time_unit="1 s", records=True)
