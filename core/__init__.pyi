@@ -20,6 +20,8 @@ from .model.probe import Probe as Probe
 from .model.processor import (
     Processor as Processor,
     draws as draws,
+    for_records as for_records,
+    for_streams as for_streams,
     makes_result as makes_result,
     makes_stream as makes_stream,
     makes_table as makes_table,
@@ -30,3 +32,4 @@ from .model.result import Curve as Curve, Matrix as Matrix, PassFraction as Pass
 from .model.source import ChannelInfo as ChannelInfo, Reader as Reader, Source as Source
 from .model.stream import Array as Array, Stream as Stream
 from .model.table import Table as Table
+from .model.traces import Traces as Traces

@@ -10,7 +10,7 @@ from chainrun.core.config.registry import Offer, Registry
 from chainrun.core.config.validation import build, values_of
 from chainrun.core.config.yaml_tree import YamlNode
 from chainrun.core.model.errors import ChainError
-from chainrun.core.model.processor import Processor
+from chainrun.core.model.processor import Processor, Stage
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,21 @@ def inputs_named(steps: Sequence[Step]) -> list[str]:
 
 
 def needs_of(steps: Sequence[Step]) -> list[str]:
-    return [
-        need.product.format_map(dict(step.processor))
-        for step in steps
-        for stage in step.processor.stages()
-        for need in stage.needs
-    ]
+    stages = stages_of(steps)
+    return [need.product.format_map(dict(step.processor)) for step, stage in stages for need in stage.needs]
+
+
+def works_by_record(steps: Sequence[Step]) -> bool:
+    """Return whether this is a chain for triggered records, which it is if some step cannot do without them."""
+    stages = (stage for step in steps for stage in step.processor.stages() if stage.by_record is None)
+    needs = (need.product for stage in stages for need in stage.needs if not need.optional)
+    return any(need.partition("@")[0].rpartition(".")[2] == "records" for need in needs)
+
+
+def stages_of(steps: Sequence[Step]) -> list[tuple[Step, Stage]]:
+    """Return the methods that serve this kind of chain, in order."""
+    kinds = (None, works_by_record(steps))
+    return [(step, stage) for step in steps for stage in step.processor.stages() if stage.by_record in kinds]
 
 
 def entries_of(node: YamlNode, registry: Registry) -> dict[str, Entry]:

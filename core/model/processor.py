@@ -8,7 +8,7 @@ all members by role). Any name may hold `{option}`, which stands for that option
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any, ClassVar, TypeVar
 
@@ -49,6 +49,10 @@ class Stage:
     across_channels: bool = False
     reuse: bool | None = None
     rechecks: bool = False
+    always: bool = False
+    """Whether a method that rechecks also runs when nothing is reused."""
+    by_record: bool | None = None
+    """True if it runs only in a chain for records, and False if only in one for streams."""
 
 
 def _declare(
@@ -119,13 +123,14 @@ def makes_result(
 
 
 def rechecks(
-    name: str, *, needs: Mapping[str, str] | None = None, probes: Collection[str] = ()
+    name: str, *, needs: Mapping[str, str] | None = None, probes: Collection[str] = (), always: bool = False
 ) -> Callable[[Method], Method]:
     """As `makes_result`, but the method runs only when an earlier output is reused.
 
-    It takes the result `name`, warns if the new data no longer fit it, and returns it, up to date.
+    It takes the result `name`, warns if the new data no longer fit it, and returns it, up to date. With
+    `always` it runs in every run, which suits a result that is learned from another input.
     """
-    return _declare(Kind.RESULT, (name,), needs, probes, rechecks=True)
+    return _declare(Kind.RESULT, (name,), needs, probes, rechecks=True, always=always)
 
 
 def draws(
@@ -136,6 +141,18 @@ def draws(
     It takes products as `makes_result` does, but as they stand at the end of the chain.
     """
     return _declare(Kind.PLOT, (title,), needs, probes)
+
+
+def for_streams(method: Method) -> Method:
+    """Leave this method out of a chain for triggered records. Write it above the method's other decorator."""
+    method.__dict__["stage"] = replace(method.__dict__["stage"], by_record=False)
+    return method
+
+
+def for_records(method: Method) -> Method:
+    """Leave this method out of a chain for streams. Write it above the method's other decorator."""
+    method.__dict__["stage"] = replace(method.__dict__["stage"], by_record=True)
+    return method
 
 
 class Processor(Options):
@@ -152,10 +169,13 @@ class Processor(Options):
     reuses_versions : tuple of int
         The older versions whose stored results this version can still apply. For any other, `--reuse` learns
         the step's results anew, and all that rests on them.
+    not_for_records : str
+        Why the step cannot work on triggered records, if it cannot. A chain for records is refused with it.
     """
 
     step_version: ClassVar[int] = 1
     reuses_versions: ClassVar[tuple[int, ...]] = ()
+    not_for_records: ClassVar[str] = ""
 
     @classmethod
     def stages(cls) -> tuple[Stage, ...]:

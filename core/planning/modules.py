@@ -11,26 +11,33 @@ from chainrun.core.model.errors import Status
 from chainrun.core.model.source import ChannelInfo, Source
 from chainrun.core.model.stream import Array
 
-# Two clocks are one if they drift apart by fewer samples than this over the whole run.
+# Two clocks are one if they drift apart by fewer samples than this over the whole run, or over a record.
 _MOST_SLIP = 0.5
 
 
 @dataclass(frozen=True)
 class Module:
     members: Mapping[str, ChannelInfo]
-    """By role, each with the segments that all share. There are none if it cannot be run."""
+    """By role, each with the segments that all share. There are none if it cannot be run.
+
+    Triggered records keep their own segments, since the steps pair them."""
     status: Status = Status.GOOD
     remark: str = ""
     """Why it cannot be run, or else what the gaps in its members cost."""
 
     @classmethod
-    def of(cls, channels: Mapping[str, int], input: str, source: Source) -> "Module":
+    def of(cls, channels: Mapping[str, int], input: str, source: Source, by_record: bool) -> "Module":
         nothing = np.empty((0, 2), np.int64)
         own = {
             role: source.channels.get(n, ChannelInfo(n, math.nan, nothing)) for role, n in channels.items()
         }
+        status, remark = _refusal(own, input, by_record)
+        if not status and by_record and (source.holds_records or next(iter(own.values())).looks_like_records):
+            return cls(own)
         shared = reduce(shared_segments, (info.segments for info in own.values()))
-        status, remark = _refusal(own, input, shared)
+        if not status and len(shared) == 0:
+            names = " and ".join(_named(*each) for each in own.items())
+            status, remark = Status.NO_DATA, f"in the input '{input}', {names} are never recorded at the same time"
         members = {role: replace(info, segments=nothing if status else shared) for role, info in own.items()}
         return cls(members, status, remark or _loss(own, input, int(np.diff(shared).sum())))
 
@@ -51,7 +58,7 @@ def _named(role: str, info: ChannelInfo) -> str:
     return f"'{role}' (channel {info.number})"
 
 
-def _refusal(own: Mapping[str, ChannelInfo], input: str, shared: Array) -> tuple[Status, str]:
+def _refusal(own: Mapping[str, ChannelInfo], input: str, by_record: bool) -> tuple[Status, str]:
     first = next(iter(own.items()))
     for role, info in own.items():
         if not info.recorded_samples:
@@ -59,14 +66,12 @@ def _refusal(own: Mapping[str, ChannelInfo], input: str, shared: Array) -> tuple
                 Status.NO_DATA,
                 f"the input '{input}' has no samples of {_named(role, info)}. Check `modules`",
             )
-        if abs(info.rate_hz / first[1].rate_hz - 1) * np.ptp(info.segments) > _MOST_SLIP:
+        in_step = np.diff(info.segments).max() if by_record else np.ptp(info.segments)
+        if abs(info.rate_hz / first[1].rate_hz - 1) * in_step > _MOST_SLIP:
             return Status.FAILED, (
                 f"in the input '{input}', {_named(*first)} is sampled at {first[1].rate_hz:.12g} Hz but "
                 f"{_named(role, info)} at {info.rate_hz:.12g} Hz. A module needs one rate: resample one"
             )
-    if len(shared) == 0:
-        names = " and ".join(_named(*each) for each in own.items())
-        return Status.NO_DATA, f"in the input '{input}', {names} are never recorded at the same time"
     return Status.GOOD, ""
 
 

@@ -129,7 +129,7 @@ def make_plan(
     nodes = tuple(wiring.nodes)
     chosen = _choose_channels(chain, sources[main], main, channels)
     modules = {
-        (input, first): Module.of(chain.modules[first], input, source)
+        (input, first): Module.of(chain.modules[first], input, source, wiring.by_record)
         for input, source in sources.items()
         for first in chosen
         if chain.modules

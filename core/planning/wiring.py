@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from chainrun.core.config.chain import Chain, Step
+from chainrun.core.config.steps import stages_of, works_by_record
 from chainrun.core.model.errors import ChainError, did_you_mean
 from chainrun.core.model.processor import Kind, Need, Processor, Stage
 from chainrun.core.model.source import Source
@@ -29,6 +30,15 @@ def where_written(step: Step) -> str:
     return f"{step.place}: {step.name}" if step.place else step.name
 
 
+def _check_takes_records(step: Step) -> None:
+    reason = step.processor.not_for_records
+    if reason or {stage.by_record for stage in step.processor.stages()} == {False}:
+        raise ChainError(
+            f"{where_written(step)} needs 'stream', which a chain for triggered records does not have. "
+            f"{reason or 'It is for streams.'} Remove the step."
+        )
+
+
 class Wiring:
     """Builds nodes on demand, so a stage exists on a second input, or a partner, only if it is needed."""
 
@@ -36,15 +46,12 @@ class Wiring:
         self, chain: Chain, sources: Mapping[str, Source], main: str, providers: Providers, rechecks: bool
     ) -> None:
         self.chain, self.sources, self.main, self.providers = chain, sources, main, providers
-        stages = [
-            (step, stage)
-            for step in chain.steps
-            for stage in step.processor.stages()
-            if rechecks or not stage.rechecks
-        ]
+        self.by_record = works_by_record(chain.steps)
+        stages = stages_of(chain.steps)
+        for step in chain.steps if self.by_record else ():
+            _check_takes_records(step)
+        stages = [(step, stage) for step, stage in stages if rechecks or stage.always or not stage.rechecks]
         self.stages = sorted(stages, key=lambda pair: pair[1].kind is Kind.PLOT)
-        needs = [need for _, stage in stages for need in stage.needs if not need.optional]
-        self.by_record = any(need.product.partition("@")[0].rpartition(".")[2] == RECORDS for need in needs)
         self.nodes: list[Node] = []
         self._built: dict[tuple[int, str, str], Node] = {}
 

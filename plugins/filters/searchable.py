@@ -5,8 +5,9 @@ from itertools import islice
 import numpy as np
 
 from chainrun.core import Array, ChannelError, Probe, Stream
+from chainrun.plugins.detector.template import rise_points
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
-from chainrun.plugins.pulse.outline import FEWEST_PULSES, common_pulse, rise_points
+from chainrun.plugins.pulse.outline import FEWEST_PULSES, common_pulse
 
 # Longer segments lose little at their ends, and have room for the noise.
 _RECORD_WINDOWS = 16

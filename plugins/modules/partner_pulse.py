@@ -1,46 +1,61 @@
-"""A partner's pulse, from its windows at the first channel's pulses. No single one needs to show.
+"""A partner's pulse, from its traces at the first channel's pulses. No single one of them needs to show."""
 
-Rows come from `Member.aligned`, in order of the first channel's heights.
-"""
-
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chainrun.core import Array
+from chainrun.core import Array, Traces
+from chainrun.plugins.detector.fit import Fit
+from chainrun.plugins.detector.noise_model import NoiseModel
+from chainrun.plugins.detector.scan import DISCOVERY_SIGMAS, PulseScan
+from chainrun.plugins.detector.template import Template
+from chainrun.plugins.detector.template_fit import fit_template, knot_spacing
 from chainrun.plugins.dsp import peaks
-from chainrun.plugins.dsp.averaging import denoised, finish_shape, trace_extent
-from chainrun.plugins.dsp.filter_design import noise_sigma
 from chainrun.plugins.dsp.robust import mad_sigma
-from chainrun.plugins.dsp.spectrum import tapered_spectra
-from chainrun.plugins.noise.pile_up import pulse_heights
+from chainrun.plugins.modules.course import Scanned
 from chainrun.plugins.pulse.shape_model import SmoothPulse, fit_pulse
 
-# Noise reaches this in under one search in a thousand, over all delays and decay times.
-_SIGNIFICANCE = 5.5
-# Each round weighs and rejects windows by the pulse that the last one found.
+# Each round weighs and rejects rows by the pulse that the last one found.
 _ROUNDS = 3
-# A window is compared with at least this many of like height.
+# A row is compared with at least this many of like height.
 _FEWEST_NEIGHBOURS = 15
 # Neighbours are so many that their summed signal has about this many sigmas.
 _SIGMAS_OF_NEIGHBOURS = 5.0
 # Pulses over this many sigmas count alike: larger ones have less noise, but are less like those at threshold.
 _AMPLE_SIGMAS = 1000.0
-# Loses about 1% of clean windows. The second number keeps the limit above the noise's own chi-square.
+# Loses about 1% of clean rows. The second number keeps the limit above the noise's own chi-square.
 _OUTLIER_SIGMAS, _LEAST_SPREAD = 3.0, 0.1
-# A plain mean is kept if its noise is under this share of its peak, and of its signal after the filter.
-_NEGLIGIBLE_NOISE = 0.005
+# A free spline has up to this many more parameters than the smooth pulse. By Akaike's criterion it must lower
+# the chi-square by twice that.
+_SPLINE_PARAMETERS = 50
+# The spline is fitted to this many partial means, whose scatter shows it the noise.
+_PARTIAL_MEANS = 16
+# The smooth fit whitens hundreds of trial pulses, each at a cost of the square of this order.
+_LONGEST_ORDER = 1024
+# This fraction of the rows at either end may lie too far from the others to be aligned with them.
+_STRAY = 0.05
 
 
 @dataclass(frozen=True)
 class PartnerPulse:
-    shape: Array
-    """Positive, with a peak of 1, on the samples of the first channel's template."""
+    template: Template
     height: float
     """With its sign, for a height of 1 in the first channel."""
+    delay: float
+    """In samples, from the middle of the first channel's rise to the middle of its own."""
     snr: float
     """Of the mean."""
     count: int
+
+    @property
+    def polarity(self) -> int:
+        return 1 if self.height > 0 else -1
+
+    def scanned(self, traces: Traces, heights: Array, noise: NoiseModel) -> Scanned:
+        """Filter the partner's traces at the first channel's pulses of these heights."""
+        own = replace(traces, samples=self.polarity * traces.samples, times=traces.times + self.delay)
+        return Scanned.of(own, heights * abs(self.height), self.template, noise)
 
 
 @dataclass(frozen=True)
@@ -50,47 +65,67 @@ class _Match:
     snr: float
     height: float
     pulse: SmoothPulse
-    peak: int
+    start: int
+    shape: Array
 
 
-def partner_pulse(rows: Array, heights: Array, noise: Array, window: int) -> PartnerPulse | None:
-    """None if the mean of the rows shows no pulse. `noise` is the partner's spectrum."""
-    is_whole = np.isfinite(rows).all(axis=1)
-    if not is_whole.any():
+def partner_pulse(traces: Traces, heights: Array, noise: NoiseModel) -> PartnerPulse | None:
+    """Return the partner's pulse, or None if the mean of its traces shows none.
+
+    `heights` and `traces.times` are those of the first channel's pulses.
+    """
+    order = np.argsort(heights, kind="stable")
+    traces, heights, found = traces.where(order), heights[order], None
+    for _ in range(_ROUNDS):
+        if (better := _averaged(traces, heights, noise)) is None:
+            break
+        # If the two clocks drift apart, the mean is smeared until the rows follow the drift.
+        if not (course := (found := better).scanned(traces, heights, noise).course()).varies:
+            break
+        signs, delays = course.at(traces.starts)
+        traces = replace(traces, samples=traces.samples * signs[:, None, None], times=traces.times + delays)
+    return found
+
+
+def _averaged(traces: Traces, heights: Array, noise: NoiseModel) -> PartnerPulse | None:
+    rows, before = _aligned(traces)
+    if not (is_whole := np.isfinite(rows).all(axis=1)).any():
         return None
     rows, heights = rows[is_whole], heights[is_whole]
-    middles = rows[:, window // 4 :][:, :window]
-    whitened = tapered_spectra(middles)[:, 1:] / np.sqrt(noise[1:])
-    # At first the signal is taken to follow the height, but so that no few muons outweigh the rest.
-    weights = np.minimum(heights, np.quantile(heights, 0.9)) * _agree(whitened)
+    noise = noise.shortened(min(rows.shape[1] // 2, _LONGEST_ORDER) + 1)
+    weighed, search = noise.weighed(noise.levelled(rows)), _Search(noise, rows.shape[1], before)
+    powers = np.vecdot(rows, weighed)
+    # At first the signal is taken to follow the height. The cap keeps a few muons from deciding the result.
+    weights = np.minimum(heights, np.quantile(heights, 0.9)) * _agree(powers)
     for _ in range(_ROUNDS):
         weights = weights / (weights @ heights)
-        mean_noise = noise * (weights @ weights)
-        match = _best_match(weights @ middles, mean_noise)
-        if match.snr < _SIGNIFICANCE:
+        if (match := search.best(weights @ weighed, float(np.linalg.norm(weights)))).snr < DISCOVERY_SIGMAS:
             return None
-        seen, errors = pulse_heights(middles, noise, _rough_shape(match.pulse, window))
-        neighbours = round(len(rows) * (_SIGMAS_OF_NEIGHBOURS / match.snr) ** 2)
+        sigma, mean = noise.sigma(match.shape), weights @ rows
+        yields = weighed @ match.shape * sigma**2 / match.height / heights
         # Alphas give less light than gammas. The neighbours in height show what to expect, with little noise.
-        expected = heights * np.maximum(
-            _running_median(seen[:, match.peak] / match.height / heights, neighbours), 0
-        )
-        if not expected.any():
+        neighbours = round(len(rows) * (_SIGMAS_OF_NEIGHBOURS / match.snr) ** 2)
+        if not (expected := heights * np.maximum(_running_median(yields, neighbours), 0)).any():
             break
-        agree = _agree(whitened - expected[:, None] * (weights @ whitened))
-        sigmas = expected * abs(match.height) / errors[match.peak]
-        weights = agree * expected / (1 + (sigmas / _AMPLE_SIGMAS) ** 2)
+        agree = _agree(powers - 2 * expected * (weighed @ mean) + expected**2 * (weights @ weighed @ mean))
+        weights = agree * expected / (1 + (expected * match.height / sigma / _AMPLE_SIGMAS) ** 2)
     weights = weights / (weights @ heights)
-    mean_noise, sign = noise * (weights @ weights), np.sign(match.height)
-    match = _best_match(weights @ middles, mean_noise)
-    raw_share = noise_sigma(mean_noise, window) / abs(match.height)
-    if max(raw_share, window / match.snr**2) < _NEGLIGIBLE_NOISE:
-        trace = _plain(sign * rows, heights, weights, window)
-    else:
-        trace = _modelled(sign * weights @ rows, mean_noise, match, window)
-    top = int(np.clip(trace.argmax(), peaks.HALF_WIDTH, None))
-    height = float(peaks.refine(trace[None, top - peaks.HALF_WIDTH : top + peaks.HALF_WIDTH + 1])[1][0])
-    return PartnerPulse(trace / height, float(sign) * height, match.snr, int(np.count_nonzero(weights)))
+    match = search.best(weights @ weighed, float(np.linalg.norm(weights)))
+    sign = math.copysign(1, match.height)
+    template, fit = _shape(sign * rows, heights, weights, noise, match)
+    snr = float(fit["size"][0] / fit.error("size")[0] / np.linalg.norm(weights))
+    return PartnerPulse(template, sign * fit["size"][0], fit["time"][0] - before, snr, np.count_nonzero(weights))
+
+
+def _aligned(traces: Traces) -> tuple[Array, int]:
+    """Return the rows, read between their samples so that every event lies at one index, and that index."""
+    if len(traces) == 0:
+        return traces.rows, 0
+    margin = peaks.HALF_WIDTH + 1
+    before = math.floor(np.quantile(traces.times, _STRAY, method="lower")) - margin
+    after = traces.length - math.ceil(np.quantile(traces.times, 1 - _STRAY, method="higher")) - margin
+    near = traces.around(before + peaks.HALF_WIDTH, before + after + 2 * peaks.HALF_WIDTH)
+    return peaks.read_later(near.rows - near.rows[:, :1], near.times - before - peaks.HALF_WIDTH), before
 
 
 def _running_median(values: Array, count: int) -> Array:
@@ -101,50 +136,56 @@ def _running_median(values: Array, count: int) -> Array:
     )
 
 
-def _agree(residuals: Array) -> Array:
-    """Which rows leave no more than their neighbours do."""
-    logs = np.log(np.sum(np.abs(residuals) ** 2, axis=1) + np.finfo(float).tiny)
+def _agree(chi2: Array) -> Array:
+    """Return which rows leave no more than their neighbours in height do."""
+    logs = np.log(np.maximum(chi2, np.finfo(float).tiny))
     excess = logs - _running_median(logs, 2 * _FEWEST_NEIGHBOURS)
     return np.asarray(excess <= _OUTLIER_SIGMAS * max(float(mad_sigma(excess)), _LEAST_SPREAD))
 
 
-def _rough_shape(pulse: SmoothPulse, window: int) -> Array:
-    values = pulse(np.arange(window) - window // 2 + pulse.peak)
-    return np.asarray(values / values.max())
+class _Search:
+    """Tries pulses of either sign, with decay times from a sample to half a row, near the index `middle`."""
+
+    def __init__(self, noise: NoiseModel, length: int, middle: int) -> None:
+        self._starts = slice(max(middle - length // 4, middle // 8 + 1), middle + length // 4)
+        self._scans = []
+        for decay in 2.0 ** np.arange(max(np.log2(length / 2), 1)):
+            shape = (pulse := SmoothPulse(decay / 4, decay))(np.arange(length))
+            self._scans.append((pulse, PulseScan.of_shape(shape / shape.max(), shape, noise)))
+
+    def best(self, weighed: Array, scale: float) -> _Match:
+        """`weighed` is C⁻¹ times a mean, whose noise is `scale` times that of a row."""
+        found = []
+        for pulse, scan in self._scans:
+            heights, errors = scan.overlaps(weighed[None])[0] / scan.variances, scale / np.sqrt(scan.variances)
+            place = self._starts.start + int(np.abs(heights / errors)[self._starts].argmax())
+            found.append(_Match(abs(heights / errors)[place], heights[place], pulse, place - 1, scan.pulse(place)))
+        return max(found, key=lambda match: match.snr)
 
 
-def _best_match(mean: Array, noise: Array) -> _Match:
-    """Of either sign, with decay times from a sample to an eighth of the window, near the middle."""
-    window, found = len(mean), []
-    middle = slice(window // 2 - window // 4, window // 2 + window // 4)
-    for decay in 2.0 ** np.arange(max(np.log2(window / 4), 1)):
-        pulse = SmoothPulse(decay / 4, decay)
-        (seen,), errors = pulse_heights(mean[None], noise, _rough_shape(pulse, window))
-        peak = middle.start + int(np.abs(seen / errors)[middle].argmax())
-        found.append(_Match(abs(seen[peak] / errors[peak]), float(seen[peak]), pulse, peak))
-    return max(found, key=lambda match: match.snr)
+def _shape(rows: Array, heights: Array, weights: Array, noise: NoiseModel, match: _Match) -> tuple[Template, Fit]:
+    """Return the template of the weighted mean of positive pulses, and its fit to that mean.
 
+    A smooth pulse keeps the noise of a faint mean out of the template. A clear mean is worth a free spline.
+    """
+    mean, times, scale = weights @ rows, np.arange(rows.shape[1]) - match.start, np.linalg.norm(weights)
+    level = noise.baseline_filter(len(mean))
 
-def _plain(rows: Array, heights: Array, weights: Array, window: int) -> Array:
-    mean = weights @ rows
-    # Flipping every other window cancels the signal, and leaves noise like that of the mean.
-    flipped = weights * np.resize([1.0, -1.0], len(weights))
-    noise = flipped @ rows - (flipped @ heights) * mean
-    baseline = slice(window // 8, window // 2)
-    mean = denoised(mean - mean[baseline].mean(), noise - noise[baseline].mean())
-    delay, shape = int(mean.argmax()) - window // 4 - window // 2, finish_shape(mean, window)
-    return np.asarray(mean.max() * shape.take(np.arange(len(shape)) - delay, mode="clip"))
+    def fitted(template: Template, time: float) -> Fit:
+        return Fit.of_pulse(Traces(mean[None, None], np.zeros(1, int), np.array([time])), template, noise)
 
-
-def _modelled(mean: Array, noise: Array, match: _Match, window: int) -> Array:
-    first = int(np.clip(round(match.peak - match.pulse.peak) - window // 2, -(window // 4), window // 4))
-    centred = mean[window // 4 + first :][:window]
-    pulse, onset = fit_pulse(centred, noise, match.pulse)
-    data, model = (
-        tapered_spectra(each)[1:] / np.sqrt(noise[1:])
-        for each in (centred, pulse(np.arange(window) - window // 2 - onset))
-    )
-    before, after = trace_extent(window)
-    return np.asarray(
-        pulse(np.arange(-before, after) - first - onset) * (np.vdot(model, data) / np.vdot(model, model)).real
-    )
+    pulse, onset = fit_pulse(mean, times, lambda x: noise.whitened(x - x @ level) / scale, match.pulse)
+    step = min(pulse.peak / 16, 1)
+    smooth = Template(pulse(np.arange(times[0], times[-1], step) - onset), step)
+    fit = fitted(smooth, smooth.middle)
+    if fit.chi2[0] / scale**2 - fit.degrees < _SPLINE_PARAMETERS:
+        return smooth, fit
+    parts = np.arange(np.count_nonzero(weights)) % _PARTIAL_MEANS
+    shares = np.zeros((parts.max() + 1, len(weights)))
+    shares[parts, np.flatnonzero(weights)] = weights[weights > 0]
+    sizes, arrivals = shares @ heights * fit["size"], np.full(len(shares), fit["time"][0])
+    spacing = max(knot_spacing(smooth, match.snr), 1)
+    spline = fit_template(shares @ rows, sizes, arrivals, smooth, noise, spacing)
+    better = fitted(spline, fit["time"][0])
+    is_worthwhile = (fit.chi2[0] - better.chi2[0]) / scale**2 > 2 * _SPLINE_PARAMETERS
+    return (spline, better) if is_worthwhile else (smooth, fit)

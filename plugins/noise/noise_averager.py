@@ -1,6 +1,7 @@
 """Learns a channel's noise power spectrum."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,8 @@ from chainrun.core import (
     makes_result,
     rechecks,
 )
+from chainrun.plugins.detector.noise_estimate import model_of_spectrum
+from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.dsp.curves import check_step, density, spectrum_curve
 from chainrun.plugins.dsp.filter_design import noise_sigma, pulse_spectrum
 from chainrun.plugins.dsp.intervals import union
@@ -106,6 +109,11 @@ class NoiseSpectrum(Result):
         longest = longest[(lengths >= 2 * self.window) & (np.cumsum(lengths) - lengths < enough)]
         chosen = np.sort(longest).tolist()
         return [stream.around(starts[i], 0, stops[i] - starts[i] - 1).samples for i in chosen]
+
+    @cached_property
+    def model(self) -> NoiseModel:
+        """The same noise, in the form that `Fit` takes."""
+        return model_of_spectrum(self.power, self.window)
 
     @property
     def sigma(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -23,6 +24,8 @@ from chainrun.core import (
     Table,
     makes_result,
 )
+from chainrun.plugins.detector.isolated import is_heater_pulse
+from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.averaging import crossing, finish_shape, mean_shape
 from chainrun.plugins.dsp.curves import check_step, time_curve
 from chainrun.plugins.dsp.intervals import covered
@@ -54,6 +57,11 @@ class PulseShape(Result):
     count: int = 0
     partners: Mapping[str, Array] = field(default_factory=dict)
     """By role, what the other sensors of a joint filter record meanwhile, in their own units and signs."""
+
+    @cached_property
+    def template(self) -> Template:
+        """The same pulse as a function of continuous time."""
+        return Template(self.shape)
 
     @property
     def middle_of_rise(self) -> float:
@@ -179,7 +187,7 @@ class AveragePulser(Processor):
                 spoiled |= covered(peaks, bad["start"] - window, bad["stop"] + window)
             if heater and candidates:
                 flags = heater.read(span.widened(window, window))["sample"]
-                spoiled |= covered(peaks, flags - window // 8, flags + window // 4)
+                spoiled |= is_heater_pulse(peaks, flags, window)
             for candidate, is_spoiled in zip(candidates, spoiled, strict=True):
                 if not is_spoiled and candidate.sign * sign >= 0:
                     energy_kev = candidate.height * kev_per_unit

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainrun.core import Array, Probe, Stream, Table
+from chainrun.plugins.detector.isolated import isolated_peaks
+from chainrun.plugins.detector.scan import DISCOVERY_SIGMAS
 from chainrun.plugins.dsp.averaging import finish_shape, trace_extent
-from chainrun.plugins.dsp.intervals import is_largest_within, pairs_within, union
+from chainrun.plugins.dsp.intervals import pairs_within, union
 from chainrun.plugins.dsp.robust import mad_sigma
 from chainrun.plugins.dsp.spectrum import hann, tapered_spectra
 from chainrun.plugins.pulse.shape_model import SmoothPulse, fit_pulse
@@ -25,8 +27,6 @@ _CELLS_A_DECAY = 16
 _DECAYS_A_TRACE = 48
 # The fewest traces' worth of noise whose median is a spectrum.
 _FEWEST_TRACES = 6
-# In sigmas. Gaussian noise passes this less than once in a whole search.
-_PULSE_SIGMAS = 5.5
 # Fewer may be knocks. They must also be this many times those of the other sign, as bursts give both.
 _FEWEST_PULSES, _SIGN_RATIO = 5, 3
 # Enough to average, and a bound on the time that long traces take.
@@ -177,10 +177,8 @@ class _Search:
             filtered = Stream(half - 1, oaconvolve(piece, kernel, "valid"))
             if not (sigma := float(mad_sigma(filtered.samples[:: max(length // 512, 1)]))) > 0:
                 continue
-            peaks = [filtered.peaks(sign * _PULSE_SIGMAS * sigma) for sign in (1, -1)]
-            onsets, heights = map(np.concatenate, zip(*peaks, strict=True))
+            onsets, heights = isolated_peaks(filtered, DISCOVERY_SIGMAS * sigma, 2 * length // _DECAYS_A_TRACE)
             rows = Table(piece=np.full(len(onsets), index), onset=onsets, height=heights, snr=heights / sigma)
-            rows = rows.sorted_by("onset")
             parts.append(_without_lobes(rows, oaconvolve(shape, kernel), length))
         return cls(pieces, pulse, length, noise, Table.concat(parts)) if parts else None
 
@@ -203,7 +201,12 @@ class _Search:
             near = (found["piece"] == piece) & (delays != 0) & (np.abs(delays) < self.length)
             for delay, height in zip(delays[near].tolist(), found["height"][near], strict=True):
                 mean -= weight * height * shape[2 * self.length + lags - delay]
-        return fit_pulse(mean, self.noise * (weights @ weights), self.pulse)[0], len(chosen)
+        scales = np.sqrt(2 / (self.noise[1:] * (weights @ weights)))
+
+        def whitened(values: Array) -> Array:
+            return np.asarray((tapered_spectra(values)[1:] * scales).view(float))
+
+        return fit_pulse(mean, lags, whitened, self.pulse)[0], len(chosen)
 
 
 def _median_spectrum(pieces: list[Array], length: int) -> Array:
@@ -216,8 +219,6 @@ def _median_spectrum(pieces: list[Array], length: int) -> Array:
 
 def _without_lobes(peaks: Table, response: Array, length: int) -> Table:
     """The peaks that are not within twice the lobes of a larger one."""
-    sizes, onsets = np.abs(peaks["height"]), peaks["onset"]
-    peaks = peaks.where(is_largest_within(onsets, sizes, 2 * length // _DECAYS_A_TRACE))
     sizes, onsets = np.abs(peaks["height"]), peaks["onset"]
     lobes = np.abs(response)
     lobes = np.maximum(lobes[length:][: length - 1], lobes[length::-1][: length - 1])

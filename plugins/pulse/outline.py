@@ -3,9 +3,8 @@
 import numpy as np
 
 from chainrun.core import Array
+from chainrun.plugins.detector.scan import DISCOVERY_SIGMAS
 
-# In errors of the mean. Noise alone does not reach it anywhere in a long record.
-_SIGNIFICANCE = 5.5
 # Fewer cannot show that they agree.
 FEWEST_PULSES = 3
 
@@ -36,21 +35,10 @@ def _shared(rows: Array) -> tuple[int, Array] | None:
     shape -= np.median(shape[: int(np.argmax(shape > shape[peak] / 2)) // 2 + 1])
     # A few records must agree closely; of many, a small share may hold all the pulses.
     agree = any(
-        polarity * each[:, peak].mean() > _SIGNIFICANCE * each[:, peak].std() / np.sqrt(len(each))
+        polarity * each[:, peak].mean() > DISCOVERY_SIGMAS * each[:, peak].std() / np.sqrt(len(each))
         for each in (rows, alike[: len(alike) * (2 * len(alike) > len(rows))])
         if len(each) >= FEWEST_PULSES
     )
     return (polarity, shape / shape[peak]) if agree and shape[peak] > 0 else None
 
 
-def rise_points(shape: Array) -> tuple[float, float, float]:
-    """Where a pulse of height 1 passes 10%, 50% and 90%, between samples, on the rise to its peak."""
-    top = int(np.argmax(shape >= 0.9))
-
-    def passes(level: float) -> float:
-        below = np.flatnonzero(shape[:top] < level)
-        if len(below) == 0:
-            return 0.0
-        return float(below[-1] + (level - shape[below[-1]]) / (shape[below[-1] + 1] - shape[below[-1]]))
-
-    return passes(0.1), passes(0.5), passes(0.9)

@@ -1,15 +1,15 @@
-"""A smooth pulse shape, fitted to a noisy average by the noise's own spectrum.
+"""A smooth pulse shape, fitted to a noisy average and weighted by the noise.
 
 A plain average of faint pulses keeps noise and lines, which a filter would then match. Times are in samples
 from the onset.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from chainrun.core import Array
-from chainrun.plugins.dsp.spectrum import tapered_spectra
 
 # Of the time since the onset. They follow a second decay or an undershoot, and are too few to follow noise.
 _KNOTS_AN_OCTAVE = 2
@@ -46,14 +46,14 @@ class SmoothPulse:
         return float(self.rise * np.log1p(self.power * self.decay / self.rise))
 
 
-def fit_pulse(mean: Array, noise: Array, start: SmoothPulse) -> tuple[SmoothPulse, float]:
-    """The pulse that begins near the middle of `mean`, and how long after it. `noise` is that of `mean`."""
+def fit_pulse(
+    mean: Array, times: Array, whitened: Callable[[Array], Array], start: SmoothPulse
+) -> tuple[SmoothPulse, float]:
+    """Return the pulse that begins near time zero in `mean`, and the time at which it begins.
+
+    `whitened` takes out the baseline, and turns the noise of `mean` into white noise with a variance of 1.
+    """
     from scipy.optimize import least_squares
-
-    times, weights = np.arange(len(mean)) - len(mean) // 2, np.sqrt(2 / noise[1:])
-
-    def whitened(values: Array) -> Array:
-        return np.asarray((tapered_spectra(values)[..., 1:] * weights).view(float))
 
     def pulse(free: Array) -> SmoothPulse:
         return SmoothPulse(*np.exp(free[1:]).tolist())
@@ -69,7 +69,7 @@ def fit_pulse(mean: Array, noise: Array, start: SmoothPulse) -> tuple[SmoothPuls
     best = least_squares(residuals, first, bounds=(low, high), xtol=1e-3, ftol=1e-5, max_nfev=40)
     plain, onset = pulse(best.x), float(best.x[0] * start.peak)
 
-    knots = _knots(plain, 0.4 * len(mean))
+    knots = _knots(plain, 0.8 * (times[-1] + 1))
     count = len(knots) - 10
     bumps = (replace(plain, knots=knots, weights=row)(times - onset) for row in np.eye(count))
     bare = plain(times - onset)

@@ -1,4 +1,4 @@
 """Triggered records, each fitted whole: their noise, template, least-squares fit and flags.
 
-It uses `dsp`, `report` and `pulse`.
+It uses `dsp`, `report`, `detector` and `pulse`.
 """

@@ -1,5 +1,6 @@
 """The fit of a whole record: amplitude, arrival time and baseline, weighted by the noise's covariance.
 
+It gives what `Fit.of_pulse` gives, many times faster.
 The template at all arrival times spans only a few dimensions. So one matrix product reduces a record to a
 few coordinates, and the search for the best time is made among those.
 """
@@ -11,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainrun.core import Array, Result
-from chainrun.plugins.records.noise_model import NoiseModel
-from chainrun.plugins.records.template import Template
+from chainrun.plugins.detector.noise_model import NoiseModel
+from chainrun.plugins.detector.template import Template
 
 # With a parabola between them, the amplitude is right to about 1e-4.
 _TIMES_A_RISE = 20
@@ -25,7 +26,7 @@ _LEFT_OUT = 1e-4
 
 
 @dataclass(frozen=True)
-class Fit:
+class RecordFits:
     """One entry, or row, for each record."""
 
     amplitude: Array
@@ -87,7 +88,7 @@ class RecordModel(Result):
         steps = np.linalg.norm(np.diff(self.coordinates, axis=0), axis=1)
         return float((self.times[1] - self.times[0]) / steps.mean())
 
-    def fit(self, rows: Array, threshold: float) -> Fit:
+    def fit(self, rows: Array, threshold: float) -> RecordFits:
         """A record with no pulse over `threshold` sigmas is fitted at the usual time, to be unbiased."""
         measured = (rows @ self.filters.T).astype(float)
         found, baseline = measured[:, :-1], measured[:, -1]
@@ -112,7 +113,7 @@ class RecordModel(Result):
         along = _unit(pulse)
         directions = np.stack([along, _unit(slope - np.vecdot(slope, along)[:, None] * along)], axis=1)
         arrival = self.times[best] + offset * (self.times[1] - self.times[0])
-        return Fit(amplitude, arrival, empty, self.noise.chi2(residual), residual, directions, found - fitted)
+        return RecordFits(amplitude, arrival, empty, self.noise.chi2(residual), residual, directions, found - fitted)
 
 
 def _unit(vectors: Array) -> Array:

@@ -1,21 +1,22 @@
 """Decides where in an input the noise of records is measured, and says what that costs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from chainrun.core import Array, Channel, ChannelError, Records, Status
-from chainrun.plugins.records.noise_model import filtered_variance
-from chainrun.plugins.records.quiet_rows import Quiet, leans, quiet_rows
-from chainrun.plugins.records.results import Outline, RecordNoise
-from chainrun.plugins.records.template import Template
+from chainrun.plugins.detector.fit import Fit
+from chainrun.plugins.detector.noise_estimate import filtered_variance
+from chainrun.plugins.dsp.robust import mad_sigma
+from chainrun.plugins.records.quiet_rows import FEWEST_WHOLE_ROWS, Quiet, leans, quiet_rows
+from chainrun.plugins.records.outline import Outline
+from chainrun.plugins.records.record_noise import RecordNoise
+from chainrun.plugins.detector.template import Template
 
 # Gives sigma to about 1%, in a second or so.
 _MOST_ROWS, _MOST_SAMPLES, _ENOUGH_ROWS = 2000, 2**22, 100
-# With fewer whole rows, the starts of all the others say more.
-_FEWEST_EMPTY = 20
 # Well clear of noise, even where the starts of the records show only part of it.
 _SURELY_A_PULSE_SIGMAS = 8.0
-# Two runs of one detector agree to about this share, besides their statistical errors.
-_NOISE_AGREEMENT = 0.1
 # Shorter rows show no spectrum.
 _SHORTEST_ROW = 8
 
@@ -24,82 +25,90 @@ def rows_to_sample(length: int) -> int:
     return min(_MOST_ROWS, max(_MOST_SAMPLES // length, _ENOUGH_ROWS))
 
 
-def measure_noise(channel: Channel, records: Records, data: Records, outline: Outline) -> RecordNoise:
-    """From rows that hold no pulse if there are enough, and else from the samples before the pulses."""
-    template, name = Template(outline.shape), records.input
-    length = min(len(outline.shape), records.longest_segment)
-    rows, lead = _positive_rows(records, length, outline), min(outline.lead, length)
+def noise_rows(records: Records, length: int) -> Array:
+    """Return rows from all over an input that may hold noise, as long as the records of the data if it can."""
+    length = min(length, records.longest_segment)
+    return records.sample(rows_to_sample(length), length).astype(float)
+
+
+def find_quiet(rows: Array, outline: Outline, name: str) -> Quiet:
+    """Take the rows that hold no pulse if there are enough, and else the samples before the pulses.
+
+    `name` says in a message where the rows are from.
+    """
+    rows, template, lead = outline.polarity * rows, Template(outline.shape), min(outline.lead, rows.shape[1])
     starts = quiet_rows(rows[:, :lead], template, outline.shape) if lead >= _SHORTEST_ROW else None
-    quiet = _whole_rows(rows, starts, template, outline) if length > lead else starts
-    if quiet is not None:
-        channel.note(
-            f"Took the noise from {len(quiet.rows)} rows of {length} samples of '{name}' with no pulse."
-        )
-    elif (quiet := starts) is None:
+    quiet = _whole_rows(rows, starts, template, outline) if rows.shape[1] > lead else starts
+    if quiet is None and (quiet := starts) is None:
         raise ChannelError(
-            f"'{name}' has too little noise to measure: too few of {len(rows)} rows are quiet, whole or in "
+            f"{name} has too little noise to measure: too few of {len(rows)} rows are quiet, whole or in "
             f"the {lead} samples before the pulse. Give noise records or a stream with --input noise=PATH",
             Status.TOO_FEW_QUIET_WINDOWS,
         )
+    return quiet
+
+
+def record_noise(channel: Channel, rows: Array, quiet: Quiet, outline: Outline, name: str) -> RecordNoise:
+    """Model the quiet part of the rows, and say what it lacks."""
     count, seen = quiet.rows.shape
-    if seen < len(outline.shape):
-        where = "samples of each record" if seen == length else "samples before the trigger"
+    if seen == rows.shape[1]:
+        channel.note(f"Took the noise from {count} rows of {seen} samples of {name} with no pulse.")
+    if seen == len(outline.shape):
+        quiet = quiet.resolved(outline.shape)
+    else:
+        where = "samples of each record" if seen == rows.shape[1] else "samples before the trigger"
         channel.warn(
-            f"The noise comes from the {seen} {where} of '{name}', so what is slower than "
+            f"The noise comes from the {seen} {where} of {name}, so what is slower than "
             f"{channel.rate_hz / seen:.3g} Hz is not seen. {_slow_share(quiet, outline.shape):.0%} of the "
-            "amplitude's variance lies there if the spectrum stays flat; if it rises, sigma_filtered is too "
+            "amplitude's variance lies there if the spectrum stays flat; if it rises, its sigma is too "
             "low and the fit is not the best. Give whole noise records or a stream with --input noise=PATH."
         )
     if quiet.had_tails:
         channel.warn(
-            f"The records of '{name}' slope as the tails of earlier pulses do. The noise is cleared of that, "
+            f"The records of {name} slope as the tails of earlier pulses do. The noise is cleared of that, "
             "but the fit is not: in such records amplitudes read low, and `pile_up` may miss it."
         )
-    if count < _FEWEST_EMPTY:
-        channel.warn(f"The noise rests on only {count} rows, so sigma_filtered may be {count**-0.5:.0%} off.")
-    if starts is not None and name != data.input:
-        _compare_with_data(channel, name, starts, quiet, data, outline)
-    repeat_chance = float(np.median(np.mean(np.diff(rows[:, : max(lead, _SHORTEST_ROW)]) == 0, axis=1)))
-    sigma = float(np.sqrt(quiet.rows.var(axis=1).mean()))
+    if count < FEWEST_WHOLE_ROWS:
+        channel.warn(f"The noise of {name} rests on only {count} rows, so its sigma may be {count**-0.5:.0%} off.")
+    lead = min(outline.lead, seen)
+    repeats = np.diff(rows[quiet.kept, : max(lead, _SHORTEST_ROW)]) == 0
     return RecordNoise(
-        quiet.model, quiet.power, _excess(quiet, outline.shape), count, sigma, repeat_chance, channel.rate_hz
+        model=quiet.model,
+        power=quiet.power,
+        lags=quiet.lags,
+        excess=_excess(quiet, outline.shape),
+        rows=count,
+        sigma=float(np.sqrt(quiet.rows.var(axis=1).mean())),
+        repeat_chance=float(np.median(repeats.mean(axis=1))),
+        rate_hz=channel.rate_hz,
+        probe=_probe(quiet, Template(outline.shape), lead) if lead >= _SHORTEST_ROW else np.empty(0),
     )
 
 
-def _positive_rows(records: Records, length: int, outline: Outline) -> Array:
-    rows = outline.polarity * records.sample(rows_to_sample(length), length).astype(float)
-    return np.asarray(rows[np.isfinite(rows).all(axis=1)])
-
-
-def _compare_with_data(
-    channel: Channel, name: str, starts: Quiet, quiet: Quiet, data: Records, outline: Outline
-) -> None:
-    """Like with like: the starts of the noise's rows, and those of the data's records."""
-    rows = _positive_rows(data, len(outline.shape), outline)[:, : starts.rows.shape[1]]
-    if (own := quiet_rows(rows, Template(outline.shape), outline.shape)) is None:
-        return
-    weights = quiet.model.amplitude_filter(outline.shape)
-    ratio = np.sqrt(filtered_variance(weights, own.power) / filtered_variance(weights, starts.power))
-    if abs(np.log(ratio)) > _NOISE_AGREEMENT + 2 / np.sqrt(min(len(own.rows), len(starts.rows))):
-        channel.warn(
-            f"Before the trigger, the records of '{data.input}' have {ratio:.2g} times the filtered noise of "
-            f"'{name}'. sigma_filtered is that of '{name}'."
-        )
+def _probe(quiet: Quiet, template: Template, lead: int) -> Array:
+    """Return the weights of a pulse in the first `lead` samples, which tails of earlier pulses do not move."""
+    model, tail = quiet.model.shortened(lead), template.tail(lead)
+    pulse = template(np.arange(lead) - lead / 2)[None]
+    weights = model.weighed(Fit.of(pulse, model, tail=tail, bend=tail * np.arange(lead)).residuals[0, 0])
+    return np.asarray(weights / mad_sigma(quiet.rows[:, :lead] @ weights))
 
 
 def _whole_rows(rows: Array, starts: Quiet | None, template: Template, outline: Outline) -> Quiet | None:
     """The rows with no pulse, unless they are few, or are only the smallest of the pulses."""
-    shape, given = outline.shape[: rows.shape[1]], len(rows)
+    shape, kept = outline.shape[: rows.shape[1]], np.flatnonzero(np.isfinite(rows).all(axis=1))
+    given = len(kept)
     if starts is not None:
         weights = starts.model.amplitude_filter(shape)
-        amplitudes = rows @ weights
+        amplitudes = rows[kept] @ weights
         # Only noise is negative, so that side shows its true width.
-        sigma = max(np.sqrt(filtered_variance(weights, starts.power)), -np.quantile(amplitudes, 0.16))
-        rows = rows[amplitudes < _SURELY_A_PULSE_SIGMAS * sigma]
-    if len(rows) < min(_FEWEST_EMPTY, 0.9 * given):
+        sigma = max(np.sqrt(filtered_variance(weights, starts.lags)), -np.quantile(amplitudes, 0.16))
+        kept = kept[amplitudes < _SURELY_A_PULSE_SIGMAS * sigma]
+    if len(kept) < min(FEWEST_WHOLE_ROWS, 0.9 * given):
         return None
-    quiet = quiet_rows(rows, template, outline.shape)
-    return None if quiet is None or leans(quiet.rows @ quiet.model.amplitude_filter(shape)) else quiet
+    quiet = quiet_rows(rows[kept], template, outline.shape)
+    if quiet is None or leans(quiet.rows @ quiet.model.amplitude_filter(shape)):
+        return None
+    return replace(quiet, kept=kept[quiet.kept])
 
 
 def _excess(quiet: Quiet, shape: Array) -> float:
@@ -107,7 +116,7 @@ def _excess(quiet: Quiet, shape: Array) -> float:
     if quiet.rows.shape[1] < len(shape):
         return 1.0
     weights = quiet.model.amplitude_filter(shape)
-    ratio = np.sqrt(np.mean((quiet.rows @ weights) ** 2) / filtered_variance(weights, quiet.power))
+    ratio = np.sqrt(np.mean((quiet.rows @ weights) ** 2) / filtered_variance(weights, quiet.lags))
     return max(float(ratio * (1 - (2 * len(quiet.rows)) ** -0.5)), 1.0)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from chainrun.core import Array, Result
 from chainrun.plugins.dsp.robust import MAD_TO_SIGMA
-from chainrun.plugins.records.least_squares import Fit, RecordModel
-from chainrun.plugins.records.noise_model import NoiseModel, correlated
-from chainrun.plugins.records.template import Template
+from chainrun.plugins.records.least_squares import RecordFits, RecordModel
+from chainrun.plugins.detector.noise_model import NoiseModel
+from chainrun.plugins.detector.scan import PulseScan
+from chainrun.plugins.detector.template import Template
 
 # A pulse that differs from the fitted one by a smaller share of its power cannot be told from it.
 _LEAST_DIFFERENCE = 1e-3
@@ -26,35 +27,6 @@ _CLEAN_SHARE = 0.4
 _MISFIT_MARGIN = 6.0
 # A pulse that explains this share of a record's misfit is always believed.
 _CONVINCING_SHARE = 0.8
-
-
-@dataclass(frozen=True)
-class PulseScan(Result):
-    """Fits a pulse on a free baseline at each place: first as a tail, and then starting at each sample."""
-
-    shape: Array
-    tail: Array
-    variances: Array
-    """Of `overlaps`, in noise."""
-
-    @classmethod
-    def of(cls, template: Template, noise: NoiseModel, length: int) -> PulseScan:
-        shape, tail = template(template.onset + np.arange(length, dtype=float)), template.tail(length)
-        norms = np.append(tail @ noise.weighed(tail), noise.shifted_norms(shape))
-        level = noise.weighed(np.ones(length))
-        variances = norms - cls(shape, tail, norms).overlaps(level[None])[0] ** 2 / level.sum()
-        # At the last samples a pulse has not begun.
-        return cls(shape, tail, np.maximum(variances, 0) + 1e-6 * norms.max())
-
-    def pulse(self, place: int) -> Array:
-        return np.pad(self.shape, (place - 1, 0))[: len(self.shape)] if place else self.tail
-
-    def overlaps(self, weighed: Array) -> Array:
-        """For rows that are levelled and multiplied by C⁻¹."""
-        return np.column_stack([weighed @ self.tail.astype(weighed.dtype), correlated(weighed, self.shape)])
-
-    def snr(self, rows: Array, noise: NoiseModel) -> Array:
-        return np.asarray(self.overlaps(noise.weighed(noise.levelled(rows))) / np.sqrt(self.variances))
 
 
 @dataclass(frozen=True)
@@ -74,22 +46,27 @@ class PileUpSearch(Result):
         coordinates = scan.overlaps(model.filters[:-1])
         return cls(scan, model.noise, coordinates, _screen(scan, coordinates, model))
 
-    def suspects(self, fit: Fit) -> Array:
+    def suspects(self, fit: RecordFits) -> Array:
         """The indices of the records that are worth a search, which costs far more than the fit."""
         if self.screen is None:
             return np.arange(len(fit.chi2))
         parts = np.column_stack([fit.leftover, fit.residual @ self.screen.T])
         return np.flatnonzero(misfit(np.vecdot(parts, parts), parts.shape[1] - 2))
 
-    def snr(self, fit: Fit, chosen: Array | slice = slice(None)) -> Array:
+    def snr(self, fit: RecordFits, chosen: Array | slice = slice(None)) -> Array:
         """The height of the second pulse over its error, for the chosen records and each place."""
+        overlaps, variances = self.filtered_residuals(fit, chosen)
+        return np.asarray(overlaps / np.sqrt(np.abs(variances)))
+
+    def filtered_residuals(self, fit: RecordFits, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Return what the fit leaves after the matched filter, at each place, and its variance in noise."""
         overlaps = self.scan.overlaps(self.noise.weighed(fit.residual[chosen]))
         variances = (1 + _LEAST_DIFFERENCE) * self.scan.variances.astype("f4")
         for direction in fit.directions[chosen].swapaxes(0, 1):
             shared = direction.astype("f4") @ self.coordinates
             overlaps -= shared * np.vecdot(direction, fit.leftover[chosen]).astype("f4")[:, None]
             variances = variances - shared**2
-        return np.asarray(overlaps / np.sqrt(np.abs(variances)))
+        return overlaps, variances
 
 
 def _screen(scan: PulseScan, coordinates: Array, model: RecordModel) -> Array | None:

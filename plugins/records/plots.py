@@ -8,7 +8,8 @@ import numpy as np
 
 from chainrun.core import Array, Records, Stream, Table
 from chainrun.plugins.pulse.energy_scale import EnergyScale
-from chainrun.plugins.records.results import RecordFilter, RecordNoise
+from chainrun.plugins.records.results import RecordFilter
+from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR, envelope, some_rows
 
 if TYPE_CHECKING:

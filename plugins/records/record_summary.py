@@ -10,7 +10,8 @@ import numpy as np
 from chainrun.core import Channel, Processor, Records, Result, Span, Table, draws, makes_result, makes_table
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
 from chainrun.plugins.records import plots
-from chainrun.plugins.records.results import RecordFilter, RecordNoise
+from chainrun.plugins.records.results import RecordFilter
+from chainrun.plugins.records.record_noise import RecordNoise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,56 +1,27 @@
 """What is learned about a channel's records, and the measurement that it makes of any of them."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from chainrun.core import Array, Curve, Result, Table
 from chainrun.plugins.dsp.curves import time_curve
 from chainrun.plugins.records.clipping import Clipping
-from chainrun.plugins.records.least_squares import RecordModel
-from chainrun.plugins.records.noise_model import NoiseModel, filtered_variance
+from chainrun.plugins.records.least_squares import RecordFits, RecordModel
+from chainrun.plugins.detector.noise_model import NoiseModel
+from chainrun.plugins.detector.template import Template
+from chainrun.plugins.records.outline import Outline, as_positive
+from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.pile_up import PileUpLimit, PileUpSearch, misfit
-from chainrun.plugins.records.timing import timing_gain
+from chainrun.plugins.records.timing import terms_of_line, timing_gain
 
 # Amplitude, time and baseline.
 _FITTED = 3
-
-
-@dataclass(frozen=True)
-class Outline(Result):
-    """The sign and rough shape of the pulse in a record."""
-
-    polarity: int
-    shape: Array
-    lead: int
-    """How many samples lie well before the pulse."""
-
-
-@dataclass(frozen=True)
-class RecordNoise(Result):
-    model: NoiseModel
-    power: Array
-    """From `power_spectrum`."""
-    excess: float
-    """How much more the amplitudes of the noise spread than its spectrum says."""
-    rows: int
-    sigma: float
-    repeat_chance: float
-    """How often a sample equals the one before."""
-    rate_hz: float
-
-    def filtered_sigma(self, shape: Array) -> float:
-        """Of the amplitude of `shape`, in the noise as it was measured and not as it is modelled."""
-        return self.excess * float(np.sqrt(filtered_variance(self.model.amplitude_filter(shape), self.power)))
-
-    def summary(self) -> dict[str, float]:
-        return {"sigma_raw": self.sigma, "noise_windows": self.rows}
-
-    def objects(self) -> dict[str, Curve]:
-        edges = (np.arange(len(self.power) + 1) - 0.5) * self.rate_hz / (2 * len(self.power) - 2)
-        titles = "Noise power spectrum", "Frequency [Hz]", "One-sided power density [(input units)^{2}/Hz]"
-        return {"noise_psd": Curve(*titles, edges, 2 * self.power / self.rate_hz)}
 
 
 @dataclass(frozen=True)
@@ -58,6 +29,7 @@ class RecordFilter(Result):
     """The fit of whole records. Like a stream's `Filter`, it has `sigma`, `polarity` and `window`."""
 
     outline: Outline
+    template: Template
     shape: Array
     """The template in a record, at the usual arrival time."""
     pulses_averaged: int
@@ -70,8 +42,50 @@ class RecordFilter(Result):
     empty_sigmas: float
     pile_up_sigmas: float
     rate_hz: float
-    usual_chi2: float = 1.0
-    """In the run that it was learned for, for a later one to compare with."""
+    usual_misfit: float = math.nan
+    """How far the large pulses that it was learned from are from the template."""
+
+    @classmethod
+    def from_stored(cls, name: str, fields: dict[str, Any]) -> Result:
+        if fields.pop("usual_chi2", None) is not None:  # Version 1 of RecordFitter made it.
+            fields["template"] = Template(fields["shape"])
+        return cls(**fields)
+
+    @staticmethod
+    def learned_parts(
+        template: Template, model: RecordModel, noise: RecordNoise, values: Array, empty: float, pile_up: float
+    ) -> dict[str, Any]:
+        """Return the fields that follow from a model, and from a sample of records with positive pulses.
+
+        `empty` and `pile_up` are the thresholds in sigmas.
+        """
+        fit, search = model.fit(values, empty), PileUpSearch.of(template, model)
+        snr, misfits = search.snr(fit), misfit(fit.chi2, values.shape[1])
+        limit = PileUpLimit.of(snr, misfits, template.rise)
+        alone = ~fit.empty & ~limit.is_passed(snr, misfits, pile_up)
+        shape = template(np.arange(values.shape[1]) - model.times[model.usual])
+        return {
+            "template": template,
+            "model": model,
+            "search": search,
+            "limit": limit,
+            "shape": shape,
+            "sigma": noise.filtered_sigma(shape),
+            "timing_terms": terms_of_line(fit.amplitude[alone], fit.arrival[alone]),
+        }
+
+    def with_sigma(self, sigma: float) -> RecordFilter:
+        """Return the same fit, for a chain in which a later step makes an `amplitude` with this sigma."""
+        return replace(self, sigma=sigma, empty_sigmas=self.empty_sigmas * self.sigma / sigma)
+
+    @property
+    def noise(self) -> NoiseModel:
+        return self.model.noise
+
+    @property
+    def heater_reach(self) -> int:
+        """A flag counts within the jitter and a twentieth of a record of the pulse, about as in a stream."""
+        return int(np.ptp(self.model.times)) + self.window // 20
 
     @property
     def polarity(self) -> int:
@@ -81,11 +95,15 @@ class RecordFilter(Result):
     def window(self) -> int:
         return len(self.shape)
 
+    def fit(self, values: Array) -> RecordFits:
+        """Fit records that `as_positive` has prepared."""
+        return self.model.fit(values, self.empty_sigmas * self.sigma / self.model.sigma)
+
     def measure(self, rows: Array, metadata: Mapping[str, float]) -> Table:
         """One row for each record. One with a sample that is not finite is `empty`, with NaN for numbers."""
         with np.errstate(invalid="ignore", over="ignore"):
             values, offsets = as_positive(rows, self.polarity)
-            fit = self.model.fit(values, self.empty_sigmas * self.sigma / self.model.sigma)
+            fit = self.fit(values)
             gains = np.where(fit.empty, 1, timing_gain(self.timing_terms, fit.arrival))
             lead = np.full(self.outline.lead, self.polarity / self.outline.lead, np.float32)
             piled = np.zeros(len(rows), bool)
@@ -120,9 +138,3 @@ class RecordFilter(Result):
         }
 
 
-def as_positive(rows: Array, polarity: int) -> tuple[Array, Array]:
-    """In single precision with positive pulses, and the offset taken from each row to keep its digits."""
-    if np.can_cast(rows.dtype, np.float32):
-        return np.multiply(rows, polarity, dtype=np.float32), np.zeros(len(rows))
-    offsets = rows[:, 0].astype(float)
-    return np.multiply(rows - offsets[:, None], polarity, dtype=np.float32), offsets

@@ -7,14 +7,16 @@ from chainrun.plugins.dsp.robust import mad_sigma
 from chainrun.plugins.pulse.candidates import large
 from chainrun.plugins.pulse.outline import FEWEST_PULSES
 from chainrun.plugins.records.least_squares import RecordModel
-from chainrun.plugins.records.noise_model import NoiseModel
-from chainrun.plugins.records.pile_up import PileUpSearch, PulseScan, misfit
-from chainrun.plugins.records.template import Template, fit_template, sharpen
+from chainrun.plugins.detector.noise_model import NoiseModel
+from chainrun.plugins.records.pile_up import PileUpSearch, misfit
+from chainrun.plugins.detector.scan import PulseScan
+from chainrun.plugins.detector.template import Template
+from chainrun.plugins.detector.template_fit import fit_template, knot_spacing, sharpen
 
 # The template settles in so many rounds. In all but the first few, a quick rise is sharpened.
 _ROUNDS, _PLAIN_ROUNDS = 5, 3
 # A smaller pulse is timed too poorly to add to the shape.
-_LEAST_SNR = 6.0
+LEAST_SNR = 6.0
 # The band of amplitudes is widened, if it can be, to hold this many.
 _ENOUGH_PULSES = 20
 # Noise gives a record no larger flaw. The margin keeps the shapes that are near those of the best pulses.
@@ -40,7 +42,7 @@ def train(rows: Array, template: Template, noise: NoiseModel) -> tuple[Template,
     for turn in range(_ROUNDS):
         if (model := _model(rows, template, noise)) is None:
             return None
-        fit = model.fit(rows, _LEAST_SNR)
+        fit = model.fit(rows, LEAST_SNR)
         chosen = np.flatnonzero(~fit.empty & (fit.amplitude > 0))
         if len(chosen) < FEWEST_PULSES:
             return None
@@ -53,9 +55,7 @@ def train(rows: Array, template: Template, noise: NoiseModel) -> tuple[Template,
         time_error = model.time_error / np.sqrt(np.mean(amplitudes**2))
         if is_locked := mad_sigma(arrivals) < _LEAST_JITTER * time_error:
             arrivals = np.full(len(chosen), np.median(arrivals))
-        # The spline's error falls about as the cube of the spacing; finer knots would only follow noise.
-        share = np.clip((np.linalg.norm(amplitudes) / model.sigma) ** (-1 / 3), 1 / 32, 1 / 2)
-        spacing = max(share * template.rise, 2 * time_error)
+        spacing = max(knot_spacing(template, float(np.linalg.norm(amplitudes)) / model.sigma), 2 * time_error)
         is_quick = spacing < 1 and not is_locked and len(chosen) >= _ENOUGH_PULSES
         if turn >= _PLAIN_ROUNDS - 1 and is_settled and not is_quick:
             return template, model, len(chosen)
@@ -88,15 +88,19 @@ def _agree(flaws: Array, amplitudes: Array) -> Array:
 def _model(rows: Array, template: Template, noise: NoiseModel) -> RecordModel | None:
     if (times := arrival_times(rows, template, noise)) is None:
         return None
-    margin, length = _ARRIVAL_MARGIN * template.rise + 1, rows.shape[1]
-    arrivals = max(times[0] - margin, 1), float(np.median(times)), min(times[-1] + margin, length - 2)
-    return RecordModel.of(template, noise, length, arrivals)
+    return RecordModel.of(template, noise, rows.shape[1], arrival_range(times, template, rows.shape[1]))
+
+
+def arrival_range(times: Array, template: Template, length: int) -> tuple[float, float, float]:
+    """Return the earliest, the usual and the latest time to try, for pulses that arrive at these sorted times."""
+    margin = _ARRIVAL_MARGIN * template.rise + 1
+    return max(times[0] - margin, 1), float(np.median(times)), min(times[-1] + margin, length - 2)
 
 
 def arrival_times(rows: Array, template: Template, noise: NoiseModel) -> Array | None:
     """In order, the times of the rows' largest pulses, as far as they gather round the trigger."""
     snr = PulseScan.of(template, noise, rows.shape[1]).snr(rows, noise)[:, 1:]
-    times = np.sort(snr.argmax(axis=1)[snr.max(axis=1) > _LEAST_SNR]) - template.onset
+    times = np.sort(snr.argmax(axis=1)[snr.max(axis=1) > LEAST_SNR]) - template.onset
     if len(times) < FEWEST_PULSES:
         return None
     # From the densest third outwards, since the pulses that piled up lie anywhere.

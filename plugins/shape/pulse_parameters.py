@@ -24,7 +24,8 @@ from chainrun.plugins.dsp import peaks
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.records.results import RecordFilter, RecordNoise
+from chainrun.plugins.records.results import RecordFilter
+from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.shape.raw_shape import Regions, measure
 
 # 8 MB of float64, of which the measurement makes a few copies.

@@ -21,6 +21,7 @@ from chainrun.core import (
     makes_result,
     makes_table,
 )
+from chainrun.plugins.detector.isolated import isolated_peaks
 from chainrun.plugins.dsp.intervals import covered, is_largest_within
 from chainrun.plugins.dsp.robust import row_medians
 from chainrun.plugins.filters.linear_filter import Filter
@@ -41,8 +42,6 @@ from chainrun.plugins.trigger.quiet_spans import TRIAL_SAMPLING, trial_spans
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Fewer may be glitches.
-_FEWEST_INVERTED = 5
 # The lobes of smaller pulses are lost in the noise.
 _FIRST_MEASURED_OCTAVE = 4
 # The fewest whose median is blind to pile-up, and the most that are worth keeping.
@@ -85,13 +84,7 @@ class LobeVeto(Processor):
             margin=self.margin,
         )
         channel.note(f"The largest side lobe or trough is alpha = {lobes.alpha:.3g} of the pulse.")
-        seen, inverted = _survey(lobes, filtered, filter.window, width)
-        if inverted >= max(_FEWEST_INVERTED, sum(map(len, seen.values()))):
-            channel.warn(
-                f"Most large pulses in '{filtered.channel.input}' have the opposite sign to the average "
-                "pulse, and do not trigger. Check that both inputs were recorded with the same polarity."
-            )
-        return _with_measured(lobes, seen) if self.measure else lobes
+        return _with_measured(lobes, _survey(lobes, filtered, filter.window, width)) if self.measure else lobes
 
     @makes_table(
         "events",
@@ -153,30 +146,22 @@ def sift_events(
 
 def _survey(
     lobes: Lobes, filtered: Probe[Stream], window: int, width: int
-) -> tuple[dict[int, list[Array]], int]:
-    """The lobes of isolated large pulses by octave of height, and how many such pulses are upside down."""
+) -> dict[int, list[Array]]:
+    """Return the lobes of isolated large pulses, by octave of height."""
     seen: dict[int, list[Array]] = {}
-    inverted = 0
     level = lobes.threshold * 2**_FIRST_MEASURED_OCTAVE
     for span in trial_spans(filtered, window, _SAMPLING):
         part = filtered.read(span.widened(lobes.after, lobes.after + lobes.before + lobes.core))
-        positions, heights = np.hstack([part.peaks(level), part.peaks(-level)])
-        order = np.argsort(positions)
-        positions, heights = positions[order].astype(np.int64), heights[order]
-        usable = is_largest_within(positions, np.abs(heights), lobes.after)
-        usable &= positions >= max(span.start, part.start + lobes.before)
+        positions, heights = isolated_peaks(part, level, lobes.after)
+        usable = (heights > 0) & (positions >= max(span.start, part.start + lobes.before))
         usable &= positions < min(span.stop, part.stop - lobes.after)
         pulses = _pulses(lobes, part)
         for position, height in zip(positions[usable].tolist(), heights[usable].tolist(), strict=True):
-            curves = seen.setdefault(int(math.log2(abs(height) / lobes.threshold)), [])
-            trace = (
-                np.sign(height) * part.between(position - lobes.before, position + lobes.after + 1).samples
-            )
-            if lobes.is_misshapen(Stream(0, trace), np.array([lobes.before]), np.array([abs(height)]))[0]:
+            curves = seen.setdefault(int(math.log2(height / lobes.threshold)), [])
+            trace = part.between(position - lobes.before, position + lobes.after + 1).samples
+            if lobes.is_misshapen(Stream(0, trace), np.array([lobes.before]), np.array([height]))[0]:
                 continue
-            if height < 0:
-                inverted += 1
-            elif len(curves) < _PULSES_AN_OCTAVE[1]:
+            if len(curves) < _PULSES_AN_OCTAVE[1]:
                 curve = (envelope(trace, width) - 2 * lobes.sigma) / height
                 # Nearer than this, a peak may be a lobe that only large pulses have. Further off it is a
                 # neighbour, which a pulser or a periodic source puts at the same lag in every trace.
@@ -185,7 +170,7 @@ def _survey(
                 for start, stop in np.maximum(spans, 0).tolist():
                     curve[start:stop] = 0
                 curves.append(curve)
-    return seen, inverted
+    return seen
 
 
 def _pulses(lobes: Lobes, filtered: Stream) -> Table:

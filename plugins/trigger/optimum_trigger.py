@@ -32,23 +32,22 @@ from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.quality.reasons import VetoReason
-from chainrun.plugins.trigger.pulse_check import pulse_misfit
+from chainrun.plugins.detector.agreement import NOISE_AGREEMENT, Check, compared_width, sightings, usual_misfit
+from chainrun.plugins.detector.isolated import isolated_peaks
 from chainrun.plugins.trigger.quiet_spans import quiet_spans, run_mark
 
 # The paper's threshold.
 _PAPER_SIGMAS = 4.5
 # Under this, noise triggers run into each other.
 _LOWEST_THRESHOLD_SIGMAS = 3.0
-# On steady noise, the measured RMS is well within this share of the spectrum's.
-_SIGMA_AGREEMENT = 0.1
 # Cuts white noise to a quarter, at the same cost for any window.
 _BASELINE_SAMPLES = 16
 # From where crossings can be counted, to a little over the threshold.
 _TAIL_SIGMAS = (3.0, 3.5, 4.0, 4.5, 5.0, 5.5)
 # Less noise does not give its RMS to within the agreement above.
 _FEWEST_WINDOWS_TO_CHECK = 20
-# Pulses have changed if their misfit is this share of their height over this many times the earlier one.
-_MISFIT_RATIO, _MISFIT_TOLERANCE = 1.5, 0.005
+# From this height the shape of a dip tells an inverted pulse from a disturbance.
+_CHECKED_SIGMAS = 20.0
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,8 @@ class OptimumTrigger(Processor):
     ) -> Trigger:
         correlation = peaks.neighbour_correlation(filter.noise_power, filter.window)
         spans = quiet_spans(filtered, filter, faults, heater)
-        measured = _check_noise(channel, spans, filter, correlation, "So thresholds in sigmas are off.")
+        check = Check(channel, "the stream")
+        measured = _check_noise(check, spans, filter, correlation)
         sigma = _sigma_for_rates(measured, filter)
         if self.false_rate is None:
             threshold = (self.threshold or _PAPER_SIGMAS) * filter.sigma
@@ -137,7 +137,7 @@ class OptimumTrigger(Processor):
             measured,
             channel.samples(self.heater_before, scaled_length(20, filter.window)),
             channel.samples(self.heater_after, scaled_length(30, filter.window)),
-            pulse_misfit((values for _, values, _ in spans), filter),
+            _check_pulses(check, spans, filter, math.nan),
             run_mark(filtered),
         )
 
@@ -159,18 +159,9 @@ class OptimumTrigger(Processor):
             return trigger
         correlation = peaks.neighbour_correlation(filter.noise_power, filter.window)
         spans = quiet_spans(filtered, filter, faults, heater, brief=True)
-        advice = "Learn again from a run like this one."
-        measured = _check_noise(
-            channel, spans, filter, correlation, f"The data no longer fit the reused noise. {advice}"
-        )
-        misfit, usual = pulse_misfit((values for _, values, _ in spans), filter), trigger.pulse_misfit
-        if misfit > np.nan_to_num(usual, nan=_MISFIT_TOLERANCE) * _MISFIT_RATIO + _MISFIT_TOLERANCE:
-            how = (
-                "have the opposite sign" if misfit == 1 else f"differ from it by {misfit:.1%} of their height"
-            )
-            channel.warn(
-                f"The data no longer fit the reused average pulse: their large pulses {how}. {advice}"
-            )
+        check = Check(channel, "the stream", "reused")
+        measured = _check_noise(check, spans, filter, correlation)
+        _check_pulses(check, spans, filter, trigger.pulse_misfit)
         chance = peaks.crossing_chance(trigger.threshold / _sigma_for_rates(measured, filter), correlation)
         return replace(
             trigger, noise_rate_hz=chance * channel.rate_hz, sigma_measured=measured, measured_in=mark
@@ -229,17 +220,27 @@ class EventMaker:
 
 def _sigma_for_rates(measured: float, filter: Filter) -> float:
     """A rate is steep in sigma, 20% for 1%. But a far lower measured one is of a quiet part of the run."""
-    return measured if measured > (1 - _SIGMA_AGREEMENT) * filter.sigma else filter.sigma
+    return measured if measured > (1 - NOISE_AGREEMENT) * filter.sigma else filter.sigma
 
 
-def _check_noise(
-    channel: Channel,
-    spans: Sequence[tuple[Span, Array, Array]],
-    filter: Filter,
-    correlation: float,
-    if_off: str,
-) -> float:
-    """The RMS of the quiet samples. Warns if it is not the noise that the filter expects."""
+def _check_pulses(check: Check, spans: Sequence[tuple[Span, Array, Array]], filter: Filter, usual: float) -> float:
+    """Warn if the large pulses have another sign or shape than the template, and return their misfit."""
+    half = min(compared_width(filter.response), filter.window)
+    rows, samples = [np.empty((0, 2 * half + 1))], [np.empty(0, np.int64)]
+    for span, values, _ in spans:
+        filtered = Stream(span.start, values)
+        at = isolated_peaks(filtered, _CHECKED_SIGMAS * filter.sigma, 2 * filter.window)[0]
+        samples.append(at := at[(at >= span.start + half) & (at < span.stop - half)])
+        rows.append(filtered.windows(at - half, 2 * half + 1) / filter.sigma)
+    seen = sightings(np.concatenate(rows), filter.response).with_columns(sample=np.concatenate(samples))
+    check.is_inverted(seen, "They do not trigger. Learn from a run that was recorded with this polarity.")
+    check.shape(seen, usual)
+    return usual_misfit(seen)
+
+
+def _check_noise(check: Check, spans: Sequence[tuple[Span, Array, Array]], filter: Filter, correlation: float) -> float:
+    """Return the RMS of the quiet samples, and warn if it is not the noise that the filter expects."""
+    channel = check.channel
     noise = np.concatenate([np.where(quiet, values, np.nan) for _, values, quiet in spans])
     count = int(np.count_nonzero(np.isfinite(noise)))
     if count < _FEWEST_WINDOWS_TO_CHECK * filter.window:
@@ -249,10 +250,9 @@ def _check_noise(
     sigma = clipped_rms(some[np.isfinite(some)], sigmas=4.5)
     if not sigma > 0:
         return math.nan
-    if abs(sigma / filter.sigma - 1) > _SIGMA_AGREEMENT:
-        channel.warn(
-            f"The filtered noise has an RMS of {sigma:.4g}, but sigma_filtered is {filter.sigma:.4g}. "
-            + if_off
+    if abs(sigma / filter.sigma - 1) > NOISE_AGREEMENT:
+        check.warn_of_noise(
+            sigma / filter.sigma, "So thresholds in sigmas are off. Learn the noise from a run like this one."
         )
     # Falling crossings, because small pulses hide among the rising ones.
     low = np.flatnonzero(noise[1:] < -_TAIL_SIGMAS[0] * sigma)

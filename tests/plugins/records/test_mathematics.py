@@ -6,9 +6,9 @@ from scipy.linalg import toeplitz
 from scipy.optimize import minimize_scalar
 
 from chainrun.plugins.records.least_squares import RecordModel
-from chainrun.plugins.records.noise_model import NoiseModel
+from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.records.pile_up import PileUpSearch
-from chainrun.plugins.records.template import Template
+from chainrun.plugins.detector.template import Template
 from support.records import shape
 
 LENGTH = 120

@@ -1,15 +1,14 @@
-"""The pulse as a function of continuous time, fitted to records whose pulses arrive between samples."""
+"""Fits a `Template` to rows whose pulses arrive at known times between samples."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from chainrun.core import Array
-from chainrun.plugins.pulse.outline import rise_points
-from chainrun.plugins.records.noise_model import NoiseModel
+from chainrun.plugins.detector.noise_model import NoiseModel
+from chainrun.plugins.detector.template import Template
 
 # Away from the rise, knots lie this share of their distance apart: right to 1e-4 for any exponential.
 _KNOT_GROWTH = 0.25
@@ -29,44 +28,10 @@ _FEWEST_EVENED, _MOST_EVENED = 100, 0.4
 _WIDEST_KNOTS = 3
 
 
-class Template:
-    """Positive with a height of 1. Time is in samples from the middle of the rise."""
-
-    def __init__(self, values: Array, step: float = 1.0) -> None:
-        from scipy.interpolate import CubicSpline
-
-        values = values / values.max()
-        first, self.middle, last = (step * point for point in rise_points(values))
-        self.foot = first - self.middle
-        """Where it passes 10%."""
-        self.rise = max(last - first, 1.0)
-        """From 10% to 90%."""
-        self._spline = CubicSpline(step * np.arange(len(values)) - self.middle, values)
-        tail = values[values.argmax() :]
-        fallen = int(np.argmax(np.append(tail[:-1], 0) < 1 / math.e))
-        self.decay = step * max(fallen, 1) / -math.log(np.clip(tail[fallen], 0.1, 0.999))
-        """The time constant of the tail."""
-
-    def __call__(self, times: Array, derivative: int = 0) -> Array:
-        """Before the known part it is level, and after it it decays."""
-        first, last = self._spline.x[[0, -1]]
-        values = self._spline(np.clip(times, first, last), derivative)
-        beyond = times > last
-        values[beyond] *= np.exp((last - times[beyond]) / self.decay)
-        return np.asarray(values)
-
-    def plus(self, correction: Callable[[Array], Array]) -> Template:
-        times = self._spline.x
-        return Template(self._spline(times) + correction(times), times[1] - times[0])
-
-    @property
-    def onset(self) -> int:
-        """A whole number of samples before which little of the pulse lies."""
-        return math.floor(self.foot - self.rise / 2)
-
-    def tail(self, length: int) -> Array:
-        """What a pulse from before a record leaves in it."""
-        return np.exp(-np.arange(length) / self.decay)
+def knot_spacing(template: Template, snr: float) -> float:
+    """Return the spacing of knots on the rise that suits pulses which together have this many sigmas."""
+    # The spline's error falls about as the cube of the spacing; finer knots would only follow noise.
+    return float(np.clip(snr ** (-1 / 3), 1 / 32, 1 / 2)) * template.rise
 
 
 def fit_template(

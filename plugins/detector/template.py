@@ -1,0 +1,107 @@
+"""The pulse as a function of continuous time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chainrun.core import Array, Result
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
+
+
+@dataclass(frozen=True)
+class Template(Result):
+    """The shape of a sensor's pulses: positive, with a height of 1.
+
+    Call it with times to get its values. All times are in samples, and count from the middle of the rise.
+
+    Attributes
+    ----------
+    values : ndarray
+        A positive pulse on a baseline of zero, at any scale.
+    step : float
+        The time between two of `values`.
+    """
+
+    values: Array
+    step: float = 1.0
+
+    def __call__(self, times: ArrayLike, derivative: int = 0) -> Array:
+        """Return the pulse, or one of its first two derivatives, at times of any shape.
+
+        Before the known part the pulse is level. After it, the pulse decays exponentially.
+        """
+        at, (first, last) = np.asarray(times, float), self._spline.x[[0, -1]]
+        values = self._spline(np.clip(at, first, last), derivative)
+        if (is_late := at > last).any():
+            end = self._spline(last) * (-1 / self.decay) ** derivative
+            values[is_late] = end * np.exp((last - at[is_late]) / self.decay)
+        if derivative:
+            values[at < first] = 0
+        return np.asarray(values)
+
+    @property
+    def middle(self) -> float:
+        """The time from the first of `values` to the middle of the rise."""
+        return self._rise_points[1]
+
+    @property
+    def foot(self) -> float:
+        """The time at which the pulse passes 10% of its height, which is negative."""
+        return self._rise_points[0] - self.middle
+
+    @property
+    def rise(self) -> float:
+        """The rise time from 10% to 90%, and at least one sample."""
+        return max(self._rise_points[2] - self._rise_points[0], 1.0)
+
+    @property
+    def onset(self) -> int:
+        """A whole number of samples before which little of the pulse lies."""
+        return math.floor(self.foot - self.rise / 2)
+
+    @cached_property
+    def decay(self) -> float:
+        """The time constant of the tail."""
+        tail = self.values[self.values.argmax() :] / self.values.max()
+        fallen = int(np.argmax(np.append(tail[:-1], 0) < 1 / math.e))
+        return self.step * max(fallen, 1) / -math.log(np.clip(tail[fallen], 0.1, 0.999))
+
+    def tail(self, length: int) -> Array:
+        """Return the tail that an earlier pulse leaves in `length` samples, with a height of 1 at the first."""
+        return np.exp(-np.arange(length) / self.decay)
+
+    def plus(self, correction: Callable[[Array], Array]) -> Template:
+        """Return the template with a function of time added."""
+        return Template(self._spline(self._spline.x) + correction(self._spline.x), self.step)
+
+    @cached_property
+    def _rise_points(self) -> tuple[float, ...]:
+        return tuple(self.step * point for point in rise_points(self.values / self.values.max()))
+
+    @cached_property
+    def _spline(self) -> CubicSpline[np.float64]:
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(self.step * np.arange(len(self.values)) - self.middle, self.values / self.values.max())
+
+
+def rise_points(shape: Array) -> tuple[float, float, float]:
+    """Where a pulse of height 1 passes 10%, 50% and 90%, between samples, on the rise to its peak."""
+    top = int(np.argmax(shape >= 0.9))
+
+    def passes(level: float) -> float:
+        below = np.flatnonzero(shape[:top] < level)
+        if len(below) == 0:
+            return 0.0
+        return float(below[-1] + (level - shape[below[-1]]) / (shape[below[-1] + 1] - shape[below[-1]]))
+
+    return passes(0.1), passes(0.5), passes(0.9)
