@@ -26,7 +26,13 @@ from .model.processor import (
     rechecks as rechecks,
 )
 from .model.records import Records as Records
-from .model.result import Curve as Curve, Matrix as Matrix, PassFraction as PassFraction, Result as Result
+from .model.result import (
+    Curve as Curve,
+    Matrix as Matrix,
+    PassFraction as PassFraction,
+    Result as Result,
+    describes as describes,
+)
 from .model.source import ChannelInfo as ChannelInfo, Reader as Reader, Source as Source
 from .model.stream import Array as Array, Stream as Stream
-from .model.table import Table as Table
+from .model.table import Column as Column, Table as Table

@@ -21,6 +21,7 @@ from chainrun.core.config.validation import fields_of
 from chainrun.core.model.errors import ChainError
 from chainrun.core.model.options import Dimension, Length, help_of
 from chainrun.core.model.processor import Kind, Need, Processor
+from chainrun.core.planning.recorded_columns import step_columns
 from chainrun.core.running.printing import say
 from chainrun.core.running.provenance import jsonable
 
@@ -79,6 +80,9 @@ def describe(name: str, registry: Registry) -> str:
         parts.append(paragraph if is_laid_out else _wrap(paragraph, "", 0))
     facts = {} if is_reader else _products(offer.cls)
     parts.append("\n".join(_wrap(text.replace("`", ""), f"{label}: ", 7) for label, text in facts.items()))
+    for tree, columns in ({} if is_reader else step_columns(offer.cls)).items():
+        entries = (_wrap(each.description, f"  {each.labelled(n)}: ", 6) for n, each in columns.items())
+        parts.append("\n".join([f"Columns of {tree}:", *entries]))
     lines = []
     for option in _options(offer.cls):
         default = option.default if option.default in ("required", "not set") else f"default {option.default}"
@@ -96,6 +100,7 @@ def manual(registry: Registry) -> str:
     for offer in processors:
         facts = "\n".join(f"- **{label}:** {text}" for label, text in _products(offer.cls).items())
         parts += [f"### {offer.name}", _doc(offer.cls), facts, _table(_options(offer.cls))]
+        parts.append(_column_table(offer.cls))
 
     options = {offer.name: list(_options(offer.cls)) for offer in readers}
     counts = Counter(option for own in options.values() for option in own)
@@ -118,6 +123,15 @@ def _table(options: Iterable[_Option]) -> str:
     cells = [(f"`{option.name}`", option.type, option.default, option.help) for option in options]
     rows = [("Option", "Type", "Default", "Meaning"), ("---",) * 4, *cells] if cells else []
     return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows)
+
+
+def _column_table(cls: type[Processor]) -> str:
+    rows = [
+        f"| `{tree}.{name}` | {column.unit} | {column.description} |"
+        for tree, columns in step_columns(cls).items()
+        for name, column in columns.items()
+    ]
+    return "\n".join(["| Column | Unit | Meaning |", "| --- | --- | --- |", *rows]) if rows else ""
 
 
 def _wrap(text: str, first: str, indent: int) -> str:

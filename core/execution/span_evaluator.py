@@ -47,7 +47,7 @@ class SpanEvaluator:
 
     def context(self, step: str, input: str, role: str = "") -> Channel:
         info, named = self.plan.info(input, self.channel, role), role or next(iter(self.plan.chain.roles), "")
-        return Channel(info, input, step, self.tell, _load_curve, named)
+        return Channel(info, input, step, self.tell, _load_curve, named, self.plan.columns)
 
     def context_of(self, node: Node) -> Channel:
         return self.context(node.label, node.input, node.role)

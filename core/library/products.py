@@ -21,7 +21,7 @@ from chainrun.core.model.errors import ChainrunError, InputError, OutputError
 from chainrun.core.model.outcome import Plot
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.result import OutputObject
-from chainrun.core.model.table import Table
+from chainrun.core.model.table import Columns, Table
 from chainrun.core.planning.graph import results_behind
 from chainrun.core.planning.plan import Plan
 from chainrun.core.running.prepare import Prepared, prepare
@@ -35,6 +35,9 @@ _MOST_BYTES_HELD = 2**26
 class _MemoryWriter:
     def __init__(self) -> None:
         self.trees: dict[str, list[Table]] = {}
+
+    def describe(self, columns: Mapping[str, Columns]) -> None:
+        """The provenance holds these."""
 
     def append(self, tree: str, rows: Table) -> None:
         self.trees.setdefault(tree, []).append(rows)

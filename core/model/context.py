@@ -13,6 +13,7 @@ from chainrun.core.model.options import Length
 from chainrun.core.model.result import Curve
 from chainrun.core.model.source import ChannelInfo, Source
 from chainrun.core.model.stream import Array
+from chainrun.core.model.table import Columns
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Channel:
         tell: Callable[[Message], None],
         curves: Callable[..., Curve] | None = None,
         role: str = "",
+        columns: Mapping[str, Columns] | None = None,
     ) -> None:
         self.number = info.number
         self.rate_hz = info.rate_hz
@@ -42,6 +44,7 @@ class Channel:
         self.metadata = info.metadata
         self.input = input
         self.role = role
+        self.columns = columns or {}
         self._info = info
         self._step = step
         self._tell = tell

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from chainrun.core.model.context import Message
 from chainrun.core.model.errors import Status
 from chainrun.core.model.result import OutputObject
-from chainrun.core.model.table import Table
+from chainrun.core.model.table import Column, Columns, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,6 +18,18 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 # The `channel` of rows that hold for all channels together.
 ALL_CHANNELS = -1
+# The columns that the engine itself gives a meaning, in any tree and in `summary`.
+ENGINE_COLUMNS = {
+    "channel": Column("Channel number, or -1 for all channels together"),
+    "sample": Column("Place of the row, in the input's numbering", "samples"),
+    "start": Column("First sample of the interval", "samples"),
+    "stop": Column("First sample after the interval", "samples"),
+}
+SUMMARY_COLUMNS = {
+    "status": Column("0 for a good channel, and otherwise why it failed"),
+    "sample_rate_hz": Column("Sample rate", "Hz"),
+    "recorded_time_s": Column("Recorded time", "s"),
+}
 
 
 @dataclass(frozen=True)
@@ -62,6 +74,9 @@ class ReportContent:
 
 class Writer(Protocol):
     """Writes one output file."""
+
+    def describe(self, columns: Mapping[str, Columns]) -> None:
+        """Take the units and descriptions of the columns, by tree, before any rows are added."""
 
     def append(self, tree: str, rows: Table) -> None:
         """Add rows to a tree. The first call, even with no rows, fixes its columns and their types."""

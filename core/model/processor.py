@@ -13,9 +13,13 @@ from enum import StrEnum
 from typing import Any, ClassVar, TypeVar
 
 from chainrun.core.model.options import Options
+from chainrun.core.model.table import DeclaredColumns, columns_by_table
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Reach = int | tuple[int, int] | Callable[..., int | tuple[int, int]]
+Adds = DeclaredColumns | Callable[..., DeclaredColumns]
+_ColumnNames = Collection[str] | Mapping[str, Collection[str]]
+Uses = _ColumnNames | Callable[..., _ColumnNames]
 
 SUPPLIED = ("self", "channel", "span", "figure")
 
@@ -49,6 +53,9 @@ class Stage:
     across_channels: bool = False
     reuse: bool | None = None
     rechecks: bool = False
+    adds: Adds | None = None
+    """None if the method does not say, so that its tables may have any columns."""
+    uses: Uses = ()
 
 
 def _declare(
@@ -57,12 +64,17 @@ def _declare(
     needs: Mapping[str, str] | None,
     probes: Collection[str] = (),
     reach: Reach = 0,
+    adds: Adds | None = None,
+    uses: Uses = (),
     **traits: Any,
 ) -> Callable[[Method], Method]:
     def mark(method: Method) -> Method:
         parameters = inspect.signature(method).parameters
-        if unknown := {*(needs or {}), *probes} - parameters.keys():
+        named = {*(needs or {}), *probes, *(uses if isinstance(uses, Mapping) else ())}
+        if unknown := named - parameters.keys():
             raise TypeError(f"{method.__qualname__} has no argument {', '.join(sorted(unknown))}")
+        if isinstance(adds, Mapping) and (unknown := columns_by_table(adds, provides[0]).keys() - provides):
+            raise TypeError(f"{method.__qualname__} makes no table {', '.join(sorted(unknown))}")
         declared = tuple(
             Need(
                 name, (needs or {}).get(name, name), parameter.default is not parameter.empty, name in probes
@@ -71,7 +83,9 @@ def _declare(
             if name not in SUPPLIED
         )
         supplied = tuple(name for name in SUPPLIED[1:] if name in parameters)
-        stage = Stage(method.__name__, kind, provides, declared, supplied, reach, **traits)
+        stage = Stage(
+            method.__name__, kind, provides, declared, supplied, reach, adds=adds, uses=uses, **traits
+        )
         method.__dict__["stage"] = stage
         return method
 
@@ -90,14 +104,36 @@ def makes_stream(
 
 
 def makes_table(
-    *names: str, reach: Reach = 0, needs: Mapping[str, str] | None = None, across_channels: bool = False
+    *names: str,
+    reach: Reach = 0,
+    needs: Mapping[str, str] | None = None,
+    across_channels: bool = False,
+    adds: Adds | None = None,
+    uses: Uses = (),
 ) -> Callable[[Method], Method]:
     """The method maps a span to a `Table`, or to a tuple of them. Rows outside the span are dropped.
 
     With `across_channels` it takes only tables, and takes and returns the rows of all channels at once,
     with a `channel` column.
+
+    Parameters
+    ----------
+    adds : mapping or function, optional
+        The columns that the method adds, as `{name: Column(...)}`. They belong to its first table. For
+        several tables, write `{table: {name: Column(...)}}`. A table keeps the columns that it had if the
+        method also takes it, so `{}` says that none is added. Without `adds`, the tables may have any
+        columns, and the `uses` of later steps cannot be checked.
+    uses : sequence, mapping or function, optional
+        The names of the columns that the method reads from its first required table. For several tables,
+        write `{argument: names}`. A chain in which no earlier step makes one of them is refused at once.
+
+    Notes
+    -----
+    Names and descriptions may hold `{option}`. Where the set of columns depends on options, give a function
+    that returns it. Its arguments are picked by name: `self`; `roles`, those of the chain's modules; and any
+    argument of the method, which stands for whether the chain has that product.
     """
-    return _declare(Kind.TABLE, names, needs, reach=reach, across_channels=across_channels)
+    return _declare(Kind.TABLE, names, needs, (), reach, adds, uses, across_channels=across_channels)
 
 
 def makes_result(
@@ -106,6 +142,7 @@ def makes_result(
     needs: Mapping[str, str] | None = None,
     probes: Collection[str] = (),
     reuse: bool | None = None,
+    uses: Uses = (),
 ) -> Callable[[Method], Method]:
     """The method runs once per channel and returns a `Result`, a plain value or None.
 
@@ -113,9 +150,9 @@ def makes_result(
     `probes`, arrives as a `Probe`, from which the method reads only as much as it needs.
 
     `reuse` says whether a later run may take the result from this one's output. By default it may, unless the
-    result rests on a whole table of the run.
+    result rests on a whole table of the run. `uses` names the columns that it reads, as for `makes_table`.
     """
-    return _declare(Kind.RESULT, (name,), needs, probes, reuse=reuse)
+    return _declare(Kind.RESULT, (name,), needs, probes, uses=uses, reuse=reuse)
 
 
 def rechecks(

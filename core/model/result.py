@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import io
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from chainrun.core.model.errors import ChainrunError
 from chainrun.core.model.stream import Array
-from chainrun.core.model.table import Table
+from chainrun.core.model.table import Columns, DeclaredColumns, Table, columns_by_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,10 @@ ONE_SIGMA = 0.682689492137086
 
 @dataclass(frozen=True)
 class Curve:
-    """Values in bins, written as a TH1D. Put the unit in each axis title: `Frequency [Hz]`."""
+    """Values in bins, written as a TH1D. Put the unit in each axis title: `Frequency [Hz]`.
+
+    Without `variances`, whole numbers from 0 up are taken for counts, and other values have no errors.
+    """
 
     title: str
     x_title: str
@@ -92,6 +95,39 @@ class Matrix:
 
 
 OutputObject = Curve | PassFraction | Matrix
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def describes(columns: DeclaredColumns | Callable[[Any], DeclaredColumns]) -> Callable[[_Method], _Method]:
+    """Declare the columns that a result's `summary` or `tables` returns.
+
+    Parameters
+    ----------
+    columns : mapping or function
+        For `summary`, `{name: Column(...)}`. For `tables`, `{tree: {name: Column(...)}}`. Names, descriptions
+        and units may hold `{field}`, which stands for that field of the result. Where the set of columns
+        depends on the result, give a function of it. A subclass keeps the declarations of its bases.
+    """
+
+    def mark(method: _Method) -> _Method:
+        method.__dict__["columns"] = columns
+        return method
+
+    if not callable(columns):
+        columns_by_table(columns, "summary")  # A wrong declaration fails where it is written.
+    return mark
+
+
+def described_columns(cls: type[Result], result: Result | None = None) -> dict[str, Columns]:
+    """Return the declared columns by tree. With no result, those that a function declares are left out."""
+    found: dict[str, Columns] = {}
+    for method in (vars(base).get(name) for base in cls.__mro__[::-1] for name in ("summary", "tables")):
+        declared, fields = getattr(method, "columns", {}), getattr(result, "__dict__", None)
+        if callable(declared):
+            declared, fields = {} if result is None else declared(result), None
+        for tree, columns in columns_by_table(declared, "summary", fields).items():
+            found[tree] = {**found.get(tree, {}), **columns}
+    return found
 
 
 class Result:

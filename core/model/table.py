@@ -2,14 +2,63 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from chainrun.core.model.errors import did_you_mean
 from chainrun.core.model.stream import Array
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a column of a table holds. The output, the report, the viewer and the manual show it.
+
+    Parameters
+    ----------
+    description : str
+        One short phrase, such as `Fitted height of the pulse`.
+    unit : str, optional
+        For example `keV`, `s` or `input units`. Counts, flags and ratios have none.
+    """
+
+    description: str
+    unit: str = ""
+
+    def labelled(self, name: str) -> str:
+        """Return `name` with the unit in brackets, as on an axis."""
+        return f"{name} [{self.unit}]" if self.unit else name
+
+
+Columns = Mapping[str, Column]
+# By name; or, for several tables, by table and then by name.
+DeclaredColumns = Mapping[str, Column] | Mapping[str, Columns]
+
+
+def columns_by_table(
+    declared: DeclaredColumns, first: str, values: Mapping[str, Any] | None = None
+) -> dict[str, Columns]:
+    """Sort declared columns by table. Those of no named table belong to `first`.
+
+    If `values` are given, they replace each `{name}` in the names, the descriptions and the units.
+    """
+
+    def filled(text: str) -> str:
+        return re.sub(r"\{(\w+)\}", lambda match: str((values or {}).get(match[1], match[0])), text)
+
+    found: dict[str, Columns] = {}
+    for key, entry in declared.items():
+        table, columns = (first, {key: entry}) if isinstance(entry, Column) else (filled(key), entry)
+        if not isinstance(columns, Mapping) or not all(isinstance(c, Column) for c in columns.values()):
+            raise TypeError(f"'{key}' must be declared as Column(description, unit), not as {entry!r}")
+        own = {filled(n): Column(filled(c.description), filled(c.unit)) for n, c in columns.items()}
+        found[table] = {**found.get(table, {}), **own}
+    return found
 
 
 class MissingColumnError(KeyError):

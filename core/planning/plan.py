@@ -12,6 +12,8 @@ from chainrun.core.model.options import Length
 from chainrun.core.model.processor import Kind, Processor
 from chainrun.core.model.source import RATE_TOLERANCE, ChannelInfo, Source
 from chainrun.core.model.stream import Array
+from chainrun.core.model.table import Columns
+from chainrun.core.planning.columns import checked_columns
 from chainrun.core.planning.graph import Node, Product
 from chainrun.core.planning.modules import Module
 from chainrun.core.planning.schedule import Phase, schedule
@@ -51,6 +53,8 @@ class Plan:
     """By input and first channel."""
     reused: frozenset[Node] = frozenset()
     """Results that an earlier output gives for every channel. What only they need is not in `nodes`."""
+    columns: Mapping[str, Columns] = field(default_factory=dict)
+    """The declared columns of each table of `final`."""
 
     def info(self, input: str, channel: int, role: str = "") -> ChannelInfo:
         """The channel of `input` that goes with a channel of the main input, or with its partner."""
@@ -143,7 +147,7 @@ def make_plan(
     for channel in sorted(sources[main].channels.keys() & chosen):
         plan.check_rates(channel)
     _check_windows(plan)
-    return plan
+    return replace(plan, columns=checked_columns(chain, nodes, sources, chosen, main))
 
 
 def _with_window_finder(chain: Chain, providers: Providers) -> Chain:

@@ -15,7 +15,8 @@ from chainrun.core.execution.store import Store
 from chainrun.core.execution.tasks import Executor, Worker
 from chainrun.core.execution.workers import Parcel, Serial, WorkerError, one_blas_thread
 from chainrun.core.model.errors import InputError, ProcessorError
-from chainrun.core.model.outcome import ChannelOutcome, ReportContent
+from chainrun.core.model.outcome import ENGINE_COLUMNS, ChannelOutcome, ReportContent
+from chainrun.core.planning.recorded_columns import as_record
 from chainrun.core.running import provenance
 from chainrun.core.running.destination import (
     REPORT_MARK,
@@ -78,7 +79,8 @@ def run_engine(
         terminal.channel_warnings(stored.outcomes)
         raise InputError("\n  ".join(["no channel is usable.", *failure_lines(stored.outcomes)]))
     notes = [*prepared.warnings, *prepared.notes]
-    return stored, provenance.with_outcomes(prepared.provenance, notes, stored.outcomes)
+    record = provenance.with_outcomes(prepared.provenance, notes, stored.outcomes)
+    return stored, {**record, "columns": as_record(stored.columns)}
 
 
 @contextmanager
@@ -105,6 +107,7 @@ def _write_output(
     stored: StoredProducts, lineages: Lineages, record: provenance.Record, handle: BinaryIO
 ) -> None:
     writer = installed().hook.chainrun_writer(handle=handle)
+    writer.describe({tree: {**ENGINE_COLUMNS, **own} for tree, own in stored.columns.items()})
     try:
         stored.write(writer)
     except (TypeError, ValueError) as error:

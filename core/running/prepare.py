@@ -12,6 +12,7 @@ from chainrun.core.model.errors import ChainError, InputError
 from chainrun.core.model.processor import Kind, Processor
 from chainrun.core.model.source import Source
 from chainrun.core.planning.plan import Plan, Unopened, make_plan
+from chainrun.core.planning.recorded_columns import with_input_columns
 from chainrun.core.running import provenance
 from chainrun.core.running.learned import LEARNED_VERSION, Lineages
 
@@ -60,6 +61,7 @@ def prepare(
     warnings += _check_mixing(file, sources)
     unopened = {name: Unopened() for name in earlier.get("inputs", ()) if name not in sources}
     plan = make_plan(file.chain, {**sources, **unopened}, installed_makers, _subset(file, sources), rechecks)
+    plan = with_input_columns(plan, file.inputs[plan.main].paths)
     warnings += _check_channels_named(file, plan)
     notes += _modules_run(plan)
     record = provenance.describe_run(file, plan, spelt)

@@ -16,11 +16,18 @@ from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.execution.tasks import DRAWING, PICTURE, Executor, Job, draw
 from chainrun.core.model.context import Message
 from chainrun.core.model.errors import ChannelError, Status
-from chainrun.core.model.outcome import ALL_CHANNELS, ChannelOutcome, Plot, Writer
+from chainrun.core.model.outcome import (
+    ALL_CHANNELS,
+    SUMMARY_COLUMNS,
+    ChannelOutcome,
+    Plot,
+    Writer,
+)
 from chainrun.core.model.processor import Kind
-from chainrun.core.model.result import Result
-from chainrun.core.model.table import Table
+from chainrun.core.model.result import Result, described_columns
+from chainrun.core.model.table import Columns, Table
 from chainrun.core.planning.graph import Node, Product, results_behind
+from chainrun.core.planning.recorded_columns import merged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,10 +41,20 @@ class StoredProducts:
         self._failures = self._store.failures(before_phase=len(self._plan.phases))
         self._good = [channel for channel in self._plan.channels if channel not in self._failures]
         self._pictures: dict[tuple[int, int], bytes | None] = {}
+        self._described: dict[str, Columns] = {}
 
     @cached_property
     def outcomes(self) -> list[ChannelOutcome]:
         return [self._outcome(channel) for channel in self._plan.channels]
+
+    @cached_property
+    def columns(self) -> dict[str, Columns]:
+        """The units and descriptions of the output's columns, by tree."""
+        in_summary = {name for outcome in self.outcomes for name in outcome.summary} | {"status"}
+        written = {table.name: self._plan.columns.get(table.name, {}) for table in self._plan.written}
+        columns = merged(written, {"summary": SUMMARY_COLUMNS}, self._described)
+        columns["summary"] = {name: each for name, each in columns["summary"].items() if name in in_summary}
+        return columns
 
     def write(self, writer: Writer) -> None:
         """Everything but the provenance. A failed channel leaves only its row of `summary`."""
@@ -144,6 +161,9 @@ class StoredProducts:
             results = self._results(channel)
             summary |= _offered(results, channel, "summary")
             headline = _offered(results, channel, "headline")
+            for node, result in results.items():
+                with naming_the_step(node, f"the columns of channel {channel}"):
+                    self._described = merged(self._described, described_columns(type(result), result))
         refusals = [message for number, message in self._combined[1].values() if number == channel]
         return ChannelOutcome(
             channel, status, reason, summary, headline, self._store.messages(channel) + refusals

@@ -25,7 +25,7 @@ from chainrun.core.planning.plan import Plan, make_plan
 from chainrun.core.planning.schedule import schedule
 from chainrun.core.running.prepare import installed_makers
 from chainrun.core.running.stored_products import StoredProducts
-from chainrun.core.testing.trials import check_results, check_spans, check_tables
+from chainrun.core.testing.trials import check_columns, check_results, check_spans, check_tables
 
 ChainPath = str | os.PathLike[str]
 
@@ -144,6 +144,7 @@ def _check(chain: Chain, sources: Mapping[str, Source], steps: Sequence[Step]) -
             whole = _run(plan, chain.chunk_samples, stack)
             for node in mapping:
                 check_spans(node, whole)
+                check_columns(node, whole)
             cut = _run(plan, min(longest, chain.chunk_samples) // _CHUNKS + 17, stack)
             for node in nodes:
                 if node.stage.kind is not Kind.PLOT:

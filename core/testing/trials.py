@@ -13,10 +13,12 @@ from chainrun.core.execution.engine import Engine, with_channel
 from chainrun.core.execution.method_calls import by_argument, checked_products, naming_the_step, reach_of
 from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.model.context import Span
+from chainrun.core.model.outcome import ENGINE_COLUMNS
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.spans import spans_between
 from chainrun.core.model.stream import Array, Stream
 from chainrun.core.model.table import Table
+from chainrun.core.planning.columns import added_columns, facts_of
 from chainrun.core.planning.graph import Node, results_behind
 
 Products = Mapping[str, Stream | Table]
@@ -74,6 +76,25 @@ def check_tables(node: Node, first: Engine, second: Engine) -> None:
                         f"{_name(node)} makes other rows when `chunk_samples` changes ({problem}). Check its "
                         "reach, and that it neither keeps state nor depends on where its span starts."
                     )
+
+
+def check_columns(node: Node, engine: Engine) -> None:
+    """Compares the columns that a method adds with those that it declares, if it declares any."""
+    channel, given = engine.plan.channels[0], facts_of(node, engine.plan.chain)
+    added = added_columns(engine.plan.processor(node, channel), node.stage, given)
+    for product in node.products if added is not None else ():
+        earlier = [p for p in node.needs.values() if p._replace(node=node) == product]
+        made, *taken = (set(engine.store.table(p.key, channel).columns) for p in (product, *earlier))
+        declared, before = set((added or {}).get(product.name, ())), set[str]().union(*taken)
+        problems = {
+            "adds, but does not declare,": made - before - declared - ENGINE_COLUMNS.keys(),
+            "declares, but does not make,": declared - made,
+        }
+        for problem, names in problems.items():
+            if made and names:
+                raise AssertionError(
+                    f"{_name(node)} {problem} the column '{min(names)}' of '{product.name}'. Correct `adds`."
+                )
 
 
 def check_results(node: Node, first: Engine, second: Engine) -> None:

@@ -1,5 +1,7 @@
 """Writes trees, histograms and text to a ROOT file."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -7,8 +9,9 @@ import uproot
 from uproot.writing import identify
 
 from chainrun.core import Array, Curve, Matrix, PassFraction, Table
-from chainrun.core.model.errors import OutputError
+from chainrun.core.model.errors import OutputError, printable
 from chainrun.core.model.result import ONE_SIGMA, OutputObject
+from chainrun.core.model.table import Columns
 
 # Small baskets make a file tens of times slower to write and to read.
 _BASKET_ROWS = 2**15
@@ -16,6 +19,8 @@ _BASKET_ROWS = 2**15
 _BASKET_BYTES = 2**23
 # RDataFrame takes one-byte integers for characters, and ROOT has no half-precision float.
 WIDENED = {"int8": "int16", "uint8": "int16", "float16": "float32"}
+# ROOT reads these characters in a branch's title as a list of leaves, with their types and lengths.
+_LEAF_LIST_MARKS = str.maketrans({"[": "(", "]": ")", ":": ",", "/": " per "})
 
 
 class _KeptOpen:
@@ -32,12 +37,13 @@ class _KeptOpen:
 
 
 class _BufferedTree:
-    def __init__(self, directory: Any, name: str, rows: Table) -> None:
+    def __init__(self, directory: Any, name: str, rows: Table, described: Columns) -> None:
         if not rows.columns:
             raise OutputError(f"the tree '{name}' cannot be written: it has no columns.")
         self._name = name
         self._types = {column: self._stored_type(column, values) for column, values in rows.columns.items()}
         self._tree = directory.mktree(name, self._types)
+        _set_titles(self._tree, described)
         row_bytes = sum(dtype.itemsize for dtype in self._types.values())
         self._basket_rows = min(_BASKET_ROWS, max(_BASKET_BYTES // row_bytes, 1))
         self._waiting: list[Table] = []
@@ -86,6 +92,18 @@ class _BufferedTree:
         return stored
 
 
+def _set_titles(tree: Any, described: Columns) -> None:
+    """Title the branches. uproot has no public way, so if its internals change, only the titles are lost."""
+    with suppress(AttributeError, KeyError):
+        branches = [each for each in tree._cascading._branch_data if each["fName"] in described]
+        for branch in branches:
+            column = described[branch["fName"]]
+            title = column.labelled(column.description).translate(_LEAF_LIST_MARKS)
+            branch["fTitle"] = printable(" ".join(title.split()))
+        if branches:
+            tree._cascading.write_anew(tree._file.sink)
+
+
 class RootWriter:
     """One output file."""
 
@@ -94,10 +112,14 @@ class RootWriter:
         self._trees: dict[str, _BufferedTree] = {}
         self._folders = {"": self.directory}
         self._written: set[str] = set()
+        self._described: Mapping[str, Columns] = {}
+
+    def describe(self, columns: Mapping[str, Columns]) -> None:
+        self._described = columns
 
     def append(self, tree: str, rows: Table) -> None:
         if tree not in self._trees:
-            self._trees[tree] = _BufferedTree(*self._claim(tree), rows)
+            self._trees[tree] = _BufferedTree(*self._claim(tree), rows, self._described.get(tree, {}))
         self._trees[tree].append(rows)
 
     def put(self, path: str, item: OutputObject | str) -> None:

@@ -1,13 +1,13 @@
 """Figures of all channels at once, from their rows of `summary`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from chainrun.core import Array, Status
+from chainrun.core import Array, Column, Status
 from chainrun.core.model.outcome import ChannelOutcome, Plot
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR
 
@@ -15,24 +15,25 @@ from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR
 _LOGARITHMIC_FROM = 30
 
 
-def overview_plots(channels: Sequence[ChannelOutcome]) -> list[Plot]:
-    """Resolution, threshold and live time, as far as the chain measured them."""
+def overview_plots(channels: Sequence[ChannelOutcome], described: Mapping[str, Column]) -> list[Plot]:
+    """Resolution, threshold and live time, as far as the chain measured them. `described` is of `summary`."""
 
     def column(name: str) -> Array:
         return np.array([channel.summary.get(name, np.nan) for channel in channels], float)
 
-    def best_unit(name: str, label: str) -> tuple[str, Array]:
+    def best_unit(name: str) -> tuple[str, Array]:
         in_kev, plain = column(f"{name}_kev"), column(name)
         # A channel without an energy scale must not drop out of the picture.
         if np.isfinite(in_kev).any() and np.all(np.isfinite(in_kev) >= np.isfinite(plain)):
-            return f"{label} [keV]", in_kev
-        return f"{label} [input units]", plain
+            name = f"{name}_kev"
+        declared = described.get(name, Column(name))
+        return declared.labelled(declared.description), column(name)
 
     with np.errstate(divide="ignore", invalid="ignore"):
         live_percent = 100 * column("live_time_s") / column("recorded_time_s")
     quantities = {
-        "Resolution after the filter": best_unit("sigma_filtered", "Filtered noise, rms"),
-        "Trigger threshold": best_unit("threshold", "Threshold"),
+        "Resolution after the filter": best_unit("sigma_filtered"),
+        "Trigger threshold": best_unit("threshold"),
         "Live time": ("Live time [% of recorded]", live_percent),
     }
     return [
@@ -56,7 +57,8 @@ def _draw(channels: Sequence[ChannelOutcome], label: str, values: Array, figure:
         at_foot = by_channel.get_xaxis_transform()
         marks = np.full(len(failed), 0.02)
         by_channel.plot(failed, marks, "x", color=FILTERED_COLOUR, transform=at_foot, label="failed")
-    by_channel.set(xlabel="Channel", ylabel=label)
+    by_channel.set_xlabel("Channel")
+    by_channel.set_ylabel(label, parse_math=False)
     by_channel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
 
     logarithmic = known.min() > 0 and known.max() > _LOGARITHMIC_FROM * known.min()

@@ -4,13 +4,15 @@ import base64
 import html
 import json
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.resources import files
 
 from chainrun.core import ChainrunError, Status
 from chainrun.core.model.context import Message
 from chainrun.core.model.errors import printable
 from chainrun.core.model.outcome import ChannelOutcome, Plot, ReportContent
+from chainrun.core.model.table import Columns
+from chainrun.core.planning.recorded_columns import recorded_columns
 from chainrun.plugins.report.canvas import picture
 from chainrun.plugins.report.overview import overview_plots
 
@@ -54,7 +56,8 @@ def render(content: ReportContent) -> str:
         element("title", content.title, " (simulated)" if content.simulated else ""),
         element("style", Markup(files(__package__).joinpath("page.css").read_text("utf-8"))),
     )
-    overview = overview_plots(content.channels) if len(content.channels) >= MANY_CHANNELS else []
+    columns, are_many = recorded_columns(content.provenance), len(content.channels) >= MANY_CHANNELS
+    overview = overview_plots(content.channels, columns.get("summary", {})) if are_many else []
     together = [*_figures([*content.combined_plots, *overview])]
     body = element(
         "body",
@@ -62,6 +65,7 @@ def render(content: ReportContent) -> str:
         _channel_table(content.channels, {channel.number for channel in detailed}),
         element("section", element("h2", "All channels"), *together) if together else "",
         *(_detail(channel, content.plots(channel.number)) for channel in detailed),
+        _columns(columns),
         _provenance(content),
     )
     return f"<!DOCTYPE html>\n{element('html', head, body, lang='en')}\n"
@@ -187,6 +191,18 @@ def _image(plot: Plot) -> Markup | None:
     source = Markup(f"data:image/png;base64,{base64.b64encode(png).decode()}")
     image = element("img", src=source, alt=plot.title, width=width, height=height)
     return element("div", image, class_="plot")
+
+
+def _columns(columns: Mapping[str, Columns]) -> str:
+    parts = []
+    for tree, own in columns.items():
+        entries = [
+            element("div", element("dt", each.labelled(name)), element("dd", each.description))
+            for name, each in own.items()
+        ]
+        parts += [element("h3", tree), element("dl", *entries)] if entries else []
+    heading = element("summary", "Columns of the output: units and meanings")
+    return element("details", heading, *parts) if parts else ""
 
 
 def _provenance(content: ReportContent) -> Markup:

@@ -12,6 +12,8 @@ from chainrun.core.library.earlier_run import Streams, partners_of
 from chainrun.core.library.viewed import Viewed
 from chainrun.core.library.waveforms import raw_reading
 from chainrun.core.model.errors import NotFoundError
+from chainrun.core.model.table import Columns
+from chainrun.core.planning.recorded_columns import recorded_columns
 from chainrun.plugins.viewer.extremes import Trace
 
 # To go back and forth between two, while an array's events need not fit in memory together.
@@ -69,6 +71,11 @@ class ViewedChannel:
     def events(self) -> Table:
         events = self._viewed.output.rows("events", self.number)
         return events.sorted_by("sample") if "sample" in events else events
+
+    @cached_property
+    def described(self) -> Columns:
+        """The units and descriptions of the columns of `events`."""
+        return recorded_columns(self._viewed.output.provenance).get("events", {})
 
     def rows(self, tree: str) -> Table:
         """Of the run that read the samples."""

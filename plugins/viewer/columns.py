@@ -13,6 +13,7 @@ from bokeh.plotting import figure
 from bokeh.transform import linear_cmap
 
 from chainrun.core import Array, Table
+from chainrun.core.model.table import Columns
 from chainrun.plugins.report.traces import MARK_COLOUR
 from chainrun.plugins.viewer import widgets
 from chainrun.plugins.viewer.points import Axis, can_be_drawn, histogram, suits_log, thinned
@@ -34,12 +35,17 @@ class _Choice:
     """A column, and the scale of its axis. A new column takes the scale that suits it."""
 
     def __init__(
-        self, title: str, events: Table, liked: Sequence[str], on_change: Callable[[], None]
+        self,
+        title: str,
+        events: Table,
+        described: Columns,
+        liked: Sequence[str],
+        on_change: Callable[[], None],
     ) -> None:
         names = list(events.columns)
         usable = (name for name in (*liked, *names) if name in events and np.isfinite(events[name]).any())
         first = next(usable, next((name for name in liked if name in events), names[0]))
-        self.events, self._on_change = events, on_change
+        self.events, self._described, self._on_change = events, described, on_change
         self._menu = Select(title=title, name=title, options=names, value=first, sizing_mode="stretch_width")
         self._log = widgets.switch(
             "log", suits_log(events[first]), on_change, name=f"{title} log", **_BESIDE_MENU
@@ -50,6 +56,16 @@ class _Choice:
     @property
     def name(self) -> str:
         return str(self._menu.value)
+
+    @property
+    def label(self) -> str:
+        return self._described[self.name].labelled(self.name) if self.name in self._described else self.name
+
+    @property
+    def meaning(self) -> str:
+        return (
+            f"{self.name}: {self._described[self.name].description}." if self.name in self._described else ""
+        )
 
     @property
     def values(self) -> Array:
@@ -108,9 +124,11 @@ class _Panel(ABC):
 
 
 class ScatterPanel(_Panel):
-    def __init__(self, events: Table, pick: Callable[[int], None], add_cuts: Callable[[Cuts], None]) -> None:
-        self._x = _Choice("x", events, _HEIGHTS, self._rebuild)
-        self._y = _Choice("y", events, _SHAPES, self._rebuild)
+    def __init__(
+        self, events: Table, described: Columns, pick: Callable[[int], None], add_cuts: Callable[[Cuts], None]
+    ) -> None:
+        self._x = _Choice("x", events, described, _HEIGHTS, self._rebuild)
+        self._y = _Choice("y", events, described, _SHAPES, self._rebuild)
         super().__init__(events, [self._x, self._y])
         self._pick, self._add_cuts = pick, add_cuts
         self._picked: list[int] = []
@@ -122,7 +140,7 @@ class ScatterPanel(_Panel):
     def _new_plot(self) -> figure:
         scales = {"x_axis_type": _scale(self._x.is_log), "y_axis_type": _scale(self._y.is_log)}
         plot = widgets.new_plot(
-            340, self._x.name, self._y.name, name="scatter", toolbar_location="right", **scales
+            340, self._x.label, self._y.label, name="scatter", toolbar_location="right", **scales
         )
         show_on(plot.x_range, Axis.around(self._x.values, self._x.is_log))
         show_on(plot.y_range, Axis.around(self._y.values, self._y.is_log))
@@ -162,7 +180,8 @@ class ScatterPanel(_Panel):
         if across and up:
             self._box.update(left=across.min, right=across.max, bottom=up.min, top=up.max)
         thinning = f"Where events crowd, a darker point stands for up to {most:,}." * bool(most > 1)
-        self._note.text = aside(["Click an event, or drag a box.", thinning, self._left_out()])
+        meanings = dict.fromkeys([self._x.meaning, self._y.meaning])
+        self._note.text = aside([*meanings, "Click an event, or drag a box.", thinning, self._left_out()])
         self.mark([row for row in self._picked if row < len(self._events)])
 
     def _tapped(self, event: Any) -> None:
@@ -188,8 +207,8 @@ class ScatterPanel(_Panel):
 
 
 class SpectrumPanel(_Panel):
-    def __init__(self, events: Table) -> None:
-        self._x = _Choice("spectrum of", events, _HEIGHTS, self._rebuild)
+    def __init__(self, events: Table, described: Columns) -> None:
+        self._x = _Choice("spectrum of", events, described, _HEIGHTS, self._rebuild)
         self._log_counts = widgets.switch("log counts", True, self._rebuild, **_BESIDE_MENU)
         super().__init__(events, [self._x], self._log_counts)
 
@@ -197,7 +216,7 @@ class SpectrumPanel(_Panel):
         scales = {"x_axis_type": _scale(self._x.is_log), "y_axis_type": _scale(self._log_counts.active)}
         plot = widgets.new_plot(
             140,
-            self._x.name,
+            self._x.label,
             "events a bin",
             name="spectrum",
             dimensions="width",

@@ -4,7 +4,8 @@ import numpy as np
 from bokeh.layouts import column
 from bokeh.models import Range1d
 
-from chainrun.core import ChainrunError
+from chainrun.core import ChainrunError, Column
+from chainrun.core.model.table import Columns
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR
 from chainrun.plugins.viewer import widgets
 from chainrun.plugins.viewer.channel import ViewedChannel
@@ -55,7 +56,7 @@ class EventPanel:
 
     def show(self, row: int) -> None:
         values = {name: each[row].item() for name, each in self._channel.events.columns.items()}
-        self._row.text = _as_grid(values)
+        self._row.text = _as_grid(values, self._channel.described)
         if not self._waveforms:
             return
         try:
@@ -73,14 +74,16 @@ class EventPanel:
             waveform.show(samples, fit, level if key == ("", "filtered") else Line(), self._per_sample)
 
 
-def _as_grid(values: dict[str, float]) -> str:
+def _as_grid(values: dict[str, float], described: Columns) -> str:
     def cell(name: str, value: float) -> str:
         # A time needs its digits to tell one sample from the next.
         digits = 12 if name == "time_s" else 6
         text = f"{value:.{digits}g}" if isinstance(value, float) else str(value).lower()
         weight = "font-weight: 700" * (value is True)
+        declared = described.get(name, Column(""))
         return (
-            f'<div style="display: flex; justify-content: space-between; gap: 8px; {weight}">'
+            f'<div title="{widgets.plain(declared.labelled(declared.description))}" '
+            f'style="display: flex; justify-content: space-between; gap: 8px; {weight}">'
             f'<span style="color: {FAINT_COLOUR}">{widgets.plain(name)}</span> <span>{text}</span></div>'
         )
 

@@ -123,7 +123,8 @@ class Page:
             self._tell(str(error))
         if len(self._events) and not self._columns:
             add_cuts = lambda cuts: self._select({**self._cuts, **cuts})  # noqa: E731
-            self._columns = ScatterPanel(self._events, self._pick, add_cuts), SpectrumPanel(self._events)
+            scatter = ScatterPanel(self._events, channel.described, self._pick, add_cuts)
+            self._columns = scatter, SpectrumPanel(self._events, channel.described)
         self._apply(self._cuts)
         plots = [panel.layout for panel in self._columns or () if len(self._events)]
         stream = self._stream.layout if self._stream else html(aside(["There are no samples to show."]))

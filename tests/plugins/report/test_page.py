@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 from PIL import Image
 
-from chainrun.core import Status
+from chainrun.core import Column, Status
 from chainrun.core.model.context import Message
 from chainrun.core.model.errors import ProcessorError
 from chainrun.core.model.outcome import ChannelOutcome, Plot, ReportContent
@@ -117,9 +117,11 @@ def test_a_thousand_channels_stay_small():
 
 
 def test_the_overview_is_in_kev_only_if_no_channel_would_drop_out():
+    described = {"threshold": Column("Threshold", "input units"), "threshold_kev": Column("Threshold", "keV")}
+
     def shown(*channels):
         with styled_figure() as figure:
-            overview_plots(channels)[0].draw(figure)
+            overview_plots(channels, described)[0].draw(figure)
         return figure.axes[0].get_ylabel(), figure.axes[0].lines[0].get_ydata()[0]
 
     scaled = channel(1, threshold=20, threshold_kev=1.4)
