@@ -18,11 +18,12 @@ from chainrun.core import (
     Result,
     Status,
     Table,
+    describes,
     draws,
     makes_result,
     makes_table,
 )
-from chainrun.plugins.calibration import line_match
+from chainrun.plugins.calibration import columns, line_match
 from chainrun.plugins.calibration.gain import wanders
 from chainrun.plugins.calibration.line_spectrum import BaselineRange, LineSpectrum, measurable
 from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS
@@ -64,6 +65,7 @@ class Calibration(EnergyScale):
 
     lines: Table = field(default_factory=Table)
 
+    @describes(columns.SCALE)
     def summary(self) -> dict[str, float]:
         return {
             "scale_linear": self.linear,
@@ -74,6 +76,7 @@ class Calibration(EnergyScale):
     def headline(self) -> dict[str, str]:
         return {"FWHM": f"{self.lines['fwhm_kev'][-1]:#.3g} at {self.lines['line_kev'][-1]:.4g} keV"}
 
+    @describes({"calibration_lines": columns.LINES})
     def tables(self) -> dict[str, Table]:
         return {"calibration_lines": self.lines}
 
@@ -98,7 +101,12 @@ class EnergyCalibrator(Processor):
             raise ValueError("give at least three different lines: any two peaks would match two")
         return tuple(sorted(set(lines)))
 
-    @makes_result("source_spectrum", needs={"source": "events@{input}", "data": "events@data"}, reuse=True)
+    @makes_result(
+        "source_spectrum",
+        needs={"source": "events@{input}", "data": "events@data"},
+        reuse=True,
+        uses=("amplitude", "baseline", "saturated", "heater"),
+    )
     def find_peaks(self, channel: Channel, source: Table, data: Table, filter: Filter) -> SourceSpectrum:
         spectrum = LineSpectrum.of(measurable(source, filter), filter)
         factor = 1.0
@@ -187,7 +195,7 @@ class EnergyCalibrator(Processor):
                 f"has a statistical error of {at_top:.2%}."
             )
 
-    @makes_table("events")
+    @makes_table("events", adds=columns.ENERGY, uses=("amplitude",))
     def apply(self, events: Table, scale: EnergyScale) -> Table:
         return events.with_columns(energy_kev=scale.to_kev(events["amplitude"]))
 

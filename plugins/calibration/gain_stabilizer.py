@@ -19,10 +19,12 @@ from chainrun.core import (
     Result,
     Stream,
     Table,
+    describes,
     draws,
     makes_result,
     makes_table,
 )
+from chainrun.plugins.calibration import columns
 from chainrun.plugins.calibration.baselines import SLOW_REACH_WINDOWS, TAIL_WINDOWS, slow_baselines
 from chainrun.plugins.calibration.gain import fit_gain, wanders
 from chainrun.plugins.calibration.gain_steps import Pieces, find_pieces, neighbour_scatter
@@ -92,6 +94,7 @@ class Gain(Result):
     def stabilised(self, events: Table) -> Array:
         return np.asarray(events["amplitude"] / self.at(events))
 
+    @describes(columns.GAIN)
     def summary(self) -> dict[str, float]:
         drift = float(np.std(self.at(self.pulses))) if self.reference else math.nan
         return {"gain_drift": drift, "gain_steps": len(self.pieces.starts)}
@@ -116,7 +119,12 @@ class GainStabilizer(Processor):
     also: str = "events"
     """Another trigger's table to correct too, such as `standard_events`."""
 
-    @makes_table("events", reach=lambda filter: SLOW_REACH_WINDOWS * filter.window)
+    @makes_table(
+        "events",
+        reach=lambda filter: SLOW_REACH_WINDOWS * filter.window,
+        adds=columns.SLOW_BASELINE,
+        uses=lambda stream: ["snr" if stream else "baseline"],
+    )
     def read_temperature(self, events: Table, filter: Filter, stream: Stream | None = None) -> Table:
         if stream is None:  # records, whose baseline is all that is known
             return events.with_columns(baseline_slow=events["baseline"])
@@ -139,7 +147,7 @@ class GainStabilizer(Processor):
         gains = peaks["amplitude"][match.peaks] / lines_kev[match.lines]
         return self.line * float(np.interp(self.line, lines_kev[match.lines], gains))
 
-    @makes_result("own_gain")
+    @makes_result("own_gain", uses=("amplitude", "baseline", "saturated", "heater"))
     def fit(self, channel: Channel, events: Table, filter: Filter, line_amplitude: float | None) -> Gain:
         events = measurable(events, filter)
         pieces = self._pieces(channel, events, filter)
@@ -251,7 +259,12 @@ class GainStabilizer(Processor):
             tell(f"By {how}, the gain of {first} is {ratio:.4f} times that of '{channel.input}'.")
         return replace(own_gain, terms=own_gain.terms / ratio)
 
-    @makes_table("events", reach=lambda filter: (TAIL_WINDOWS * filter.window, 0))
+    @makes_table(
+        "events",
+        reach=lambda filter: (TAIL_WINDOWS * filter.window, 0),
+        adds=columns.STABILISED,
+        uses=("amplitude", "energy_kev", "baseline"),
+    )
     def correct(self, events: Table, filter: Filter, gain: Gain) -> Table:
         levelled = gain.pieces.levelled(with_thermometers(events, filter))
         gains = gain.at(levelled) * gain.pieces.gains_at(events["sample"])
@@ -261,7 +274,13 @@ class GainStabilizer(Processor):
             amplitude_raw=events["amplitude"],
         )
 
-    @makes_table("{also}", needs={"rows": "{also}"}, reach=lambda filter: filter.window)
+    @makes_table(
+        "{also}",
+        needs={"rows": "{also}"},
+        reach=lambda filter: filter.window,
+        adds=columns.RAW_AMPLITUDE,
+        uses=("amplitude",),
+    )
     def correct_also(self, rows: Table, events: Table, filter: Filter) -> Table:
         """These rows have no baseline, so each takes the correction of the largest event near it."""
         if "amplitude_raw" in rows:

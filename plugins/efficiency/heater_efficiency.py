@@ -16,11 +16,13 @@ from chainrun.core import (
     Processor,
     Result,
     Table,
+    describes,
     draws,
     makes_result,
     makes_table,
 )
 from chainrun.plugins.dsp.intervals import largest_within
+from chainrun.plugins.efficiency import columns
 from chainrun.plugins.efficiency.efficiency_curve import EfficiencyCurve
 from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS, peak_centre
 from chainrun.plugins.filters.linear_filter import Filter
@@ -49,6 +51,7 @@ class HeaterScan(Result):
     def _curves(self) -> dict[str, EfficiencyCurve]:
         return {"": self.optimum} | ({"standard_": self.standard} if self.standard else {})
 
+    @describes(columns.HEATER_SUMMARY)
     def summary(self) -> dict[str, float]:
         return {k: v for prefix, curve in self._curves().items() for k, v in curve.figures(prefix).items()}
 
@@ -64,6 +67,7 @@ class HeaterScan(Result):
             for prefix, curve in self._curves().items()
         }
 
+    @describes(columns.HEATER_TABLES)
     def tables(self) -> dict[str, Table]:
         return {
             f"{prefix}efficiency": Table({"energy_kev": curve.sizes, **curve.rows().columns})
@@ -92,13 +96,13 @@ class HeaterEfficiency(Processor):
     def _reach(self, channel: Channel, trigger: Trigger) -> int:
         return _WIDER_SEARCH * max(self._time_window(channel, trigger))
 
-    @makes_table("heater_hits", reach=_reach)
+    @makes_table("heater_hits", reach=_reach, adds=columns.HITS)
     def match(
         self, channel: Channel, events: Table, filter: Filter, trigger: Trigger, heater: Table | None = None
     ) -> Table:
         return _hits(heater, events, filter, *self._time_window(channel, trigger))
 
-    @makes_table("standard_heater_hits", reach=_reach)
+    @makes_table("standard_heater_hits", reach=_reach, adds=columns.HITS)
     def match_standard(
         self,
         channel: Channel,

@@ -24,11 +24,13 @@ from chainrun.core import (
     Status,
     Stream,
     Table,
+    describes,
     draws,
     makes_result,
 )
 from chainrun.core.model.options import ENERGY
 from chainrun.plugins.dsp.intervals import covered
+from chainrun.plugins.efficiency import columns
 from chainrun.plugins.efficiency.efficiency_curve import EfficiencyCurve
 from chainrun.plugins.efficiency.injection import MOST_SAMPLES, Injector, clear_of_heater, generator
 from chainrun.plugins.efficiency.injection_checks import (
@@ -100,11 +102,12 @@ class InjectionScan(Result):
     def _curves(self) -> dict[str, EfficiencyCurve]:
         return {"injection_": self.recorded} | ({"injection_live_": self.live} if self.live else {})
 
+    @describes(columns.INJECTION_SUMMARY)
     def summary(self) -> dict[str, float]:
-        columns = {k: v for prefix, curve in self._curves().items() for k, v in curve.figures(prefix).items()}
+        figures = {k: v for prefix, curve in self._curves().items() for k, v in curve.figures(prefix).items()}
         # From the largest pulses that were found, where the threshold does not select.
         relative = (self.points["bias"] / self.points["amplitude"])[np.isfinite(self.points["bias"])]
-        return columns | {"injection_relative_bias": float(relative[-1]) if len(relative) else math.nan}
+        return figures | {"injection_relative_bias": float(relative[-1]) if len(relative) else math.nan}
 
     def headline(self) -> dict[str, str]:
         return {"injection plateau": self.recorded.plateau_text()}
@@ -117,6 +120,7 @@ class InjectionScan(Result):
             for prefix, curve in self._curves().items()
         }
 
+    @describes({"injection": columns.INJECTION})
     def tables(self) -> dict[str, Table]:
         return {"injection": self.points}
 
@@ -141,7 +145,7 @@ class InjectionEfficiency(Processor):
     max_samples: int = Field(MOST_SAMPLES, ge=1)
     """Limits the work: the most samples of a channel to filter again."""
 
-    @makes_result("injection", needs={"recorded": "events"}, probes=("events",))
+    @makes_result("injection", needs={"recorded": "events"}, probes=("events",), uses=("amplitude",))
     def measure(
         self,
         channel: Channel,

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from chainrun.core import (
     Array,
     Channel,
+    Column,
     Curve,
     Length,
     Probe,
@@ -22,6 +23,7 @@ from chainrun.core import (
     Span,
     Stream,
     Table,
+    describes,
     draws,
     makes_result,
     makes_stream,
@@ -91,6 +93,12 @@ class Filter(Result):
         """Filters raw samples, or each row of them. Half a window at each end is not to be trusted."""
         return convolved(self.convolver, samples)
 
+    @describes(
+        {
+            "sigma_filtered": Column("Filtered noise, RMS", "input units"),
+            "filtered_fwhm_s": Column("FWHM of the filtered pulse", "s"),
+        }
+    )
     def summary(self) -> dict[str, float]:
         return {"sigma_filtered": self.sigma, "filtered_fwhm_s": self.fwhm / self.rate_hz}
 

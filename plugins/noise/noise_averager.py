@@ -10,6 +10,7 @@ from chainrun.core import (
     Array,
     Channel,
     ChannelError,
+    Column,
     Curve,
     InputError,
     Probe,
@@ -18,6 +19,7 @@ from chainrun.core import (
     Status,
     Stream,
     Table,
+    describes,
     makes_result,
     rechecks,
 )
@@ -111,6 +113,12 @@ class NoiseSpectrum(Result):
     def sigma(self) -> float:
         return noise_sigma(self.power, self.window)
 
+    @describes(
+        {
+            "sigma_raw": Column("Raw noise, RMS", "input units"),
+            "noise_windows": Column("Number of quiet windows in the noise spectrum"),
+        }
+    )
     def summary(self) -> dict[str, float]:
         return {"sigma_raw": self.sigma, "noise_windows": len(self.quiet_starts)}
 

@@ -190,7 +190,7 @@ class NoiseDecorrelator(Processor):
             )
         return Stream(span.start, np.broadcast_to(np.float32(0), span.stop - span.start))
 
-    @makes_table("faults", reach=lambda coupling: 2 * coupling.window if coupling.sensors else 0)
+    @makes_table("faults", reach=lambda coupling: 2 * coupling.window if coupling.sensors else 0, adds={})
     def inspect(self, stream: Stream, shared_noise: Stream, faults: Table, coupling: Coupling) -> Table:
         if not coupling.sensors:
             return faults

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chainrun.core import Array, Channel, Recording, Result, Stream
+from chainrun.core import Array, Channel, Column, Recording, Result, Stream, describes
 from chainrun.plugins.dsp.convolution import BlockConvolver
 from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.noise.decorrelation import GLITCH_REACH, mend_glitches
@@ -53,6 +53,12 @@ class Coupling(Result):
     largest_prediction: float = np.inf
     """Beyond this, a prediction is not the steady noise that was learned."""
 
+    @describes(
+        {
+            "sensors_used": Column("Number of auxiliary sensors whose noise is subtracted"),
+            "decorrelation_ratio": Column("Fraction of the filtered noise that is left"),
+        }
+    )
     def summary(self) -> dict[str, float]:
         return {"sensors_used": len(self.sensors), "decorrelation_ratio": self.sigma_ratio}
 

@@ -12,6 +12,7 @@ from chainrun.core import (
     Array,
     Channel,
     ChannelError,
+    Column,
     Curve,
     InputError,
     KeV,
@@ -21,6 +22,7 @@ from chainrun.core import (
     Status,
     Stream,
     Table,
+    describes,
     makes_result,
 )
 from chainrun.plugins.dsp.averaging import crossing, finish_shape, mean_shape
@@ -69,6 +71,13 @@ class PulseShape(Result):
         """Samples from the middle of the rise to the peak of this filtered pulse."""
         return round(int(response.argmax()) - self.window // 2 - self.middle_of_rise)
 
+    @describes(
+        {
+            "polarity": Column("Sign of the pulses in the input, 1 or -1"),
+            "window": Column("Length of the window", "samples"),
+            "pulses_averaged": Column("Number of pulses in the template"),
+        }
+    )
     def summary(self) -> dict[str, float]:
         return {"polarity": self.polarity, "window": self.window, "pulses_averaged": self.count}
 

@@ -11,6 +11,7 @@ from chainrun.core import (
     Array,
     Channel,
     ChannelError,
+    Column,
     Length,
     Probe,
     Processor,
@@ -103,7 +104,7 @@ class DataQuality(Processor):
             lowest,
         )
 
-    @makes_table("faults", reach=_reach)
+    @makes_table("faults", reach=_reach, adds={"reason": Column("Kind of fault, as a VetoReason")})
     def inspect(self, channel: Channel, stream: Stream, normal: Normal) -> Table:
         samples = stream.samples
         limits = _adc_limits(channel, samples.dtype)

@@ -9,8 +9,20 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from pydantic import field_validator
 
-from chainrun.core import Curve, KeV, Matrix, Probe, Processor, Result, Span, Table, draws, makes_result
-from chainrun.plugins.rates import plots
+from chainrun.core import (
+    Curve,
+    KeV,
+    Matrix,
+    Probe,
+    Processor,
+    Result,
+    Span,
+    Table,
+    describes,
+    draws,
+    makes_result,
+)
+from chainrun.plugins.rates import columns, plots
 from chainrun.plugins.rates.spectrum import Spectrum, rate_and_error
 
 if TYPE_CHECKING:
@@ -47,12 +59,19 @@ class Campaign(Result):
         sums = Table({name: np.bincount(which, both[name]) for name in _SUMS}, run=runs)
         return replace(self, spectrum=self.spectrum.combined(other.spectrum), sums=sums)
 
+    @describes(lambda self: columns.of_summary(self.spectrum.per_kg))
     def summary(self) -> dict[str, float]:
         return {"runs": len(self.sums), **self.spectrum.summary()}
 
     def headline(self) -> dict[str, str]:
         return {"runs": f"{len(self.sums):,}", **self.spectrum.headline()}
 
+    @describes(
+        lambda self: {
+            "rate_spectrum": columns.of_bins(self.spectrum.per_kg),
+            "rate_runs": columns.of_runs(self.spectrum.per_kg),
+        }
+    )
     def tables(self) -> dict[str, Table]:
         return {**self.spectrum.tables(), "rate_runs": self.runs}
 

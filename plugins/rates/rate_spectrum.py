@@ -74,7 +74,12 @@ class RateSpectrum(Processor):
         low, high = self.range
         return np.append(low + (high - low) * np.arange(self.bins) / self.bins, high)
 
-    @makes_result("rate_spectrum", needs={"recorded": "events"}, probes=("events",))
+    @makes_result(
+        "rate_spectrum",
+        needs={"recorded": "events"},
+        probes=("events",),
+        uses=("amplitude", "energy_kev"),
+    )
     def measure(
         self,
         channel: Channel,

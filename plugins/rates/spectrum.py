@@ -9,7 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from chainrun.core import Array, ChannelError, Curve, Matrix, Result, Table
+from chainrun.core import Array, ChannelError, Curve, Matrix, Result, Table, describes
+from chainrun.plugins.rates import columns
 from chainrun.plugins.rates.response import true_edges
 
 _MEASURED = "Measured energy [keV]"
@@ -108,6 +109,7 @@ class Spectrum(Result):
             threshold_kev=share * self.threshold_kev + (1 - share) * other.threshold_kev,
         )
 
+    @describes(lambda self: columns.of_summary(self.per_kg))
     def summary(self) -> dict[str, float]:
         good = self.edges[:-1][self.spoiled == Spoiled.NO]
         return {"exposure_kg_day": self.exposure, "spectrum_from_kev": good[0] if len(good) else math.nan}
@@ -123,6 +125,7 @@ class Spectrum(Result):
             f"mean {self.unit}": f"{rate:.4g} +- {error:.2g}",
         }
 
+    @describes(lambda self: {"rate_spectrum": columns.of_bins(self.per_kg)})
     def tables(self) -> dict[str, Table]:
         rates, errors = self.rates
         rows = Table(

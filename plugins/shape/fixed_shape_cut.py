@@ -4,6 +4,7 @@ from pydantic import Field
 
 from chainrun.core import Processor, Table, makes_table
 from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.shape import columns
 from chainrun.plugins.shape.shape_indicator import ShapeModel
 from chainrun.plugins.shape.shape_limit import Ceiling
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
@@ -21,7 +22,7 @@ class FixedShapeCut(Processor):
     max_misfit: float = Field(0.01, ge=0, lt=1)
     """Beyond that, the squared residuals may be this share of the pulse's squared samples."""
 
-    @makes_table("events")
+    @makes_table("events", adds=columns.PULSE_LIKE, uses=("snr", "shape_indicator"))
     def mark(self, events: Table, shape_model: ShapeModel, filter: Filter) -> Table:
         ceiling = Ceiling(self.limit, self.max_misfit * shape_model.of_whole_pulse(filter.sigma))
         limits = ceiling(events["snr"] / noise_ratios(events, filter))

@@ -25,6 +25,7 @@ from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.records.results import RecordFilter, RecordNoise
+from chainrun.plugins.shape import columns
 from chainrun.plugins.shape.raw_shape import Regions, measure
 
 # 8 MB of float64, of which the measurement makes a few copies.
@@ -70,7 +71,7 @@ class PulseParameters(Processor):
         delay = filter.shift - (filter.peak + offset - filter.window // 2 - pulse.middle_of_rise)
         return Ruler(Regions.of(pulse.shape, pulse.window // 4), pulse.polarity, noise.sigma, delay)
 
-    @makes_table("events", reach=_reach)
+    @makes_table("events", reach=_reach, adds=columns.PARAMETERS, uses=("amplitude",))
     def measure(
         self,
         channel: Channel,
@@ -108,7 +109,7 @@ class PulseParameters(Processor):
             chi2_right=found["right"] / ruler.sigma_raw**2,
         )
 
-    @makes_table("arrivals")
+    @makes_table("arrivals", adds=columns.ARRIVAL)
     def list_arrivals(self, events: Table) -> Table:
         return Table(sample=events["sample"], arrival_s=events["arrival_s"])
 
@@ -117,7 +118,7 @@ class PulseParameters(Processor):
         """The last event may lie any way back, so no reach would do."""
         return arrivals
 
-    @makes_table("events")
+    @makes_table("events", adds=columns.WAIT)
     def look_back(self, channel: Channel, events: Table, all_arrivals: Table) -> Table:
         last = np.searchsorted(all_arrivals["sample"], events["sample"]) - 1
         is_known, starts = last >= 0, channel.segments[:, 0]

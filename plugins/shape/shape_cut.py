@@ -18,6 +18,7 @@ from chainrun.core import (
     Result,
     Stream,
     Table,
+    describes,
     draws,
     makes_result,
     makes_table,
@@ -30,7 +31,7 @@ from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
 from chainrun.plugins.report.ticks import plain_log_ticks
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, VETO_COLOUR, some_rows
-from chainrun.plugins.shape import shape_limit as maths
+from chainrun.plugins.shape import columns, shape_limit as maths
 from chainrun.plugins.shape.shape_indicator import ShapeModel
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.optimum_trigger import Trigger, is_flagged
@@ -78,6 +79,7 @@ class ShapeAcceptance(Result):
         low, high = clopper_pearson(kept, tested)
         return float(kept / tested), float(high - low) / 2
 
+    @describes(columns.ACCEPTANCE)
     def summary(self) -> dict[str, float]:
         return {
             f"shape_cut_{origin.name.lower()}_{name}": value
@@ -88,6 +90,7 @@ class ShapeAcceptance(Result):
     def headline(self) -> dict[str, str]:
         return {"shape cut keeps": f"{self.share(Origin.INJECTED)[0]:.1%}"}
 
+    @describes({"shape_efficiency": columns.GROUPS})
     def tables(self) -> dict[str, Table]:
         return {"shape_efficiency": self.points}
 
@@ -111,7 +114,9 @@ class ShapeCut(Processor):
     max_samples: int = Field(MOST_SAMPLES, ge=1)
     """Limits the work: the most samples of a channel to filter again."""
 
-    @makes_result("shape_cut", needs={"probe": "events"}, probes=("probe",))
+    @makes_result(
+        "shape_cut", needs={"probe": "events"}, probes=("probe",), uses=("snr", "shape_indicator", "heater")
+    )
     def learn(
         self,
         channel: Channel,
@@ -215,7 +220,7 @@ class ShapeCut(Processor):
                 f"heater, it keeps {share:.1%} of this run's small pulses."
             )
 
-    @makes_table("events")
+    @makes_table("events", adds=columns.CUT, uses=("snr", "shape_indicator"))
     def mark(self, events: Table, shape_cut: ShapeAcceptance | None, filter: Filter) -> Table:
         snr = events["snr"] / noise_ratios(events, filter)
         limits = shape_cut.limit(snr) if shape_cut else np.full(len(events), np.nan)

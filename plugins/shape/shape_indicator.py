@@ -25,6 +25,7 @@ from chainrun.plugins.dsp.filter_design import noise_sigma
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, some_rows
+from chainrun.plugins.shape import columns
 from chainrun.plugins.shape.shape_fit import SplineFit
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.plots import describe, small_and_misshapen
@@ -85,7 +86,7 @@ class ShapeIndicator(Processor):
         near = filter.response[max(filter.peak - length - 16, 0) : filter.peak + length + 16]
         return ShapeModel(near, filter.shift, length, sigma)
 
-    @makes_table("events", reach=lambda shape_model: shape_model.reach)
+    @makes_table("events", reach=lambda shape_model: shape_model.reach, adds=columns.INDICATOR)
     def fit(self, events: Table, filtered: Stream, shape_model: ShapeModel, filter: Filter) -> Table:
         indicator = shape_model.indicator(filtered, events["sample"])
         return events.with_columns(shape_indicator=indicator / noise_ratios(events, filter) ** 2)

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import model_validator
 
-from chainrun.core import Channel, Length, Processor, Recording, Stream, Table, makes_table
+from chainrun.core import Channel, Column, Length, Processor, Recording, Stream, Table, makes_table
 from chainrun.core.model.spans import cut_windows, padded_windows
 
 
@@ -34,7 +34,7 @@ class Waveforms(_WaveformOptions):
     dtype: Literal["float32", "float64"] = "float64"
     """`float32` takes half the room, and holds samples of up to 24 bits exactly."""
 
-    @makes_table("events")
+    @makes_table("events", adds={"waveform": Column("Raw samples round the event", "input units")})
     def cut(self, channel: Channel, events: Table, recording: Recording) -> Table:
         before, after = self._extent(channel)
         rows = cut_windows(
@@ -52,7 +52,11 @@ class FilteredWaveforms(_WaveformOptions):
     Put it last, as `Waveforms`.
     """
 
-    @makes_table("events", reach=lambda self, channel: self._extent(channel))
+    @makes_table(
+        "events",
+        reach=lambda self, channel: self._extent(channel),
+        adds={"filtered_waveform": Column("Filtered samples round the event", "input units")},
+    )
     def cut(self, channel: Channel, events: Table, filtered: Stream) -> Table:
         before, after = self._extent(channel)
         rows = padded_windows(filtered, events["sample"] - before, before + after)

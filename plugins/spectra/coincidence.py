@@ -8,6 +8,7 @@ import numpy as np
 
 from chainrun.core import Channel, Length, Processor, Table, draws, makes_table
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR, some_rows
+from chainrun.plugins.spectra import columns
 from chainrun.plugins.spectra.grouping import REACH_IN_WINDOWS, distinct_per_group, leaders
 
 if TYPE_CHECKING:
@@ -26,7 +27,13 @@ class Coincidence(Processor):
     def _reach(self, channel: Channel) -> int:
         return REACH_IN_WINDOWS * channel.samples(self.window)
 
-    @makes_table("events", reach=_reach, across_channels=True)
+    @makes_table(
+        "events",
+        reach=_reach,
+        across_channels=True,
+        adds=columns.GROUPS,
+        uses=("energy_kev", "amplitude", "heater"),
+    )
     def group(self, channel: Channel, events: Table) -> Table:
         events = events.where(np.lexsort([events["channel"], events["sample"]]))
         energies = events["energy_kev"]

@@ -21,18 +21,18 @@ from chainrun.core import (
     Span,
     Status,
     Table,
+    describes,
     draws,
     makes_result,
     makes_table,
 )
 from chainrun.core.model.options import TIME
+from chainrun.plugins.spectra import columns
 from chainrun.plugins.spectra.tally import Name, dimension_of, in_unit_of, numbers, tally, totals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TITLES = {"energy_kev": "Energy", "time_s": "Time", "amplitude": "Amplitude", "baseline": "Baseline"}
-_IN_INPUT_UNITS = ("amplitude", "baseline")
 # More error bars would merge into a band.
 _MOST_BINS_WITH_ERRORS = 500
 
@@ -51,6 +51,7 @@ class Binned(Result):
     rate: Curve | None = None
     live_time_s: float | None = None
 
+    @describes(columns.BINNED)
     def summary(self) -> Mapping[str, float]:
         inside = {f"{self.name}_entries": int(self.counts.values.sum())}
         return inside if self.live_time_s is None else inside | {"live_time_s": self.live_time_s}
@@ -117,7 +118,7 @@ class Histogram(Processor):
         # Dividing last puts an edge such as 0.3 on the very number that is written 0.3.
         return np.append(low + (high - low) * np.arange(self.bins) / self.bins, high)
 
-    @makes_table("_{output}_tally", needs={"rows": "{table}"})
+    @makes_table("_{output}_tally", needs={"rows": "{table}"}, adds=columns.TALLY, uses=("{column}",))
     def count(self, rows: Table, span: Span, channel: Channel) -> Table:
         """The slots are the underflow, the bins, the overflow and NaN."""
         values = numbers(rows, self.column, self.table).astype(float)
@@ -137,8 +138,10 @@ class Histogram(Processor):
         self._tell_of_rows_left_out(slots, channel)
         inside, underflow, overflow = slots[1:-2].astype(float), float(slots[0]), float(slots[-2])
         dimension = dimension_of(self.column)
-        unit = dimension.unit if dimension else "input units" if self.column in _IN_INPUT_UNITS else ""
-        x_title = _TITLES.get(self.column, self.column) + (f" [{unit}]" if unit else "")
+        declared = channel.columns.get(self.table, {}).get(self.column)
+        unit = declared.unit if declared else dimension.unit if dimension else ""
+        words = (self.column.rpartition("_")[0] if dimension else self.column).replace("_", " ")
+        x_title = words[:1].upper() + words[1:] + (f" [{unit}]" if unit else "")
         title, edges = f"{self.column} of {self.table}", self._edges
         counts = Curve(title, x_title, "Counts per bin", edges, inside, inside, underflow, overflow)
         if not self.per_live_time:

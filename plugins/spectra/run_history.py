@@ -17,6 +17,7 @@ from chainrun.core import (
     Span,
     Stream,
     Table,
+    describes,
     draws,
     makes_result,
     makes_table,
@@ -26,6 +27,7 @@ from chainrun.plugins.dsp.spectral_peaks import find_peaks
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.quality.reasons import VetoReason
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR
+from chainrun.plugins.spectra import columns
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 
@@ -50,6 +52,7 @@ class History(Result):
     reference: str
     """What `reference_amplitude` is of; empty if there is nothing."""
 
+    @describes({"history": columns.HISTORY})
     def tables(self) -> dict[str, Table]:
         return {"history": self.rows}
 
@@ -63,7 +66,7 @@ class RunHistory(Processor):
     bins: int = Field(200, ge=1, le=100_000)
     """Into how many equal parts the recorded time is cut. None is shorter than 16 windows."""
 
-    @makes_table("baseline_readings")
+    @makes_table("baseline_readings", adds=columns.READINGS)
     def read_baseline(self, span: Span, stream: Stream, filter: Filter) -> Table:
         step = _WINDOWS_A_READING * filter.window
         first = span.start + (span.segment_start - span.start) % step
@@ -72,7 +75,7 @@ class RunHistory(Processor):
             level=stream.between(first, span.stop).samples[::step].astype(float),
         )
 
-    @makes_result("history")
+    @makes_result("history", uses=("amplitude", "snr", "heater", "heater_kev"))
     def follow(
         self,
         channel: Channel,

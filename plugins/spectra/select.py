@@ -18,10 +18,12 @@ from chainrun.core import (
     Result,
     Span,
     Table,
+    describes,
     draws,
     makes_result,
     makes_table,
 )
+from chainrun.plugins.spectra import columns
 from chainrun.plugins.spectra.tally import Name, in_unit_of, numbers, tally, totals
 
 if TYPE_CHECKING:
@@ -82,6 +84,7 @@ class CutFlow(Result):
         """The number of rows before the first cut, and after each."""
         return [self.cuts[0].before, *(cut.after for cut in self.cuts)]
 
+    @describes(lambda self: columns.of_cut_flow(self.table, [cut.column for cut in self.cuts]))
     def summary(self) -> Mapping[str, float]:
         after = {f"{self.table}_after_{cut.column}": cut.after for cut in self.cuts}
         return {f"{self.table}_before_cuts": self.left[0], **after, f"{self.table}_selected": self.left[-1]}
@@ -133,11 +136,16 @@ class Select(Processor):
             fates = np.where(cut.passes(values), fates, 2 * position + np.isnan(values))
         return fates
 
-    @makes_table("_{table}_cut_tally", needs={"rows": "{table}"})
+    @makes_table(
+        "_{table}_cut_tally",
+        needs={"rows": "{table}"},
+        adds=columns.TALLY,
+        uses=lambda self: [name for name, _ in self._active],
+    )
     def count(self, rows: Table, span: Span) -> Table:
         return tally(span, self._fates(rows))
 
-    @makes_table("{table}", needs={"rows": "{table}"})
+    @makes_table("{table}", needs={"rows": "{table}"}, adds={})
     def keep(self, rows: Table) -> Table:
         return rows.where(self._fates(rows) == 2 * len(self._active))
 

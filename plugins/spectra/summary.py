@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chainrun.core import Channel, Processor, Result, Table, draws, makes_result
+from chainrun.core import Channel, Processor, Result, Table, describes, draws, makes_result
 from chainrun.plugins.dsp.intervals import total_length
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
 from chainrun.plugins.quality.reasons import VetoReason
 from chainrun.plugins.report.traces import MARK_COLOUR, RAW_COLOUR
+from chainrun.plugins.spectra import columns
 from chainrun.plugins.trigger.noise_monitor import UsualNoise
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 
@@ -42,6 +43,7 @@ class Exposure(Result):
     threshold: float
     scale: EnergyScale
 
+    @describes(columns.EXPOSURE)
     def summary(self) -> dict[str, float]:
         sizes = {
             "sigma_raw": self.sigma_raw,

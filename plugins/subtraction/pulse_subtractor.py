@@ -12,12 +12,14 @@ from pydantic import Field
 
 from chainrun.core import (
     Channel,
+    Column,
     Probe,
     Processor,
     Result,
     Span,
     Stream,
     Table,
+    describes,
     draws,
     makes_result,
     makes_table,
@@ -49,6 +51,7 @@ class Subtraction(Result):
     remover: PulseRemover | None
     training_pulses: int
 
+    @describes({"subtraction_pulses": Column("Number of pulses behind the subtraction's model")})
     def summary(self) -> dict[str, float]:
         return {"subtraction_pulses": self.training_pulses}
 
@@ -119,7 +122,13 @@ class PulseSubtractor(Processor):
         channel.note(f"Learnt {len(remover.model.powers)} curves from {count} large pulses.")
         return Subtraction(remover, count)
 
-    @makes_table("events", "vetoes", reach=_reach)
+    @makes_table(
+        "events",
+        "vetoes",
+        reach=_reach,
+        adds={"recovered": Column("Whether only the subtraction of a large pulse revealed the event")},
+        uses=("amplitude",),
+    )
     def subtract(
         self,
         channel: Channel,

@@ -9,12 +9,14 @@ from pydantic import Field
 from chainrun.core import (
     Array,
     Channel,
+    Column,
     Length,
     Probe,
     Processor,
     Result,
     Stream,
     Table,
+    describes,
     makes_result,
     makes_table,
     rechecks,
@@ -22,7 +24,7 @@ from chainrun.core import (
 from chainrun.plugins.dsp import peaks
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.trigger import slope
+from chainrun.plugins.trigger import columns, slope
 from chainrun.plugins.trigger.differences import differences
 from chainrun.plugins.trigger.noise_monitor import with_local_sigma
 from chainrun.plugins.trigger.optimum_trigger import Trigger
@@ -47,6 +49,7 @@ class Slope(Result):
     def firings(self, samples: Array, polarity: int) -> Array:
         return slope.firings(samples, polarity, self.average, self.threshold, self.hold)
 
+    @describes({"standard_threshold": Column("Height that just fires the standard trigger", "input units")})
     def summary(self) -> dict[str, float]:
         return {"standard_threshold": self.smallest_pulse}
 
@@ -123,7 +126,12 @@ class DerivativeTrigger(Processor):
             return slope
         return self.set_threshold(channel, pulse, filter, trigger, stream, filtered, faults, heater)
 
-    @makes_table("{output}", needs={"setting": "slope"}, reach=_reach)
+    @makes_table(
+        "{output}",
+        needs={"setting": "slope"},
+        reach=_reach,
+        adds=lambda loud_noise: columns.FIRINGS | (columns.LOCAL_SIGMA if loud_noise else {}),
+    )
     def fire(
         self,
         stream: Stream,

@@ -25,6 +25,7 @@ from chainrun.plugins.dsp.intervals import covered, is_largest_within
 from chainrun.plugins.dsp.robust import row_medians
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.quality.reasons import OF_FLAGGED_PULSES, VetoReason, intervals
+from chainrun.plugins.trigger import columns
 from chainrun.plugins.trigger.dead_time import fault_reach, fault_vetoes
 from chainrun.plugins.trigger.lobes import (
     OCTAVES,
@@ -97,6 +98,8 @@ class LobeVeto(Processor):
         "events",
         "vetoes",
         reach=lambda lobes, filter: max(lobes.reach + abs(filter.shift), fault_reach(filter)),
+        adds=columns.VETOED,
+        uses=("amplitude",),
     )
     def veto(
         self,

@@ -9,12 +9,14 @@ from pydantic import Field
 from chainrun.core import (
     Array,
     Channel,
+    Column,
     Probe,
     Processor,
     Result,
     Span,
     Stream,
     Table,
+    describes,
     makes_result,
     makes_table,
 )
@@ -23,7 +25,7 @@ from chainrun.plugins.dsp.multirate import decimated
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.quality.reasons import VetoReason, intervals
-from chainrun.plugins.trigger import noise_level as maths
+from chainrun.plugins.trigger import columns, noise_level as maths
 from chainrun.plugins.trigger.dead_time import fault_reach, fault_vetoes
 from chainrun.plugins.trigger.lobes import Lobes
 from chainrun.plugins.trigger.optimum_trigger import Trigger
@@ -69,6 +71,7 @@ class UsualNoise(Result):
 class LoudTime(Result):
     time_s: float
 
+    @describes({"loud_time_s": Column("Time for which the threshold was raised", "s")})
     def summary(self) -> dict[str, float]:
         return {"loud_time_s": self.time_s}
 
@@ -128,7 +131,7 @@ class NoiseMonitor(Processor):
         freedom = min(freedom, maths.measured_freedom(pieces))
         return replace(usual, power=power, test=replace(test, freedom=freedom))
 
-    @makes_table("loud_noise", "noise_trace", reach=_reach)
+    @makes_table("loud_noise", "noise_trace", reach=_reach, adds=columns.NOISE)
     def follow(
         self,
         channel: Channel,
@@ -148,7 +151,7 @@ class NoiseMonitor(Processor):
         loud = Table(start=starts, stop=starts + block, sigma=filter.sigma * levels[blocks]).coalesced()
         return loud.between(span.segment_start, span.segment_stop), _trace(powers, block, filter.sigma, span)
 
-    @makes_table("events", "vetoes")
+    @makes_table("events", "vetoes", adds=columns.LOCAL_SIGMA, uses=("amplitude", "in_veto"))
     def sift(
         self, events: Table, vetoes: Table, loud_noise: Table, filter: Filter, trigger: Trigger
     ) -> tuple[Table, Table]:

@@ -21,6 +21,7 @@ from chainrun.core import (
     Span,
     Stream,
     Table,
+    describes,
     makes_result,
     makes_table,
     rechecks,
@@ -32,6 +33,7 @@ from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.quality.reasons import VetoReason
+from chainrun.plugins.trigger import columns
 from chainrun.plugins.trigger.pulse_check import pulse_misfit
 from chainrun.plugins.trigger.quiet_spans import quiet_spans, run_mark
 
@@ -67,6 +69,7 @@ class Trigger(Result):
     measured_in: int = 0
     """The `run_mark` of the run that `sigma_measured` is of."""
 
+    @describes(columns.TRIGGER)
     def summary(self) -> dict[str, float]:
         return {
             "threshold": self.threshold,
@@ -176,7 +179,7 @@ class OptimumTrigger(Processor):
             trigger, noise_rate_hz=chance * channel.rate_hz, sigma_measured=measured, measured_in=mark
         )
 
-    @makes_table("events", reach=trigger_reach)
+    @makes_table("events", reach=trigger_reach, adds=columns.EVENTS)
     def fire(
         self,
         channel: Channel,

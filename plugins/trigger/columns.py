@@ -1,0 +1,37 @@
+"""The columns that the triggers and their vetoes write."""
+
+from chainrun.core import Column
+
+EVENTS = {
+    "sample": Column("Middle of the pulse's rise, in the input's numbering", "samples"),
+    "time_s": Column("Middle of the pulse's rise", "s"),
+    "amplitude": Column("Filtered height, positive for either polarity", "input units"),
+    "energy_kev": Column("Energy, or NaN without a scale", "keV"),
+    "snr": Column("Filtered height over the filtered noise"),
+    "baseline": Column("Mean raw level just before the rise", "input units"),
+    "heater": Column("Whether a heater flag is near"),
+    "heater_kev": Column("Nominal energy of the heater pulse, or NaN", "keV"),
+    "saturated": Column("Whether the top of the raw pulse is flattened"),
+    "slipped": Column("Whether the baseline slipped during the pulse"),
+}
+TRIGGER = {
+    "threshold": Column("Threshold", "input units"),
+    "noise_trigger_rate_hz": Column("Rate of triggers expected from Gaussian noise", "Hz"),
+    "sigma_measured": Column("RMS of the filtered stream away from pulses", "input units"),
+}
+VETOED = {
+    "events": {"in_veto": Column("Whether the event lies in dead time")},
+    "vetoes": {"reason": Column("Why the time is dead, as a VetoReason")},
+}
+NOISE = {
+    "loud_noise": {"sigma": Column("Filtered noise while it is louder than usual", "input units")},
+    "noise_trace": {
+        "sigma": Column("RMS of the filtered stream away from pulses", "input units"),
+        "samples": Column("Number of samples behind that RMS"),
+    },
+}
+LOCAL_SIGMA = {"sigma_local": Column("Filtered noise at the time of the event", "input units")}
+FIRINGS = {
+    "sample": Column("Sample at which the standard trigger fired", "samples"),
+    "amplitude": Column("Filtered height near the firing", "input units"),
+}
