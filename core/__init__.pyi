@@ -37,6 +37,5 @@ from .model.result import (
 )
 from .model.source import ChannelInfo as ChannelInfo, Reader as Reader, Source as Source
 from .model.stream import Array as Array, Stream as Stream
-from .model.table import Table as Table
-from .model.traces import Traces as Traces
 from .model.table import Column as Column, Table as Table
+from .model.traces import Traces as Traces

@@ -1,5 +1,8 @@
 from .calibration.energy_calibrator import EnergyCalibrator as EnergyCalibrator
 from .calibration.gain_stabilizer import GainStabilizer as GainStabilizer
+from .detector.fit import Fit as Fit
+from .detector.noise_model import NoiseModel as NoiseModel
+from .detector.template import Template as Template
 from .efficiency.heater_efficiency import HeaterEfficiency as HeaterEfficiency
 from .efficiency.injection_efficiency import InjectionEfficiency as InjectionEfficiency
 from .filters.auto_window import AutoWindow as AutoWindow
@@ -20,6 +23,7 @@ from .rates.combine import CombineSpectra as CombineSpectra
 from .rates.rate_spectrum import RateSpectrum as RateSpectrum
 from .records.record_fitter import RecordFitter as RecordFitter
 from .records.record_summary import RecordSummary as RecordSummary
+from .shape.event_processor import EventProcessor as EventProcessor
 from .shape.fixed_shape_cut import FixedShapeCut as FixedShapeCut
 from .shape.pulse_parameters import PulseParameters as PulseParameters
 from .shape.shape_cut import ShapeCut as ShapeCut

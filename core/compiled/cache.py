@@ -34,11 +34,11 @@ class LoopCache(FunctionCache):
     """Uses the folder that numba would use. It raises `RuntimeError` if none can be written."""
 
     def __init__(self, function: Callable[..., Any], options: Mapping[str, object]) -> None:
-        super().__init__(function)
+        super().__init__(function)  # type: ignore[no-untyped-call]
         libraries = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         settings = [getattr(config, name, None) for name in _SETTINGS]
         behind = [libraries, settings, options, *_parts(function, set())]
-        self._cache_file = _HashedFiles(Path(self.cache_path), function.__name__, repr(behind))
+        self._cache_file: Any = _HashedFiles(Path(self.cache_path), function.__name__, repr(behind))
 
 
 class _HashedFiles:

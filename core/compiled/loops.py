@@ -76,7 +76,7 @@ def _numba() -> Any:
     import numba
     from numba.core import config, event
 
-    if config.DISABLE_JIT:
+    if vars(config)["DISABLE_JIT"]:
         raise CompilerDisabledError(
             "NUMBA_DISABLE_JIT is set, but chainrun's inner loops work only as machine code. Unset it, in "
             "the environment or in .numba_config.yaml."

@@ -161,7 +161,11 @@ def _learn(node: Node, evaluator: SpanEvaluator) -> bytes:
 def _make_tables(phase: Pass, job: Job, evaluator: SpanEvaluator) -> dict[str, bytes]:
     segments = evaluator.plan.info(phase.input, job.channel).segments
     if evaluator.plan.by_record:
-        spans = [Span(job.start, job.stop, min(int(segments[0, 0]), job.start), max(int(segments[-1, 1]), job.stop))]
+        spans = [
+            Span(
+                job.start, job.stop, min(int(segments[0, 0]), job.start), max(int(segments[-1, 1]), job.stop)
+            )
+        ]
     else:
         spans = list(spans_between(segments, job.start, job.stop))
     by_span = [evaluator.evaluate(phase.tables, span) for span in spans]

@@ -41,6 +41,15 @@ class Records:
         """The most samples that `sample` can give in a row."""
         return max(int(np.diff(each).max()) for each in (self.bounds, self._info.segments))
 
+    @cached_property
+    def limits(self) -> dict[str, float]:
+        """The values `adc_min` and `adc_max` at which the samples clip, as stated or else by their type."""
+        dtype = self.read(0, 1).dtype
+        of_type = (
+            {"adc_min": np.iinfo(dtype).min, "adc_max": np.iinfo(dtype).max} if dtype.kind in "iu" else {}
+        )
+        return of_type | {key: self.metadata[key] for key in ("adc_min", "adc_max") if key in self.metadata}
+
     def overlapping(self, span: Span) -> tuple[int, int]:
         """The records [first, last) that have samples in the span, if they are of one length."""
         starts, stops = self.bounds.T
@@ -100,6 +109,8 @@ class Records:
         indices, delays : ndarray
             Each partner's index, or -1 if there is none, and the samples by which it begins later.
         """
+        if first.number == self.number:
+            return indices, np.zeros(len(indices), np.int64)
         has_clocks = self.has_clock and first.has_clock
         both = f"channels {first.number} and {self.number} of '{self.input}'"
         if by_time and not has_clocks:
@@ -135,7 +146,9 @@ class Records:
         if len(self) <= count:
             return np.arange(len(self))
         run = max(count // _PLACES_SAMPLED, 1)
-        return (np.linspace(0, len(self) - run, count // run).astype(np.int64)[:, None] + np.arange(run)).ravel()
+        return (
+            np.linspace(0, len(self) - run, count // run).astype(np.int64)[:, None] + np.arange(run)
+        ).ravel()
 
     def has_length(self, length: int) -> bool:
         """Return whether every record has this many samples."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,7 +54,9 @@ class Traces:
         return cls(records.take(indices)[:, None], records.bounds[indices, 0], events["arrival"])
 
     @classmethod
-    def of_partner(cls, partner: Records, first: Records, events: Table, by_time: bool | None = None) -> Traces:
+    def of_partner(
+        cls, partner: Records, first: Records, events: Table, by_time: bool | None = None
+    ) -> Traces:
         """Return the partner's record that belongs to each event of the first channel, or a row of NaN.
 
         See `Records.paired` for `by_time`.
@@ -69,6 +71,17 @@ class Traces:
         first = next(iter(sensors.values()))
         rows = [each._from(first.starts, first.length) for each in sensors.values()]
         return cls(np.concatenate(rows, axis=1), first.starts, first.times, tuple(sensors))
+
+    @staticmethod
+    def concat(parts: Sequence[Traces]) -> Traces:
+        """Return the rows of all the parts, in turn."""
+        arrays = (
+            [each.samples for each in parts],
+            [each.starts for each in parts],
+            [each.times for each in parts],
+        )
+        samples, starts, times = map(np.concatenate, arrays)
+        return Traces(samples, starts, times, parts[0].roles)
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -99,7 +112,9 @@ class Traces:
     def around(self, before: int, length: int) -> Traces:
         """Cut each row again, so that the sample nearest to its event has the index `before`."""
         shifts = np.rint(self.times).astype(np.int64) - before
-        return Traces(self._from(self.starts + shifts, length), self.starts + shifts, self.times - shifts, self.roles)
+        return Traces(
+            self._from(self.starts + shifts, length), self.starts + shifts, self.times - shifts, self.roles
+        )
 
     def _from(self, starts: Array, length: int) -> Array:
         if length == self.length and np.array_equal(starts, self.starts):

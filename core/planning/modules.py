@@ -37,7 +37,10 @@ class Module:
         shared = reduce(shared_segments, (info.segments for info in own.values()))
         if not status and len(shared) == 0:
             names = " and ".join(_named(*each) for each in own.items())
-            status, remark = Status.NO_DATA, f"in the input '{input}', {names} are never recorded at the same time"
+            status, remark = (
+                Status.NO_DATA,
+                f"in the input '{input}', {names} are never recorded at the same time",
+            )
         members = {role: replace(info, segments=nothing if status else shared) for role, info in own.items()}
         return cls(members, status, remark or _loss(own, input, int(np.diff(shared).sum())))
 

@@ -63,7 +63,9 @@ def sightings(rows: Array, response: Array) -> Table:
 def _tops(rows: Array, width: int) -> tuple[Array, Array, Array]:
     """Return each row round its maximum, scaled to a height of 1, and the place and height of that maximum."""
     tops, half = rows.argmax(axis=1), width // 2
-    near = np.take_along_axis(rows, (tops[:, None] + np.arange(-half, half + 1)).clip(0, rows.shape[1] - 1), axis=1)
+    near = np.take_along_axis(
+        rows, (tops[:, None] + np.arange(-half, half + 1)).clip(0, rows.shape[1] - 1), axis=1
+    )
     offsets, heights = peaks.refine(near[:, half - peaks.HALF_WIDTH : half + peaks.HALF_WIDTH + 1])
     heights = np.maximum(heights, 1e-3)
     return peaks.read_later(near, offsets) / heights[:, None], tops + offsets, heights
@@ -100,7 +102,7 @@ class Check:
 
         def has_changed(part: Table) -> bool:
             dips = (part["sign"] < 0) & (part["misfit"] < _PULSE_LIKE + 2 / part["snr"])
-            return bool(np.count_nonzero(dips) >= max(FEWEST_SIGHTINGS, np.count_nonzero(part["sign"] > 0)))
+            return bool(np.count_nonzero(dips) >= max(FEWEST_SIGHTINGS, int(np.sum(part["sign"] > 0))))
 
         if (when := self._when(parts_of(seen), has_changed)) is not None:
             advice = "Their amplitudes are wrong there. Analyse that part by itself." if when else if_so
@@ -112,9 +114,17 @@ class Check:
         limit = _MISFIT_RATIO * (_USUAL_MISFIT if math.isnan(usual) else usual) + _MISFIT_TOLERANCE
         parts = parts_of(seen.where(seen["snr"] >= SHAPE_SNR))
         if (when := self._when(parts, lambda part: usual_misfit(part) > limit)) is not None:
-            self.warn_of_shape(float(np.nanmax([usual_misfit(part) for part in parts])), when)
+            self._warn_of_shape(float(np.nanmax([usual_misfit(part) for part in parts])), when)
 
-    def warn_of_shape(self, misfit: float, when: str = "") -> None:
+    def mean_shape(self, seen: Table, limits: Array) -> None:
+        """As `shape`, where each row is the mean pulse of one part of the run and has a limit of its own."""
+        parts = parts_of(seen.with_columns(limit=limits), 1)
+        if (
+            when := self._when(parts, lambda part: bool(np.median(part["misfit"] - part["limit"]) > 0))
+        ) is not None:
+            self._warn_of_shape(float(seen["misfit"][np.argmax(seen["misfit"] - limits)]), when)
+
+    def _warn_of_shape(self, misfit: float, when: str) -> None:
         self.warn(
             "average pulse",
             f"the large pulses of {self.sensor} differ from it by {misfit:.1%} of their height{when}",
@@ -158,5 +168,7 @@ class Check:
             return "" if changed else None
         if not self.channel.has_clock:
             return " in part of the run"
-        first, last = (at / self.channel.rate_hz for at in (changed[0]["sample"][0], changed[-1]["sample"][-1]))
+        first, last = (
+            at / self.channel.rate_hz for at in (changed[0]["sample"][0], changed[-1]["sample"][-1])
+        )
         return f" at times between {first:.6g} s and {last:.6g} s"

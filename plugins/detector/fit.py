@@ -76,9 +76,13 @@ class Fit:
             normal = np.stack([_products(weights, each, len(samples)) for each in shapes], axis=1)
             covariance = _inverse(normal)
             values = np.vecdot(covariance, _products(weights, samples - offsets, len(samples))[:, None])
-            left = samples - offsets - sum(v[:, None, None] * s for v, s in zip(values.T, shapes, strict=True))
+            left = (
+                samples - offsets - sum(v[:, None, None] * s for v, s in zip(values.T, shapes, strict=True))
+            )
             rest = np.vecdot(left, levels)
-        return cls(tuple(components), values, covariance, offsets[..., 0] + rest, left - rest[..., None], noises)
+        return cls(
+            tuple(components), values, covariance, offsets[..., 0] + rest, left - rest[..., None], noises
+        )
 
     @classmethod
     def of_pulse(cls, traces: Traces, template: Template, noise: NoiseModel, /, **others: ArrayLike) -> Fit:

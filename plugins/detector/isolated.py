@@ -29,3 +29,10 @@ def peak_offsets(filtered: Stream, positions: Array) -> Array:
     inside = (positions >= filtered.start + half) & (positions < filtered.stop - half)
     offsets[inside] = peaks.refine(filtered.windows(positions[inside] - half, 2 * half + 1))[0]
     return offsets
+
+
+def template_times(filtered: Stream, positions: Array, response: Array, window: int) -> Array:
+    """Return where the template's middle sample lies, for peaks of a stream whose filter has this response."""
+    top = np.array([response.argmax()])
+    lag = top + peak_offsets(Stream(0, response), top) - 2 * (window // 2)
+    return np.asarray(positions + peak_offsets(filtered, positions) - lag)

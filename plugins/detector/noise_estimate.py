@@ -117,7 +117,10 @@ def likeliest_lags(rows: Array, lags: Array, removed: Array) -> Array:
 
     length = rows.shape[1]
     size = 2 * next_fast_len(max(min(_POINTS_A_BIN * length, _MOST_POINTS), 4 * length) // 2, real=True)
-    spectrum, steps = np.maximum(_spectrum(lags, size), 0), int(np.clip(_MOST_WORK // length**2, 3, _MOST_STEPS))
+    spectrum, steps = (
+        np.maximum(_spectrum(lags, size), 0),
+        int(np.clip(_MOST_WORK // length**2, 3, _MOST_STEPS)),
+    )
     for stride in sorted({max(rows.size // _ROUGH_SAMPLES, 1), 1}, reverse=True):
         best, some = -math.inf, rows[::stride]
         trial = spectrum
@@ -143,7 +146,9 @@ def _likelihood_and_ratios(rows: Array, spectrum: Array, removed: Array) -> tupl
     weighed = model.weighed(rows) - rows @ free.T @ free
     # The sums along the diagonals of C⁻¹ follow from the taps, by Musicus's formula.
     ramp = length - 2.0 * np.arange(length)
-    diagonals = correlated(model.taps * ramp, model.taps) + np.arange(length) * correlated(model.taps, model.taps)
+    diagonals = correlated(model.taps * ramp, model.taps) + np.arange(length) * correlated(
+        model.taps, model.taps
+    )
     whole = _spectrum(diagonals, size)
     expected, seen = whole - _spectrum(_products(free), size), _spectrum(_products(weighed) / len(rows), size)
     is_seen = expected > 1e-9 * whole

@@ -157,7 +157,10 @@ def _whiten_start(taps: Array, rows: Array, out: Array, transposed: bool) -> Non
         scale = 1 / np.sqrt(1 - reflection**2)
         for low in range((order + 1) // 2 + 1):
             one, other = taps[low], taps[order + 1 - low]
-            taps[low], taps[order + 1 - low] = scale * (one - reflection * other), scale * (other - reflection * one)
+            taps[low], taps[order + 1 - low] = (
+                scale * (one - reflection * other),
+                scale * (other - reflection * one),
+            )
         for row in range(len(rows)):
             for lag in range(order + 1):
                 if transposed:

@@ -28,9 +28,13 @@ class PulseScan(Result):
 
     @classmethod
     def of(cls, template: Template, noise: NoiseModel, length: int) -> PulseScan:
-        shape, tail = template(template.onset + np.arange(length, dtype=float)), template.tail(length)
+        return cls.of_shape(template(template.onset + np.arange(length)), template.tail(length), noise)
+
+    @classmethod
+    def of_shape(cls, shape: Array, tail: Array, noise: NoiseModel) -> PulseScan:
+        """`shape` is a pulse that begins at once, and is as long as the rows."""
         norms = np.append(tail @ noise.weighed(tail), noise.shifted_norms(shape))
-        level = noise.weighed(np.ones(length))
+        level = noise.weighed(np.ones(len(shape)))
         variances = norms - cls(shape, tail, norms).overlaps(level[None])[0] ** 2 / level.sum()
         # At the last samples a pulse has not begun.
         return cls(shape, tail, np.maximum(variances, 0) + 1e-6 * norms.max())

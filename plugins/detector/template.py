@@ -91,7 +91,9 @@ class Template(Result):
     def _spline(self) -> CubicSpline[np.float64]:
         from scipy.interpolate import CubicSpline
 
-        return CubicSpline(self.step * np.arange(len(self.values)) - self.middle, self.values / self.values.max())
+        return CubicSpline(
+            self.step * np.arange(len(self.values)) - self.middle, self.values / self.values.max()
+        )
 
 
 def rise_points(shape: Array) -> tuple[float, float, float]:

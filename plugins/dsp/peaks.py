@@ -33,6 +33,18 @@ def read_later(rows: Array, offsets: Array) -> Array:
     return np.asarray(sum(weights[:, [lag]] * rows[:, lag:][:, :length] for lag in range(weights.shape[1])))
 
 
+def filtered_at(rows: Array, weights: Array, offsets: Array) -> Array:
+    """Return the weighted sum of each row's middle, read later by its offset of up to a sample.
+
+    Each row has `HALF_WIDTH` more samples at either end than there are weights.
+    """
+    # einsum adds in one order whatever the number of rows.
+    near = [
+        np.einsum("ij,j->i", rows[:, lag:][:, : len(weights)], weights) for lag in range(2 * HALF_WIDTH + 1)
+    ]
+    return read_later(np.column_stack(near), offsets)[:, 0]
+
+
 def heights_between_samples(stream: Stream, positions: Array) -> Array:
     return refine(stream.windows(positions - HALF_WIDTH, 2 * HALF_WIDTH + 1))[1]
 

@@ -64,3 +64,10 @@ def weighted_median(values: Array, weights: Array) -> float:
     order = np.argsort(values, kind="stable")
     total = np.cumsum(weights[order])
     return float(values[order][np.searchsorted(total, total[-1] / 2)])
+
+
+def median_and_error(values: Array) -> tuple[float, float]:
+    """Return the median of the finite values and its standard error. Both are NaN if there are none."""
+    if len(values := values[np.isfinite(values)]) == 0:
+        return np.nan, np.nan
+    return float(np.median(values)), float(mad_sigma(values) * np.sqrt(np.pi / 2 / len(values)))

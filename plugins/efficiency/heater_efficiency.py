@@ -18,6 +18,8 @@ from chainrun.core import (
     Table,
     describes,
     draws,
+    for_records,
+    for_streams,
     makes_result,
     makes_table,
 )
@@ -26,6 +28,7 @@ from chainrun.plugins.efficiency import columns
 from chainrun.plugins.efficiency.efficiency_curve import EfficiencyCurve
 from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS, peak_centre
 from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.records.results import RecordFilter
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.optimum_trigger import Trigger
@@ -79,6 +82,7 @@ class HeaterEfficiency(Processor):
     """Counts the heater pulses that trigger near their flag with the amplitude of their peak.
 
     After `DerivativeTrigger` it measures that trigger too. With no heater flags it says so and does nothing.
+    On triggered records, a pulse is lost if it has no record, or if its record is `empty`.
     """
 
     before: Length | None = None
@@ -88,20 +92,34 @@ class HeaterEfficiency(Processor):
     energy_window: float = Field(2.0, gt=0)
     """The full width of the window round each peak, in FWHM of the filtered noise."""
 
-    def _time_window(self, channel: Channel, trigger: Trigger) -> tuple[int, int]:
-        return channel.samples(self.before, trigger.heater_before), channel.samples(
-            self.after, trigger.heater_after
+    def _time_window(
+        self, channel: Channel, filter: Filter | RecordFilter, trigger: Trigger | None
+    ) -> tuple[int, int]:
+        before = after = filter.heater_reach if isinstance(filter, RecordFilter) else 0
+        if trigger:
+            before, after = trigger.heater_before, trigger.heater_after
+        return channel.samples(self.before, before), channel.samples(self.after, after)
+
+    def _reach(self, channel: Channel, filter: Filter | RecordFilter, trigger: Trigger | None) -> int:
+        return _WIDER_SEARCH * max(self._time_window(channel, filter, trigger))
+
+    @for_records
+    @makes_table("heater_hits", reach=_reach, adds=columns.HITS, uses=("amplitude", "empty"))
+    def match_records(
+        self, channel: Channel, events: Table, filter: RecordFilter, heater: Table | None = None
+    ) -> Table:
+        return _hits(
+            heater, events.where(~events["empty"]), filter, *self._time_window(channel, filter, None)
         )
 
-    def _reach(self, channel: Channel, trigger: Trigger) -> int:
-        return _WIDER_SEARCH * max(self._time_window(channel, trigger))
-
+    @for_streams
     @makes_table("heater_hits", reach=_reach, adds=columns.HITS)
     def match(
         self, channel: Channel, events: Table, filter: Filter, trigger: Trigger, heater: Table | None = None
     ) -> Table:
-        return _hits(heater, events, filter, *self._time_window(channel, trigger))
+        return _hits(heater, events, filter, *self._time_window(channel, filter, trigger))
 
+    @for_streams
     @makes_table("standard_heater_hits", reach=_reach, adds=columns.HITS)
     def match_standard(
         self,
@@ -111,23 +129,25 @@ class HeaterEfficiency(Processor):
         standard_events: Table | None = None,
         heater: Table | None = None,
     ) -> Table:
-        return _hits(heater, standard_events, filter, *self._time_window(channel, trigger))
+        return _hits(heater, standard_events, filter, *self._time_window(channel, filter, trigger))
 
     @makes_result("efficiency")
     def measure(
         self,
         channel: Channel,
         heater_hits: Table,
-        standard_heater_hits: Table,
-        filter: Filter,
-        trigger: Trigger,
+        filter: Filter | RecordFilter,
+        trigger: Trigger | None = None,
+        standard_heater_hits: Table | None = None,
     ) -> HeaterScan | None:
         if not (heater_hits["energy_kev"] > 0).any():
             channel.warn("The input has no heater flags with an energy, so no heater efficiency is measured.")
             return None
-        heater_hits, standard_heater_hits = (
-            _by_setting(hits) for hits in (heater_hits, standard_heater_hits)
-        )
+        heater_hits = _by_setting(heater_hits)
+        if not channel.has_clock:
+            channel.note(
+                "The records have no times, so the efficiency is only that of heater pulses that have a record."
+            )
         if np.any(
             np.abs(heater_hits["stated_kev"] / heater_hits["energy_kev"] - 1) > 3 * _SAME_SETTING_SHARE
         ):
@@ -135,22 +155,28 @@ class HeaterEfficiency(Processor):
                 "The heater's energies are not a scan of separate values, so no efficiency is measured."
             )
             return None
-        _check_timing(channel, heater_hits, *self._time_window(channel, trigger))
+        _check_timing(channel, heater_hits, *self._time_window(channel, filter, trigger))
         half_width = self.energy_window * FWHM_IN_SIGMAS * filter.sigma / 2
         centres = _centres(heater_hits, half_width)
-        standard = _count(standard_heater_hits, centres, half_width) if len(standard_heater_hits) else None
+        standard = (
+            _count(_by_setting(standard_heater_hits), centres, half_width) if standard_heater_hits else None
+        )
         return HeaterScan(_count(heater_hits, centres, half_width), standard)
 
     @draws("Detection efficiency from the heater scan")
     def draw(self, figure: Figure, efficiency: HeaterScan | None) -> None:
         if efficiency:
             axes = figure.subplots()
-            efficiency.optimum.draw(axes, "optimum trigger", FILTERED_COLOUR)
+            efficiency.optimum.draw(
+                axes, "optimum trigger" if efficiency.standard else "heater pulses", FILTERED_COLOUR
+            )
             if efficiency.standard:
                 efficiency.standard.draw(axes, "standard trigger", RAW_COLOUR, filled=False)
 
 
-def _hits(heater: Table | None, events: Table | None, filter: Filter, before: int, after: int) -> Table:
+def _hits(
+    heater: Table | None, events: Table | None, filter: Filter | RecordFilter, before: int, after: int
+) -> Table:
     """Each flag, with the amplitude of the largest trigger near it, and a wider search's delay."""
     if heater is None or events is None:
         heater = events = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0), amplitude=np.empty(0))
@@ -185,7 +211,7 @@ def _check_timing(channel: Channel, hits: Table, before: int, after: int) -> Non
     if len(delays) > len(largest) / 2 and np.ptp(np.quantile(delays, [0.25, 0.75])) < before + after:
         cause = (
             f"They trigger at {np.median(delays):+.0f} samples from their flags, outside {-before} to "
-            f"{after}: set OptimumTrigger.heater_before and heater_after."
+            f"{after}: move the flags, or in a stream set OptimumTrigger.heater_before and heater_after."
         )
     channel.warn(f"Most heater pulses are not found, so they are not marked as `heater` either. {cause}")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, GetCoreSchemaHandler
@@ -130,6 +130,10 @@ class InjectionEfficiency(Processor):
 
     It measures the steps before it, with the windows of `HeaterEfficiency`. `events` stays as it was.
     """
+
+    not_for_records: ClassVar[str] = (
+        "The trigger that made the records cannot be run again. HeaterEfficiency measures it."
+    )
 
     amplitudes: list[Height] | None = Field(None, min_length=1, max_length=200)
     """Such as `[4 sigma, 2 keV, 150]`; a bare number is in input units. By default 13, from 2 sigma under

@@ -1,6 +1,7 @@
 """Chooses the window for `window: auto`."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -43,6 +44,8 @@ class AutoWindow(Processor):
 
     A chain with `window: auto` gets this step without listing it.
     """
+
+    not_for_records: ClassVar[str] = "Each record is fitted whole, so there is no window to choose."
 
     input: str = "calibration"
     """The input to take pulses from."""

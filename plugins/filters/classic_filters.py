@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import numpy as np
 from pydantic import Field
 
-from chainrun.core import Array, ChannelError, Hertz, Length
+from chainrun.core import Array, Channel, ChannelError, Hertz, Length
 from chainrun.plugins.dsp import filter_design as design
+from chainrun.plugins.filters.record_shaping import RecordSample, Shaper, latest_pick_off
 from chainrun.plugins.filters.taps import FirFilter, IirFilter, impulse_response
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.pulse.average_pulser import PulseShape
@@ -22,39 +24,74 @@ _STEP = 2**0.5
 _LOWEST_CORNER = 2.0
 # Of the sample rate: just under the highest frequency there is.
 _HIGHEST_CORNER = 0.45
+# In rise times of the template. Even the slowest pulses of a germanium detector have risen by then.
+_LONGEST_FLAT = 16
 
 
 class TrapezoidalFilter(FirFilter):
     """Subtracts the mean of the samples before a gap from the mean of those after it.
 
-    A step comes out as a trapezoid. It takes the place of `MatchedFilter`.
+    A step comes out as a trapezoid. In a stream it takes the place of `MatchedFilter`. On triggered records it
+    follows `RecordFitter`, and replaces its `amplitude`.
     """
 
     rise: Length | None = None
     """How many samples each mean takes. By default, what gives the least noise."""
     flat: Length | None = None
-    """The gap, which is the trapezoid's flat top. By default the pulse's rise time, from 10 to 90%."""
+    """The gap, which is the trapezoid's flat top. In a stream it is by default the pulse's rise time, from 10
+    to 90%. On records it is what gives their larger pulses the least scatter."""
     decay: Length | None = None
-    """The decay time of an exponential pulse, to cancel its undershoot (pole-zero correction)."""
+    """The decay time of an exponential pulse, to cancel its undershoot (pole-zero correction). In a stream
+    there is by default no correction. On records the default is the decay of the template."""
 
     def taps(self, rate_hz: float, pulse: PulseShape, noise: NoiseSpectrum) -> Array:
         flat = self.flat.samples(rate_hz) if self.flat else round(pulse.rise_samples)
 
-        def trapezoid(rise: int) -> Array:
-            taps = np.repeat([1.0, 0.0, -1.0], [rise, flat, rise])
-            if self.decay:
-                # The pulse plus its integral over the decay time is a step.
-                taps += (np.cumsum(taps) - taps) * -np.expm1(-1 / max(self.decay.samples(rate_hz), 1))
-            return taps
-
+        decay = max(self.decay.samples(rate_hz), 1) if self.decay else math.inf
         if self.rise:
-            return trapezoid(max(self.rise.samples(rate_hz), 1))
-        rises = np.unique(np.rint(_ladder(1, (pulse.window - flat) // 2))).astype(int).tolist()
-        return trapezoid(_quietest(rises, trapezoid, pulse, noise))
+            return _trapezoid(max(self.rise.samples(rate_hz), 1), flat, decay)
+        rises = _lengths(1, (pulse.window - flat) // 2)
+        return _trapezoid(
+            _quietest(rises, lambda rise: _trapezoid(rise, flat, decay), pulse, noise), flat, decay
+        )
+
+    def _shaper(self, channel: Channel, sample: RecordSample) -> Shaper:
+        """Choose the flat top too, by how the records' own pulses scatter against a trapezoid with a long one."""
+        filter, room = sample.filter, latest_pick_off(sample.filter)
+        decay = max(channel.samples(self.decay), 1) if self.decay else sample.decay
+
+        def shaper(rise: int, flat: int) -> Shaper:
+            return Shaper.of(_trapezoid(rise, flat, decay), filter)
+
+        def noise(rise: int, flat: int) -> float:
+            return sample.noise.spread(shaper(rise, flat).weights(filter))
+
+        def best_rise(flat: int) -> int:
+            rises = [max(channel.samples(self.rise), 1)] if self.rise else _lengths(1, room - flat, last=True)
+            return min(rises, key=lambda rise: noise(rise, flat))
+
+        flat = channel.samples(self.flat)
+        if not self.flat:
+            longest = min(_LONGEST_FLAT * filter.template.rise, room - channel.samples(self.rise, room / 2))
+            flats = _lengths(filter.template.rise, longest, last=True)
+            shapers = {each: shaper(best_rise(each), each) for each in flats}
+            scatters = {each: sample.scatter(shapers[each], shapers[flats[-1]]) for each in flats}
+            flat = min(flats, key=lambda each: math.hypot(noise(best_rise(each), each), scatters[each]))
+        rise = best_rise(flat)
+        channel.note(
+            f"The trapezoid rises for {rise} samples, is flat for {flat}, and corrects a decay of {decay:.5g}."
+        )
+        return shaper(rise, flat)
+
+
+def _trapezoid(rise: int, flat: int, decay: float) -> Array:
+    taps = np.repeat([1.0, 0.0, -1.0], [rise, flat, rise])
+    # The pulse plus its integral over the decay time is a step.
+    return np.asarray(taps + (np.cumsum(taps) - taps) * -np.expm1(-1 / decay))
 
 
 class BandPassFilter(IirFilter):
-    """A Butterworth band-pass filter. It takes the place of `MatchedFilter`."""
+    """A Butterworth band-pass filter. It takes the place of `MatchedFilter`, or on records follows `RecordFitter`."""
 
     low: Hertz | None = Field(None, gt=0)
     """The lower corner. By default, what gives the least noise."""
@@ -89,6 +126,12 @@ class BandPassFilter(IirFilter):
 def _ladder(lowest: float, highest: float) -> Array:
     count = int(np.log(max(highest / lowest, 1)) / np.log(_STEP)) + 1
     return np.asarray(lowest * _STEP ** np.arange(count))
+
+
+def _lengths(shortest: float, longest: float, last: bool = False) -> list[int]:
+    """Return a ladder of whole numbers. With `last` it ends at `longest` itself."""
+    lengths = np.append(_ladder(shortest, longest), [max(longest, shortest)] * last)
+    return [int(each) for each in np.unique(np.rint(lengths))]
 
 
 def _quietest(

@@ -25,9 +25,11 @@ from chainrun.core import (
     Table,
     describes,
     draws,
+    for_streams,
     makes_result,
     makes_stream,
 )
+from chainrun.plugins.detector import columns
 from chainrun.plugins.dsp import filter_design as design
 from chainrun.plugins.dsp.convolution import BlockConvolver, Convolver, convolved
 from chainrun.plugins.dsp.curves import density, spectrum_curve, time_curve
@@ -93,12 +95,7 @@ class Filter(Result):
         """Filters raw samples, or each row of them. Half a window at each end is not to be trusted."""
         return convolved(self.convolver, samples)
 
-    @describes(
-        {
-            "sigma_filtered": Column("Filtered noise, RMS", "input units"),
-            "filtered_fwhm_s": Column("FWHM of the filtered pulse", "s"),
-        }
-    )
+    @describes(columns.FILTER | {"filtered_fwhm_s": Column("FWHM of the filtered pulse", "s")})
     def summary(self) -> dict[str, float]:
         return {"sigma_filtered": self.sigma, "filtered_fwhm_s": self.fwhm / self.rate_hz}
 
@@ -127,6 +124,7 @@ class KernelFilter(Processor):
     ) -> tuple[Array, Array]:
         """The kernel, and the spectrum of the noise after it. `stretches` are samples of noise alone."""
 
+    @for_streams
     @makes_result(
         "filter",
         needs={name: f"{name}@data" for name in ("stream", "faults", "heater")},
@@ -150,10 +148,12 @@ class KernelFilter(Processor):
         decimation = 1 if double else safe_decimation(kernel, pulse.shape, noise.power, power)
         return Filter(kernel, pulse.polarity, response, shift, power, channel.rate_hz, double, decimation)
 
+    @for_streams
     @makes_stream("filtered", reach=lambda filter: filter.convolver.reach)
     def apply(self, span: Span, stream: Stream, filter: Filter) -> Stream:
         return filter.convolver.apply(stream, span.start, span.stop)
 
+    @for_streams
     @draws("Average pulse and noise, before and after the filter")
     def draw(self, figure: Figure, pulse: PulseShape, noise: NoiseSpectrum, filter: Filter) -> None:
         shapes, spectra = figure.subplots(1, 2)
@@ -183,6 +183,10 @@ class LinearFilter(KernelFilter):
     """The period L of the cosine that smooths the kernel's ends. By default 120 for a window of 626, or
     longer if that lets through 5% less noise."""
 
+    not_for_records: ClassVar[str] = (
+        "A filter in the frequency domain would wrap round the ends of a record. RecordFitter is the matched "
+        "filter for records, and filters that are given by their taps can follow it."
+    )
     _may_notch: ClassVar[bool] = False
     """Whether the matched kernel with notches may stand in, if it passes less noise."""
 

@@ -1,4 +1,4 @@
-"""Several sensors on one detector: light at the time of heat, and one filter for all sensors.
+"""The steps for several sensors on one detector: light at the time of heat, and one amplitude from all sensors.
 
-It uses `trigger` and what lies under that.
+It uses `partners`, `trigger` and what lies under them.
 """

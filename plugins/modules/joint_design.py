@@ -4,14 +4,24 @@ With s the sensors' pulses and C their cross-spectrum, the best estimate of a he
 s* C^-1 X, and its variance is 1 / sum(s* C^-1 s).
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
 from chainrun.core import Array
 from chainrun.plugins.dsp import filter_design as design
+from chainrun.plugins.dsp.robust import median_and_error
 from chainrun.plugins.dsp.spectrum import floored, tapered_spectra
 
-# Of each sensor's power. No noise cancels better than this, and a channel given twice stays solvable.
-_RIDGE = 1e-6
+Design = TypeVar("Design")
+
+# Noise of these fractions of each sensor's power is added in turn. The first only keeps the weights solvable.
+_RIDGES = (1e-6, 1e-4, 1e-2, 1.0)
+# Real pulses read right if they are within this fraction of the first channel's amplitudes, besides the noise.
+_GAIN_TOLERANCE = 0.003
+# A bolder design must be better by this factor. Amplitudes that are off by the second number are warned of.
+_WORTH_THE_RISK, _NOTICEABLE_GAIN = 0.99, 0.02
 
 
 def cross_spectrum(windows: Array) -> Array:
@@ -19,14 +29,14 @@ def cross_spectrum(windows: Array) -> Array:
     spectra = tapered_spectra(windows)
     cross = np.einsum("iwk,jwk->kij", spectra, spectra.conj()) / windows.shape[1]
     for sensor in range(len(windows)):
-        cross[:, sensor, sensor] = (1 + _RIDGE) * floored(cross[:, sensor, sensor].real)
+        cross[:, sensor, sensor] = floored(cross[:, sensor, sensor].real)
     return np.asarray(cross)
 
 
-def joint_kernels(traces: Array, cross: Array, window: int, period: int) -> Array:
+def joint_kernels(traces: Array, cross: Array, window: int, period: int, ridge: float) -> Array:
     signals = np.array([design.pulse_spectrum(trace, window) for trace in traces]).T
     units = np.sqrt(np.einsum("kii->ki", cross).real)  # Sensors may differ by many decades.
-    coherence = cross / (units[:, :, None] * units[:, None, :])
+    coherence = cross / (units[:, :, None] * units[:, None, :]) + ridge * np.eye(len(traces))
     transfers = (np.linalg.solve(coherence, (signals / units)[:, :, None])[:, :, 0] / units).conj().T
     return with_unit_gain(
         np.array([design.smoothed_kernel(each, window, period) for each in transfers]), traces
@@ -45,3 +55,31 @@ def with_unit_gain(kernels: Array, traces: Array) -> Array:
 def filtered_noise(kernels: Array, cross: Array) -> Array:
     transfers = np.fft.rfft(kernels)
     return np.asarray(np.einsum("ik,kij,jk->k", transfers, cross, transfers.conj()).real)
+
+
+def most_precise(make: Callable[[float], tuple[Design, float, Array]], warn: Callable[[str], None]) -> Design:
+    """Return the design that measures real pulses best.
+
+    Where sensors share nearly all their noise, the weights rest on small differences between the templates,
+    which may be only their errors. Real pulses then read too low, and sigma seems lower than it is. So more
+    independent noise is assumed until they read right.
+
+    `make` takes that noise, as a fraction of each sensor's power. It returns a design, its sigma, and the
+    ratios of real pulses' amplitudes to those of the first channel alone.
+    """
+    tried = []
+    for ridge in _RIDGES:
+        made, sigma, ratios = make(ridge)
+        gain, error = median_and_error(ratios)
+        tried.append((sigma / max(gain, 1e-9), made, abs(gain - 1) - 3 * error, gain))
+        if not abs(gain - 1) > _GAIN_TOLERANCE + 3 * error:
+            break
+    best = tried.pop()
+    for bolder in reversed(tried):
+        best = bolder if bolder[0] < _WORTH_THE_RISK * best[0] else best
+    if best[2] > _NOTICEABLE_GAIN:
+        warn(
+            f"The joint amplitudes of real pulses are {best[3]:.3f} times those of the first channel alone, since "
+            "the sensors' pulses do not keep one shape and ratio. Calibrate the energy on the joint amplitudes."
+        )
+    return best[1]

@@ -1,102 +1,65 @@
-"""One filtered stream from all the sensors on an absorber."""
+"""One amplitude from all the sensors on an absorber, in a stream or in triggered records."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 from pydantic import Field
 
 from chainrun.core import (
-    Array,
     Channel,
-    Curve,
-    InputError,
     Probe,
-    Processor,
+    Records,
     Span,
     Stream,
     Table,
     draws,
+    for_records,
+    for_streams,
     makes_result,
     makes_stream,
     makes_table,
+    rechecks,
 )
-from chainrun.plugins.dsp import filter_design as design
-from chainrun.plugins.dsp.convolution import BlockConvolver, as_numbers, convolved
-from chainrun.plugins.dsp.curves import time_curve
-from chainrun.plugins.filters import trials
-from chainrun.plugins.filters.linear_filter import Filter
-from chainrun.plugins.modules import joint_design, plots
-from chainrun.plugins.modules.partner_pulse import PartnerPulse
-from chainrun.plugins.modules.sensor import NoiseRows, Sensor, averaged, sensor_of
-from chainrun.plugins.modules.windows import Member, clean_pulses, quiet_starts
+from chainrun.plugins.detector.agreement import Check
+from chainrun.plugins.detector.columns import FIT_AMPLITUDE
+from chainrun.plugins.detector.events import RECORD_PLACE, in_batches
+from chainrun.plugins.modules import plots
+from chainrun.plugins.modules.module_filter import ModuleFilter, module_filter, quiet_rows_of
+from chainrun.plugins.modules.record_joint import JointWeights, RecordModule, learn_module, module_traces
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
+from chainrun.plugins.partners.partner_pulse import PartnerPulse
+from chainrun.plugins.partners.partner_step import PartnerStep
+from chainrun.plugins.partners.record_sensor import RecordSensor, clean_events, first_events, learn_sensor
+from chainrun.plugins.partners.sensor import averaged
+from chainrun.plugins.partners.stream_check import checked_partners
+from chainrun.plugins.partners.windows import Member, clean_pulses
 from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.records.record_noise import RecordNoise
+from chainrun.plugins.records.results import RecordFilter, with_amplitudes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The rivals are tried on the same noise, so this is no chance. More would let a useless sensor cost.
-_WORTH_CHANGING = 0.99
 
-
-@dataclass(frozen=True)
-class ModuleFilter(Filter):
-    """Its `kernel` is that of the sensor with the largest part in the filtered pulse."""
-
-    kernels: Mapping[str, Array] = field(default_factory=dict)
-    """By role, for samples as they are recorded."""
-    sensors: Mapping[str, Sensor] = field(default_factory=dict)
-    """Those that have pulses, each with a filter of its own."""
-
-    @cached_property
-    def convolvers(self) -> dict[str, BlockConvolver]:
-        return {role: BlockConvolver(kernel, self.double) for role, kernel in self.kernels.items()}
-
-    def apply(self, samples: ArrayLike) -> Array:
-        """Takes one row for each sensor, in the order of the module, and gives one."""
-        if len(rows := as_numbers("samples", samples, 2)) != len(self.kernels):
-            raise InputError(f"`samples` needs one row for each of {', '.join(self.kernels)}.")
-        return np.asarray(sum(convolved(*each) for each in zip(self.convolvers.values(), rows, strict=True)))
-
-    def summary(self) -> dict[str, float]:
-        return super().summary() | {k: v for each in self.sensors.values() for k, v in each.summary().items()}
-
-    def objects(self) -> dict[str, Curve]:
-        curves = {name: curve for name, curve in super().objects().items() if name != "kernel"}
-        for role, kernel in self.kernels.items():
-            curves |= self.sensors[role].objects() if role in self.sensors else {}
-            curves[f"{role}_joint_kernel"] = time_curve(
-                f"Joint filter's kernel for {role}",
-                "Weight [1/sample]",
-                kernel,
-                self.window // 2,
-                self.rate_hz,
-            )
-        return curves
-
-
-class JointFilter(Processor):
+class JointFilter(PartnerStep):
     """Filters all channels of a module into one stream, by their pulses and their noise's cross-spectrum.
 
     It stands in for `MatchedFilter`. Amplitudes are in the units of the first channel, at whose pulses the
-    others' are averaged. A fault in any sensor is a fault of the module.
+    others' are averaged. A fault in any sensor is a fault of the module. On triggered records it follows
+    `RecordFitter`, and replaces `amplitude` by that of a fit to all the sensors.
     """
 
-    input: str = "calibration"
-    """The input to learn the partners' pulses from."""
-    noise_input: str = "data"
-    """The input to learn the cross-spectrum from."""
     pulses: int = Field(300, ge=1)
     """How many pulses of the first channel are enough."""
     precision: Literal["single", "double"] = "single"
     """`single` is within 0.01 sigma for pulses up to about 20,000 sigma. `double` is exact, and slower."""
 
+    @for_streams
     @makes_result(
         "filter",
         needs={
@@ -121,105 +84,192 @@ class JointFilter(Processor):
         heater: Probe[Table] | None = None,
         calm_heater: Probe[Table] | None = None,
     ) -> ModuleFilter:
-        (first, *partners), window = streams, pulse.window
-        starts = quiet_starts(Member(calm[first], calm_faults[first]), calm_heater, pulse, noise)
-        rows = {
-            role: NoiseRows.read(Member(calm[role], calm_faults[role]), starts, window) for role in streams
-        }
-        pulses = clean_pulses(Member(streams[first], faults[first]), heater, pulse, noise, self.pulses)
-        found, quiet = (
-            {first: PartnerPulse(pulse.shape, pulse.polarity, np.inf, pulse.count)},
-            np.asarray(np.isfinite(rows[first].rows).all(axis=1)),
+        members = _members(streams, faults)
+        noise_rows = quiet_rows_of(_members(calm, calm_faults), calm_heater, pulse, noise)
+        (first, *partners), pulses = (
+            members,
+            clean_pulses(members[channel.role], heater, pulse, noise, self.pulses),
         )
+        found = {first: PartnerPulse(pulse.template, pulse.polarity, 0, math.inf, pulse.count)}
         for role in partners:
-            if own := averaged(Member(streams[role], faults[role]), pulses, rows[role]):
+            if own := averaged(members[role], pulses, noise_rows[role]):
                 found[role] = own
             else:
-                channel.warn(
-                    f"{rows[role].member.name} shows no pulse in its mean over {len(pulses)} pulses of "
-                    f"channel {channel.number}. It serves only to cancel noise: check `modules`."
-                )
-            quiet &= rows[role].quiet(own.shape if own else None)
-        sensors = {
-            role: sensor_of(each, pulse, rows[role], quiet, channel.note) for role, each in found.items()
-        }
-        return self._filter(channel, pulse, sensors, rows, quiet)
+                _warn_of_silence(channel, members[role].name, len(pulses))
+        return module_filter(channel, pulse, found, noise_rows, members, pulses, self.precision == "double")
 
-    def _filter(
+    @for_streams
+    @rechecks(
+        "filter",
+        needs={"streams": "*.stream", "faults": "*.faults"},
+        probes=("faults", "heater"),
+        always=True,
+    )
+    def check(
         self,
         channel: Channel,
+        filter: ModuleFilter,
         pulse: PulseShape,
-        sensors: Mapping[str, Sensor],
-        rows: Mapping[str, NoiseRows],
-        quiet: Array,
+        noise: NoiseSpectrum,
+        streams: Mapping[str, Probe[Stream]],
+        faults: Mapping[str, Probe[Table]],
+        heater: Probe[Table] | None = None,
     ) -> ModuleFilter:
-        window, roles = pulse.window, list(rows)
-        silent = np.zeros(len(pulse.shape))
-        traces = np.array([sensors[role].trace if role in sensors else silent for role in roles])
-        cross = joint_design.cross_spectrum(np.array([each.rows[quiet] for each in rows.values()]))
-        rivals = {}
-        for name, period in trials.smoothing_periods(window).items():
-            kernels = joint_design.joint_kernels(traces, cross, window, period)
-            rivals[name] = kernels, joint_design.filtered_noise(kernels, cross)
-        rivals["A sum of the sensors' own filters"] = _as_if_independent(sensors, roles)
-        stretches = zip(
-            *(sensors[roles[0]].noise.quiet_stretches(each.member.stream) for each in rows.values()),
-            strict=True,
+        members, found = (
+            _members(streams, faults),
+            {role: each.found for role, each in filter.sensors.items()},
         )
-        kernels, power = trials.least_noisy(
-            rivals,
-            [np.array(each, float) for each in stretches],
-            channel.note,
-            _WORTH_CHANGING,
-        )
-        parts = joint_design.responses(kernels, traces)
-        response = parts.sum(axis=0)
-        shares = parts[:, response.argmax()]
-        ratio = design.noise_sigma(power, window) / sensors[roles[0]].sigma
-        channel.note(
-            "Of a pulse's amplitude, "
-            + ", ".join(f"{role} gives {share:.0%}" for role, share in zip(roles, shares, strict=True))
-            + f". The noise is {ratio:.3g} times that of {roles[0]} alone."
-        )
-        return ModuleFilter(
-            kernels[shares.argmax()],
-            pulse.polarity,
-            response,
-            pulse.shift_to(response),
-            power,
-            channel.rate_hz,
-            self.precision == "double",
-            kernels=dict(zip(roles, kernels, strict=True)),
-            sensors=sensors,
-        )
+        partners = {role: (members[role], each) for role, each in list(filter.sensors.items())[1:]}
+        checked = checked_partners(members[channel.role], heater, pulse, noise, partners, follows_drift=False)
+        for role, (course, scanned) in checked.items():
+            scanned.check_ratio(Check(channel, members[role].name), course)
+            found[role] = found[role].followed(course)
+        if all(course.usual == (1, 0) for course, _ in checked.values()):
+            return filter
+        # The noise that the sensors share has changed with them, so it is measured again.
+        noise_rows = quiet_rows_of(members, heater, pulse, noise)
+        pulses = clean_pulses(members[channel.role], heater, pulse, noise, self.pulses)
+        return module_filter(channel, pulse, found, noise_rows, members, pulses, filter.double)
 
+    @for_streams
     @makes_result("pulse")
     def whole_pulse(self, pulse: PulseShape, filter: ModuleFilter) -> PulseShape:
         return replace(pulse, partners={role: each.trace for role, each in list(filter.sensors.items())[1:]})
 
+    @for_streams
     @makes_stream("filtered", reach=lambda filter: filter.convolver.reach, needs={"streams": "*.stream"})
     def apply(self, span: Span, streams: Mapping[str, Stream], filter: ModuleFilter) -> Stream:
         parts = (filter.convolvers[role].apply(each, span.start, span.stop) for role, each in streams.items())
         return Stream(span.start, np.asarray(sum(part.samples for part in parts)))
 
-    @makes_table("faults", needs={"faults": "*.faults"})
+    @for_streams
+    @makes_table("faults", needs={"faults": "*.faults"}, adds={})
     def join_faults(self, faults: Mapping[str, Table]) -> Table:
         return Table.concat(faults.values()).coalesced()
 
+    @for_streams
     @draws("The sensors' pulses and noise, and their joint filter")
     def draw(self, figure: Figure, filter: ModuleFilter) -> None:
         shapes, spectra = figure.subplots(1, 2)
-        plots.draw_pulses(shapes, {role: sensor.pulse for role, sensor in filter.sensors.items()})
+        plots.draw_pulses(shapes, {role: each.found for role, each in filter.sensors.items()}, filter.rate_hz)
         plots.draw_filtered_noise(spectra, filter.sensors, filter)
 
+    @for_records
+    @makes_result(
+        "record_module",
+        needs={
+            "filter": "filter@{input}",
+            "heater": "heater@{input}",
+            "members": "*.records@{input}",
+            "noise": "*.records@noise",
+            "chosen_noise": "*.records@{noise_input}",
+        },
+        probes=("heater",),
+    )
+    def learn_from_records(
+        self,
+        channel: Channel,
+        filter: RecordFilter,
+        record_noise: RecordNoise,
+        members: Mapping[str, Records],
+        noise: Mapping[str, Records],
+        chosen_noise: Mapping[str, Records],
+        heater: Probe[Table] | None = None,
+    ) -> RecordModule:
+        pairs, calm, first = (
+            self._pairs(members),
+            self._noise_pairs(noise, chosen_noise),
+            members[channel.role],
+        )
+        events = clean_events(first_events(first, filter, heater, self.pulses), first)
+        sensors = {channel.role: RecordSensor.of_first(channel.role, filter, record_noise)}
+        for role, pair in list(pairs.items())[1:]:
+            if sensor := learn_sensor(channel, pair, events, calm[role], filter):
+                sensors[role] = sensor
+            else:
+                _warn_of_silence(channel, pair.name, len(events))
+        return learn_module(
+            channel, sensors, list(calm.values()), module_traces(pairs.values(), events), filter
+        )
 
-def _as_if_independent(sensors: Mapping[str, Sensor], roles: Sequence[str]) -> tuple[Array, Array]:
-    """Kernels, and the noise after them. They have notches, which the cross-spectrum is too coarse for."""
-    information = sum((each.height / each.sigma) ** 2 for each in sensors.values())
-    weights = {role: each.height / each.sigma**2 / information for role, each in sensors.items()}
-    kernels = np.zeros((len(roles), len(sensors[roles[0]].kernel)))
-    for role, each in sensors.items():
-        kernels[roles.index(role)] = weights[role] * each.pulse.polarity * each.kernel
-    return kernels, np.sum(
-        [weights[role] ** 2 * each.filtered_power for role, each in sensors.items()], axis=0
+    @for_records
+    @rechecks(
+        "record_module",
+        needs={"module": "record_module", "members": "*.records"},
+        probes=("heater",),
+        always=True,
+    )
+    def check_records(
+        self,
+        channel: Channel,
+        module: RecordModule,
+        filter: RecordFilter,
+        record_noise: RecordNoise,
+        members: Mapping[str, Records],
+        heater: Probe[Table] | None = None,
+    ) -> RecordModule:
+        pairs, events = self._pairs(members), first_events(members[channel.role], filter, heater, self.pulses)
+        sensors = {channel.role: RecordSensor.of_first(channel.role, filter, record_noise)}
+        for role, sensor in list(module.sensors.items())[1:]:
+            sensors[role], scanned = sensor.checked(channel, pairs[role], events, follows_drift=False)
+            scanned.check_ratio(Check(channel, pairs[role].name), sensors[role].course)
+        return replace(module, sensors=sensors)
+
+    @for_records
+    @makes_result("joint_weights")
+    def weigh(self, channel: Channel, record_module: RecordModule, filter: RecordFilter) -> JointWeights:
+        weights = JointWeights.of(record_module, filter)
+        channel.note(
+            f"The joint noise is {weights.sigma / filter.sigma:.3g} times that of {channel.role} alone."
+        )
+        return weights
+
+    @for_records
+    @makes_result("filter")
+    def state_sigma(
+        self, channel: Channel, filter: RecordFilter, joint_weights: JointWeights
+    ) -> RecordFilter:
+        return filter.with_sigma(joint_weights.sigma)
+
+    @for_records
+    @makes_table(
+        "events", needs={"members": "*.records"}, adds=FIT_AMPLITUDE, uses=(*RECORD_PLACE, "amplitude")
+    )
+    def fit(
+        self,
+        channel: Channel,
+        events: Table,
+        members: Mapping[str, Records],
+        record_module: RecordModule,
+        joint_weights: JointWeights,
+        filter: RecordFilter,
+    ) -> Table:
+        pairs = self._pairs(members)
+
+        def measure(some: Table) -> Table:
+            traces, saturated = module_traces(pairs.values(), some), some["saturated"]
+            for role, sensor in record_module.sensors.items():
+                saturated = saturated | sensor.clipping.flags(traces.sensor(role).rows, members[role].limits)
+            return Table(amplitude=joint_weights.amplitudes(traces, record_module), saturated=saturated)
+
+        found = in_batches(events, filter.window * len(pairs), measure)
+        return with_amplitudes(channel, events, found["amplitude"], filter).with_columns(
+            saturated=found["saturated"]
+        )
+
+    @for_records
+    @draws("The sensors' pulses")
+    def draw_pulses(self, figure: Figure, channel: Channel, record_module: RecordModule) -> None:
+        pulses = {role: each.found for role, each in record_module.sensors.items()}
+        plots.draw_pulses(figure.subplots(), pulses, channel.rate_hz)
+
+
+def _members(streams: Mapping[str, Probe[Stream]], faults: Mapping[str, Probe[Table]]) -> dict[str, Member]:
+    return {role: Member(each, faults[role]) for role, each in streams.items()}
+
+
+def _warn_of_silence(channel: Channel, name: str, count: int) -> None:
+    channel.warn(
+        f"{name} shows no pulse in its mean over {count} pulses of channel {channel.number}. It serves only to "
+        "cancel noise: check `modules`."
     )

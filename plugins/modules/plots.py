@@ -10,8 +10,8 @@ import numpy as np
 from chainrun.core import Array, Table
 from chainrun.plugins.dsp.curves import density
 from chainrun.plugins.filters.linear_filter import Filter
-from chainrun.plugins.modules.sensor import Sensor
-from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.partners.partner_pulse import PartnerPulse
+from chainrun.plugins.partners.sensor import Sensor
 from chainrun.plugins.pulse.energy_scale import EnergyScale
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, VETO_COLOUR, some_rows
 
@@ -31,25 +31,28 @@ def _label(role: str) -> str:
     return f" {role}"  # matplotlib hides a label that begins with an underscore.
 
 
-def draw_pulses(axes: Axes, pulses: Mapping[str, PulseShape]) -> None:
-    first = next(iter(pulses.values()))
-    shown = np.flatnonzero(np.max([each.shape for each in pulses.values()], axis=0) > _LOWEST_SHOWN)
-    samples = np.arange(max(shown[0] - len(shown) // 4 - 2, 0), shown[-1] + 1)
+def draw_pulses(axes: Axes, pulses: Mapping[str, PartnerPulse], rate_hz: float) -> None:
+    start = min(each.delay + each.template.onset for each in pulses.values())
+    lengths = {
+        role: len(each.template.values) * each.template.step - each.template.middle
+        for role, each in pulses.items()
+    }
+    stop = max(
+        p.delay + min(p.template.rise - p.template.decay * np.log(_LOWEST_SHOWN), lengths[r])
+        for r, p in pulses.items()
+    )
+    times = np.linspace(start - (stop - start) / 4, stop, 500)
     for (role, pulse), style in zip(pulses.items(), ["-", *["--"] * len(pulses)], strict=False):
-        axes.plot(
-            (samples - first.middle_of_rise) / first.rate_hz, pulse.shape[samples], style, label=_label(role)
-        )
+        axes.plot(times / rate_hz, pulse.template(times - pulse.delay), style, label=_label(role))
     axes.set(xlabel="Time from the trigger [s]", ylabel="Height [peak = 1]")
     axes.legend()
 
 
-def draw_bands(axes: Axes, events: Table, sensor: Sensor, scale: EnergyScale) -> None:
-    events = some_rows(events.where(np.isfinite(events[f"{sensor.role}_amplitude"])))
+def draw_bands(axes: Axes, events: Table, role: str, sigma: float, scale: EnergyScale) -> None:
+    events = some_rows(events.where(np.isfinite(events[f"{role}_amplitude"])))
     sizes, title = scale.axis(events["amplitude"])
-    light = events[f"{sensor.role}_amplitude"]
-    axes.axhspan(
-        -sensor.sigma, sensor.sigma, color=VETO_COLOUR, alpha=0.3, linewidth=0, label="noise, 1 sigma"
-    )
+    light = events[f"{role}_amplitude"]
+    axes.axhspan(-sigma, sigma, color=VETO_COLOUR, alpha=0.3, linewidth=0, label="noise, 1 sigma")
     for rows, colour, label in (
         (~events["heater"], RAW_COLOUR, "events"),
         (events["heater"], MARK_COLOUR, "heater"),
@@ -57,13 +60,13 @@ def draw_bands(axes: Axes, events: Table, sensor: Sensor, scale: EnergyScale) ->
         if rows.any():
             axes.plot(sizes[rows], light[rows], ".", markersize=2, color=colour, label=label, rasterized=True)
     if len(events):
-        _draw_medians(axes, sizes[~events["heater"]], light[~events["heater"]], sensor.sigma)
-        highest = max(1.2 * np.quantile(light, 1 - _OUTLIERS), 5 * sensor.sigma)
+        _draw_medians(axes, sizes[~events["heater"]], light[~events["heater"]], sigma)
+        highest = max(1.2 * np.quantile(light, 1 - _OUTLIERS), 5 * sigma)
         axes.set(
             xlim=(0, 1.1 * np.quantile(sizes, 1 - _OUTLIERS)),
-            ylim=(min(-5 * sensor.sigma, -highest / 20), highest),
+            ylim=(min(-5 * sigma, -highest / 20), highest),
         )
-    axes.set(xlabel=title, ylabel=f"{sensor.role}_amplitude [input units]")
+    axes.set(xlabel=title, ylabel=f"{role}_amplitude [input units]")
     axes.legend(markerscale=2)
 
 

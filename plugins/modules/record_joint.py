@@ -6,18 +6,19 @@ which is inverted frequency by frequency.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chainrun.core import Array, Channel, ChannelError, Curve, Result, Table, Traces
+from chainrun.core import Array, Channel, ChannelError, Curve, Result, Table, Traces, describes
 from chainrun.plugins.detector.fit import Fit
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.modules.joint_design import most_precise
-from chainrun.plugins.modules.record_sensor import Pair, RecordSensor, first_events
+from chainrun.plugins.partners import columns
+from chainrun.plugins.partners.record_sensor import Pair, Pairing, RecordSensor, first_events
 from chainrun.plugins.records.noise_source import find_quiet, noise_rows, rows_to_sample
 from chainrun.plugins.records.outline import Outline
 from chainrun.plugins.records.quiet_rows import FEWEST_ROWS
@@ -44,9 +45,11 @@ class RecordModule(Result):
     """Of the whitened noise, by sensor, sensor and lag. The negative lags come last."""
     overfit: float
     """The factor by which weights that follow these correlations seem better than they are."""
+    pairing: Pairing
     ridge: float = 0.0
     """The white noise that is added to each sensor, so that the weights do not rest on small differences."""
 
+    @describes(lambda module: columns.of_sensors(module.sensors))
     def summary(self) -> dict[str, float]:
         return {name: value for each in self.sensors.values() for name, value in each.summary().items()}
 
@@ -72,25 +75,33 @@ class JointWeights(Result):
         times, length, noises = filter.model.times, filter.window, list(module.noises.values())
         pulses = np.zeros((len(times), len(noises), length))
         for role, sensor in module.sensors.items():
-            shapes = sensor.template(np.arange(length) - times[:, None] - sensor.delay - sensor.course.usual[1])
+            shapes = sensor.template(
+                np.arange(length) - times[:, None] - sensor.delay - sensor.course.usual[1]
+            )
             pulses[:, list(module.noises).index(role)] = sensor.polarity * sensor.height * shapes
-        flat = (pulses / np.maximum(np.abs(pulses).max(axis=(0, 2), keepdims=True), 1e-300)).reshape(len(times), -1)
+        flat = (pulses / np.maximum(np.abs(pulses).max(axis=(0, 2), keepdims=True), 1e-300)).reshape(
+            len(times), -1
+        )
         powers, vectors = np.linalg.eigh(flat @ flat.T)
         coordinates = vectors[:, np.cumsum(powers) > _LEFT_OUT**2 * powers.sum()]
         levels = np.eye(len(noises))[:, :, None] * np.ones(length)
         levels, basis = (_whitened(each, noises) for each in (levels, np.tensordot(coordinates.T, pulses, 1)))
         levels /= np.linalg.norm(levels, axis=(1, 2), keepdims=True)
 
-        half, spectrum = module.correlations.shape[2] // 2, np.zeros((len(noises), len(noises), 2 * length))
-        spectrum[..., :half], spectrum[..., -half:] = np.split(module.correlations, 2, axis=2)
-        spectrum = np.fft.rfft(spectrum).transpose(2, 0, 1)
+        later, earlier = np.split(module.correlations, 2, axis=2)
+        gap = np.zeros((len(noises), len(noises), 2 * length - module.correlations.shape[2]))
+        spectrum = np.fft.rfft(np.concatenate([later, gap, earlier], axis=2)).transpose(2, 0, 1)
 
         def weighed(rows: Array) -> Array:
-            solved = np.linalg.solve(spectrum + module.ridge * np.eye(len(noises)), np.fft.rfft(rows, 2 * length).T)
+            solved = np.linalg.solve(
+                spectrum + module.ridge * np.eye(len(noises)), np.fft.rfft(rows, 2 * length).T
+            )
             return np.fft.irfft(solved.T)[..., :length]
 
         filters, of_levels = weighed(basis), weighed(levels)
-        filters -= np.tensordot(_dots(filters, levels) @ np.linalg.inv(_dots(of_levels, levels)), of_levels, 1)
+        filters -= np.tensordot(
+            _dots(filters, levels) @ np.linalg.inv(_dots(of_levels, levels)), of_levels, 1
+        )
         gram, usual = _dots(filters, basis), coordinates[filter.model.usual]
         weights = np.fft.rfft(np.tensordot(usual, filters, 1) / (usual @ gram @ usual), 2 * length)
         variance = np.fft.irfft(np.einsum("if,fij,jf->f", weights.conj(), spectrum, weights))[0]
@@ -113,13 +124,17 @@ class JointWeights(Result):
         return CubicSpline(self.times, self.coordinates)
 
 
-def module_traces(pairs: Sequence[Pair], events: Table) -> Traces:
+def module_traces(pairs: Iterable[Pair], events: Table) -> Traces:
     """Return the records of all sensors on the samples of the first. `pairs` begins with the first itself."""
     return Traces.of_module({pair.role: pair.traces(events) for pair in pairs})
 
 
 def learn_module(
-    channel: Channel, sensors: Mapping[str, RecordSensor], calm: Sequence[Pair], traces: Traces, filter: RecordFilter
+    channel: Channel,
+    sensors: Mapping[str, RecordSensor],
+    calm: Sequence[Pair],
+    traces: Traces,
+    filter: RecordFilter,
 ) -> RecordModule:
     """Add the correlations of the noise to the sensors. `traces` are clean pulses, on which the result is tried."""
     if np.isfinite(traces.samples).all(axis=(1, 2)).mean() < 0.5:
@@ -134,7 +149,7 @@ def learn_module(
             f"'{calm[0].own.input}' has too few rows that are quiet in all sensors at once. Give noise records "
             "or a stream of the whole module with --input noise=PATH"
         )
-    module = RecordModule(sensors, noises, *_correlations(white))
+    module = RecordModule(sensors, noises, *_correlations(white), calm[0].pairing)
     first = next(iter(sensors.values()))
     alone = first.polarity * Fit.of(traces, first.noise.model, pulse=first.template(traces.lags))["pulse"]
 
@@ -146,7 +161,10 @@ def learn_module(
 
 
 def _noise_of_all(
-    calm: Sequence[Pair], outlines: Sequence[Outline], sensors: Mapping[str, RecordSensor], filter: RecordFilter
+    calm: Sequence[Pair],
+    outlines: Sequence[Outline],
+    sensors: Mapping[str, RecordSensor],
+    filter: RecordFilter,
 ) -> tuple[dict[str, NoiseModel], Array]:
     """Return each sensor's noise model, and the whitened rows that are quiet in all sensors at once."""
     first = calm[0].first
@@ -154,8 +172,13 @@ def _noise_of_all(
         every = module_traces(calm, first_events(first, filter, None, rows_to_sample(filter.window))).samples
     else:
         every = np.stack([noise_rows(pair.own, filter.window) for pair in calm], axis=1)
-    quiets = [find_quiet(every[:, k], outlines[k], f"{pair.name} in '{first.input}'") for k, pair in enumerate(calm)]
-    noises = {p.role: sensors[p.role].noise.model if p.role in sensors else q.model for p, q in zip(calm, quiets, strict=True)}
+    quiets = [
+        find_quiet(every[:, k], outlines[k], f"{pair.name} in '{first.input}'") for k, pair in enumerate(calm)
+    ]
+    noises = {
+        p.role: sensors[p.role].noise.model if p.role in sensors else q.model
+        for p, q in zip(calm, quiets, strict=True)
+    }
     counts = np.bincount(np.concatenate([each.kept for each in quiets]), minlength=len(every))
     rows = every[counts == len(quiets), :, : min(each.rows.shape[1] for each in quiets)]
     short = [each.shortened(rows.shape[2]) for each in noises.values()]
@@ -167,10 +190,15 @@ def _correlations(white: Array) -> tuple[Array, float]:
     from scipy.signal.windows import parzen
 
     count, sensors, length = white.shape
-    spectra, longest = np.fft.rfft(white, 2 * length), max(length * min(count, _ROWS_FOR_ALL_LAGS) // _ROWS_FOR_ALL_LAGS, 2)
+    spectra, longest = (
+        np.fft.rfft(white, 2 * length),
+        max(length * min(count, _ROWS_FOR_ALL_LAGS) // _ROWS_FOR_ALL_LAGS, 2),
+    )
     lags = np.fft.irfft(np.einsum("nif,njf->ijf", spectra, spectra.conj())) / (count * length)
     lags = np.concatenate([lags[..., :longest], lags[..., -longest:]], axis=2)
-    return lags * np.fft.ifftshift(parzen(2 * longest, sym=False)), 1 + sensors * longest / (2 * length * count)
+    return lags * np.fft.ifftshift(parzen(2 * longest, sym=False)), 1 + sensors * longest / (
+        2 * length * count
+    )
 
 
 def _whitened(rows: Array, noises: Sequence[NoiseModel], transposed: bool = False) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -11,7 +12,6 @@ from chainrun.core import (
     Array,
     Channel,
     ChannelError,
-    Column,
     Curve,
     InputError,
     Probe,
@@ -24,6 +24,7 @@ from chainrun.core import (
     makes_result,
     rechecks,
 )
+from chainrun.plugins.detector import columns
 from chainrun.plugins.detector.noise_estimate import model_of_spectrum
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.dsp.curves import check_step, density, spectrum_curve
@@ -121,12 +122,7 @@ class NoiseSpectrum(Result):
     def sigma(self) -> float:
         return noise_sigma(self.power, self.window)
 
-    @describes(
-        {
-            "sigma_raw": Column("Raw noise, RMS", "input units"),
-            "noise_windows": Column("Number of quiet windows in the noise spectrum"),
-        }
-    )
+    @describes(columns.NOISE)
     def summary(self) -> dict[str, float]:
         return {"sigma_raw": self.sigma, "noise_windows": len(self.quiet_starts)}
 
@@ -140,6 +136,10 @@ class NoiseAverager(Processor):
     After `AveragePulser` it also rejects pulses too small to see without the filter, and subtracts those
     that are too many to avoid.
     """
+
+    not_for_records: ClassVar[str] = (
+        "It searches a stream for quiet windows. RecordFitter learns the noise of records."
+    )
 
     input: str = "data"
     """The input to take noise from."""

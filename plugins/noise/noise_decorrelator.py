@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -65,6 +65,10 @@ class NoiseDecorrelator(Processor):
     It uses only sensors that improve the resolution on windows that it did not learn from. With none, the
     stream is left exactly as it is. Where a sensor in use is missing or disturbed, the channel is vetoed.
     """
+
+    not_for_records: ClassVar[str] = (
+        "It predicts the noise from samples far to both sides. JointFilter cancels shared noise in records."
+    )
 
     auxiliary: tuple[int, ...] | None = None
     """The sensors' channel numbers. By default, those that the input marks as auxiliary."""

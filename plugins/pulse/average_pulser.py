@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -13,7 +13,6 @@ from chainrun.core import (
     Array,
     Channel,
     ChannelError,
-    Column,
     Curve,
     InputError,
     KeV,
@@ -26,6 +25,7 @@ from chainrun.core import (
     describes,
     makes_result,
 )
+from chainrun.plugins.detector import columns
 from chainrun.plugins.detector.isolated import is_heater_pulse
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.averaging import crossing, finish_shape, mean_shape
@@ -79,13 +79,7 @@ class PulseShape(Result):
         """Samples from the middle of the rise to the peak of this filtered pulse."""
         return round(int(response.argmax()) - self.window // 2 - self.middle_of_rise)
 
-    @describes(
-        {
-            "polarity": Column("Sign of the pulses in the input, 1 or -1"),
-            "window": Column("Length of the window", "samples"),
-            "pulses_averaged": Column("Number of pulses in the template"),
-        }
-    )
+    @describes(columns.PULSE)
     def summary(self) -> dict[str, float]:
         return {"polarity": self.polarity, "window": self.window, "pulses_averaged": self.count}
 
@@ -109,6 +103,10 @@ class AveragePulser(Processor):
     With no energy scale, or too few pulses in the energy range, it takes the cleanest large ones. If too few
     stand out of the raw noise, it searches through filters, and fits a smooth shape to their average.
     """
+
+    not_for_records: ClassVar[str] = (
+        "It searches a stream for pulses. RecordFitter learns the template from records."
+    )
 
     input: str = "calibration"
     """The input to take pulses from: a stream or triggered records."""

@@ -177,7 +177,9 @@ class _Search:
             filtered = Stream(half - 1, oaconvolve(piece, kernel, "valid"))
             if not (sigma := float(mad_sigma(filtered.samples[:: max(length // 512, 1)]))) > 0:
                 continue
-            onsets, heights = isolated_peaks(filtered, DISCOVERY_SIGMAS * sigma, 2 * length // _DECAYS_A_TRACE)
+            onsets, heights = isolated_peaks(
+                filtered, DISCOVERY_SIGMAS * sigma, 2 * length // _DECAYS_A_TRACE
+            )
             rows = Table(piece=np.full(len(onsets), index), onset=onsets, height=heights, snr=heights / sigma)
             parts.append(_without_lobes(rows, oaconvolve(shape, kernel), length))
         return cls(pieces, pulse, length, noise, Table.concat(parts)) if parts else None

@@ -40,5 +40,3 @@ def _shared(rows: Array) -> tuple[int, Array] | None:
         if len(each) >= FEWEST_PULSES
     )
     return (polarity, shape / shape[peak]) if agree and shape[peak] > 0 else None
-
-

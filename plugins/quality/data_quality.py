@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -72,6 +73,10 @@ class DataQuality(Processor):
 
     It lists them in `faults`, which the veto turns into dead time, and blanks dropouts in the stream.
     """
+
+    not_for_records: ClassVar[str] = (
+        "Its faults are stretches of time. RecordFitter flags each record that clips or is not finite."
+    )
 
     flat_length: Length | None = None
     """More equal samples in a row than this are a fault. By default, more than the noise can give."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -51,6 +51,10 @@ class RateSpectrum(Processor):
 
     Injected pulses go through every step before it, so put it after the cuts. Heater events never count.
     """
+
+    not_for_records: ClassVar[str] = (
+        "A rate needs a live time, which records do not show. Histogram gives the counts."
+    )
 
     range: tuple[KeV, KeV] = (0.0, 100.0)
     """`[low, high]`, in measured energy."""

@@ -35,11 +35,10 @@ class Clipping(Result):
         rail = polarity * float(heights[-1])
         return replace(clipping, rail=rail) if is_crowded or is_flat[tops == rail].any() else clipping
 
-    def flags(self, rows: Array, metadata: Mapping[str, float]) -> Array:
+    def flags(self, rows: Array, limits: Mapping[str, float]) -> Array:
+        """Return which rows are clipped. `limits` are as in `Records.limits`."""
         tops, is_flat = self._tops(rows)
-        limit = metadata.get("adc_max" if self.polarity > 0 else "adc_min", math.nan)
-        if math.isnan(limit) and rows.dtype.kind in "iu":
-            limit = np.iinfo(rows.dtype).max if self.polarity > 0 else np.iinfo(rows.dtype).min
+        limit = limits.get("adc_max" if self.polarity > 0 else "adc_min", math.nan)
         return np.asarray(is_flat | (tops == self.rail) | (self.polarity * tops >= self.polarity * limit))
 
     def _tops(self, rows: Array) -> tuple[Array, Array]:

@@ -8,9 +8,9 @@ from chainrun.core import Array, Channel, Records, Table
 from chainrun.plugins.detector.agreement import FEWEST_SIGHTINGS, Check, parts_of, sightings
 from chainrun.plugins.records.clipping import Clipping
 from chainrun.plugins.records.least_squares import RecordModel
+from chainrun.plugins.records.outline import as_positive
 from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.results import RecordFilter
-from chainrun.plugins.records.outline import as_positive
 from chainrun.plugins.records.training import LEAST_SNR, arrival_range
 
 # These give the noise to 4%, and show a change in an eighth of the run.
@@ -35,7 +35,9 @@ def followed(channel: Channel, records: Records, filter: RecordFilter, noise: Re
     is_inverted = check.is_inverted(seen, "The fit follows that. Check that the change was meant.")
     if is_inverted:
         outline = replace(filter.outline, polarity=-filter.polarity)
-        filter = replace(filter, outline=outline, clipping=Clipping.of(rows, outline.polarity, noise.repeat_chance))
+        filter = replace(
+            filter, outline=outline, clipping=Clipping.of(rows, outline.polarity, noise.repeat_chance)
+        )
     if (times := _new_times(seen.where((seen["sign"] < 0) == is_inverted), filter)) is not None:
         before = filter.model.times
         filter = _moved(filter, times, as_positive(rows, filter.polarity)[0], noise)
@@ -47,7 +49,11 @@ def followed(channel: Channel, records: Records, filter: RecordFilter, noise: Re
     check.shape(seen, filter.usual_misfit)
     if len(noise.probe) <= filter.outline.lead:
         readings = Table(sample=starts, value=noise.readings(rows))
-        check.noise(readings, noise.reading_error, "So `sigma_filtered`, `snr` and `chi2` are off. Learn the noise from a run like this one.")
+        check.noise(
+            readings,
+            noise.reading_error,
+            "So `sigma_filtered`, `snr` and `chi2` are off. Learn the noise from a run like this one.",
+        )
     return filter
 
 
@@ -68,13 +74,19 @@ def _new_times(seen: Table, filter: RecordFilter) -> Array | None:
         if len(near) >= _GATHERED * len(times):
             gathered.append(near)
             early, late = np.quantile(near, [0.1, 0.9])
-            has_moved |= early < learned[0] + filter.template.rise / 2 or late > learned[-1] - filter.template.rise / 2
+            has_moved |= (
+                early < learned[0] + filter.template.rise / 2 or late > learned[-1] - filter.template.rise / 2
+            )
     return np.sort(np.concatenate(gathered)) if has_moved else None
 
 
 def _moved(filter: RecordFilter, times: Array, values: Array, noise: RecordNoise) -> RecordFilter:
     template = filter.template
-    model = RecordModel.of(template, noise.model, filter.window, arrival_range(times, template, filter.window))
+    model = RecordModel.of(
+        template, noise.model, filter.window, arrival_range(times, template, filter.window)
+    )
     lead = max(filter.outline.lead + round(model.times[0] - filter.model.times[0]), 1)
-    learned = RecordFilter.learned_parts(template, model, noise, values, filter.empty_sigmas, filter.pile_up_sigmas)
+    learned = RecordFilter.learned_parts(
+        template, model, noise, values, filter.empty_sigmas, filter.pile_up_sigmas
+    )
     return replace(filter, outline=replace(filter.outline, lead=lead), **learned)

@@ -113,7 +113,9 @@ class RecordModel(Result):
         along = _unit(pulse)
         directions = np.stack([along, _unit(slope - np.vecdot(slope, along)[:, None] * along)], axis=1)
         arrival = self.times[best] + offset * (self.times[1] - self.times[0])
-        return RecordFits(amplitude, arrival, empty, self.noise.chi2(residual), residual, directions, found - fitted)
+        return RecordFits(
+            amplitude, arrival, empty, self.noise.chi2(residual), residual, directions, found - fitted
+        )
 
 
 def _unit(vectors: Array) -> Array:

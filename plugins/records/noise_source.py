@@ -7,11 +7,11 @@ import numpy as np
 from chainrun.core import Array, Channel, ChannelError, Records, Status
 from chainrun.plugins.detector.fit import Fit
 from chainrun.plugins.detector.noise_estimate import filtered_variance
-from chainrun.plugins.dsp.robust import mad_sigma
-from chainrun.plugins.records.quiet_rows import FEWEST_WHOLE_ROWS, Quiet, leans, quiet_rows
-from chainrun.plugins.records.outline import Outline
-from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.detector.template import Template
+from chainrun.plugins.dsp.robust import mad_sigma
+from chainrun.plugins.records.outline import Outline
+from chainrun.plugins.records.quiet_rows import FEWEST_WHOLE_ROWS, Quiet, leans, quiet_rows
+from chainrun.plugins.records.record_noise import RecordNoise
 
 # Gives sigma to about 1%, in a second or so.
 _MOST_ROWS, _MOST_SAMPLES, _ENOUGH_ROWS = 2000, 2**22, 100
@@ -45,7 +45,7 @@ def find_quiet(rows: Array, outline: Outline, name: str) -> Quiet:
             f"the {lead} samples before the pulse. Give noise records or a stream with --input noise=PATH",
             Status.TOO_FEW_QUIET_WINDOWS,
         )
-    return quiet
+    return quiet.resolved(outline.shape) if quiet.rows.shape[1] == len(outline.shape) else quiet
 
 
 def record_noise(channel: Channel, rows: Array, quiet: Quiet, outline: Outline, name: str) -> RecordNoise:
@@ -53,9 +53,7 @@ def record_noise(channel: Channel, rows: Array, quiet: Quiet, outline: Outline, 
     count, seen = quiet.rows.shape
     if seen == rows.shape[1]:
         channel.note(f"Took the noise from {count} rows of {seen} samples of {name} with no pulse.")
-    if seen == len(outline.shape):
-        quiet = quiet.resolved(outline.shape)
-    else:
+    if seen < len(outline.shape):
         where = "samples of each record" if seen == rows.shape[1] else "samples before the trigger"
         channel.warn(
             f"The noise comes from the {seen} {where} of {name}, so what is slower than "
@@ -69,7 +67,9 @@ def record_noise(channel: Channel, rows: Array, quiet: Quiet, outline: Outline, 
             "but the fit is not: in such records amplitudes read low, and `pile_up` may miss it."
         )
     if count < FEWEST_WHOLE_ROWS:
-        channel.warn(f"The noise of {name} rests on only {count} rows, so its sigma may be {count**-0.5:.0%} off.")
+        channel.warn(
+            f"The noise of {name} rests on only {count} rows, so its sigma may be {count**-0.5:.0%} off."
+        )
     lead = min(outline.lead, seen)
     repeats = np.diff(rows[quiet.kept, : max(lead, _SHORTEST_ROW)]) == 0
     return RecordNoise(

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainrun.core import Array, Result
-from chainrun.plugins.dsp.robust import MAD_TO_SIGMA
-from chainrun.plugins.records.least_squares import RecordFits, RecordModel
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.scan import PulseScan
 from chainrun.plugins.detector.template import Template
+from chainrun.plugins.dsp.robust import MAD_TO_SIGMA
+from chainrun.plugins.records.least_squares import RecordFits, RecordModel
 
 # A pulse that differs from the fitted one by a smaller share of its power cannot be told from it.
 _LEAST_DIFFERENCE = 1e-3

@@ -8,8 +8,8 @@ import numpy as np
 
 from chainrun.core import Array, Records, Stream, Table
 from chainrun.plugins.pulse.energy_scale import EnergyScale
-from chainrun.plugins.records.results import RecordFilter
 from chainrun.plugins.records.record_noise import RecordNoise
+from chainrun.plugins.records.results import RecordFilter
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR, envelope, some_rows
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def draw_filter(figure: Figure, filter: RecordFilter, noise: RecordNoise) -> Non
 
 def draw_records(figure: Figure, records: Records, filter: RecordFilter) -> None:
     rows = records.sample(max(_SAMPLES_SEARCHED // filter.window, _RECORDS_DRAWN), filter.window)
-    kinds = _kinds(filter.measure(rows, records.metadata))
+    kinds = _kinds(filter.measure(rows, records.limits))
     for axes, (name, chosen) in zip(
         figure.subplots(1, len(kinds), squeeze=False)[0], kinds.items(), strict=True
     ):

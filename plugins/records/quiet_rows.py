@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chainrun.core import Array
-from chainrun.plugins.dsp.robust import mad_sigma, quiet_limit
-from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.noise_estimate import fit_noise, lags_of, likeliest_lags, power_spectrum, taper
+from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.scan import PulseScan
 from chainrun.plugins.detector.template import Template
+from chainrun.plugins.dsp.robust import mad_sigma, quiet_limit
 
 # Noise passes this in few rows, even with a pulse tried at every sample.
 _CUT_SIGMAS = 5.0

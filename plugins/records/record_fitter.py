@@ -12,6 +12,7 @@ from chainrun.core import (
     Array,
     Channel,
     ChannelError,
+    Column,
     Processor,
     Records,
     Span,
@@ -22,20 +23,20 @@ from chainrun.core import (
     makes_table,
     rechecks,
 )
+from chainrun.plugins.detector import columns
 from chainrun.plugins.detector.agreement import usual_misfit
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.intervals import pairs_within
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.pulse.outline import FEWEST_PULSES
 from chainrun.plugins.records import plots
-from chainrun.plugins.records.batches import measured
 from chainrun.plugins.records.clipping import Clipping
 from chainrun.plugins.records.following import followed, sighted
 from chainrun.plugins.records.noise_source import find_quiet, noise_rows, record_noise, rows_to_sample
 from chainrun.plugins.records.outline import Outline, as_positive
 from chainrun.plugins.records.pile_up import misfit
 from chainrun.plugins.records.record_noise import RecordNoise
-from chainrun.plugins.records.results import RecordFilter
+from chainrun.plugins.records.results import RecordFilter, measured
 from chainrun.plugins.records.training import train
 
 if TYPE_CHECKING:
@@ -49,6 +50,14 @@ _ENOUGH_PULSES = 10
 _MOST_MISSED = 0.05
 # These show how well the template fits a usual pulse.
 _RECORDS_JUDGED = 500
+
+_COLUMNS = columns.EVENTS | {
+    "record": Column("Place of the record among the channel's, as they are stored"),
+    "arrival": Column("Middle of the rise, from the start of the record", "samples"),
+    "chi2": Column("Reduced chi-square of the whole record, weighted by the noise"),
+    "pile_up": Column("Whether the record holds another pulse, or the tail of one"),
+    "empty": Column("Whether the record holds no pulse"),
+}
 
 
 class RecordFitter(Processor):
@@ -94,7 +103,7 @@ class RecordFitter(Processor):
         length = len(outline.shape)
         rows = pulses.sample(rows_to_sample(length), length)
         clipping = Clipping.of(rows, outline.polarity, noise.repeat_chance)
-        rows = rows[np.isfinite(rows).all(axis=1) & ~clipping.flags(rows, pulses.metadata)]
+        rows = rows[np.isfinite(rows).all(axis=1) & ~clipping.flags(rows, pulses.limits)]
         values = as_positive(rows, outline.polarity)[0]
         if (trained := train(values, Template(outline.shape), noise.model)) is None:
             raise _too_few_pulses(pulses)
@@ -109,18 +118,22 @@ class RecordFitter(Processor):
             empty_sigmas=self.empty_sigmas,
             pile_up_sigmas=self.pile_up_sigmas,
             rate_hz=channel.rate_hz,
-            **RecordFilter.learned_parts(template, model, noise, values, self.empty_sigmas, self.pile_up_sigmas),
+            **RecordFilter.learned_parts(
+                template, model, noise, values, self.empty_sigmas, self.pile_up_sigmas
+            ),
         )
         rows = rows[:: len(rows) // _RECORDS_JUDGED + 1]
-        _judge_template(channel, filter, filter.measure(rows, pulses.metadata))
+        _judge_template(channel, filter, filter.measure(rows, pulses.limits))
         return replace(filter, usual_misfit=usual_misfit(sighted(rows, np.arange(len(rows)), filter)))
 
     @rechecks("filter", needs={"noise": "record_noise"}, always=True)
-    def check_fit(self, channel: Channel, records: Records, filter: RecordFilter, noise: RecordNoise) -> RecordFilter:
+    def check_fit(
+        self, channel: Channel, records: Records, filter: RecordFilter, noise: RecordNoise
+    ) -> RecordFilter:
         _check_length(records, filter.window, "the reused ones")
         return followed(channel, records, filter, noise)
 
-    @makes_table("events", reach=lambda filter: filter.window)
+    @makes_table("events", reach=lambda filter: filter.window, adds=_COLUMNS)
     def fit(
         self,
         channel: Channel,
@@ -130,7 +143,7 @@ class RecordFitter(Processor):
         heater: Table | None = None,
     ) -> Table:
         first, last = records.overlapping(span)
-        rows = measured(records, first, last, lambda some: filter.measure(some, channel.metadata))
+        rows = measured(records, first, last, lambda some: filter.measure(some, records.limits))
         starts = records.bounds[first:last, 0]
         samples = starts + np.rint(rows["arrival"]).astype(np.int64)
         return Table(

@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from chainrun.core import Array, Curve, Result
+from chainrun.core import Array, Curve, Result, describes
+from chainrun.plugins.detector import columns
 from chainrun.plugins.detector.noise_estimate import filtered_variance, lags_of
 from chainrun.plugins.detector.noise_model import NoiseModel
 
@@ -58,6 +59,7 @@ class RecordNoise(Result):
         """The relative error of the unit of `readings`."""
         return 1.17 / math.sqrt(self.rows)
 
+    @describes(columns.NOISE)
     def summary(self) -> dict[str, float]:
         return {"sigma_raw": self.sigma, "noise_windows": self.rows}
 

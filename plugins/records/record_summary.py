@@ -7,11 +7,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chainrun.core import Channel, Processor, Records, Result, Span, Table, draws, makes_result, makes_table
+from chainrun.core import (
+    Channel,
+    Column,
+    Processor,
+    Records,
+    Result,
+    Span,
+    Table,
+    describes,
+    draws,
+    makes_result,
+    makes_table,
+)
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
 from chainrun.plugins.records import plots
-from chainrun.plugins.records.results import RecordFilter
 from chainrun.plugins.records.record_noise import RecordNoise
+from chainrun.plugins.records.results import RecordFilter
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,6 +40,14 @@ class RecordCounts(Result):
     sigmas: dict[str, float]
     scale: EnergyScale
 
+    @describes(
+        {
+            "records": Column("Number of records"),
+            **{f"records_{flag}": Column(f"Number of records with the flag {flag}") for flag in plots.FLAGS},
+            "sigma_raw_kev": Column("Raw noise, RMS", "keV"),
+            "sigma_filtered_kev": Column("Filtered noise, RMS", "keV"),
+        }
+    )
     def summary(self) -> dict[str, float]:
         return self.counts | {f"{name}_kev": float(self.scale.to_kev(v)) for name, v in self.sigmas.items()}
 
@@ -43,7 +63,7 @@ class RecordSummary(Processor):
     It gives no live time: records do not show how long the trigger was ready.
     """
 
-    @makes_table("_record_tally")
+    @makes_table("_record_tally", uses=("amplitude", *plots.FLAGS))
     def count(self, span: Span, events: Table) -> Table:
         marks = {name: events[name] for name in plots.FLAGS} | {"not_finite": np.isnan(events["amplitude"])}
         counts = {name: [np.count_nonzero(marked)] for name, marked in marks.items()}
@@ -72,7 +92,7 @@ class RecordSummary(Processor):
         sigmas = {"sigma_raw": noise.sigma, "sigma_filtered": filter.sigma}
         return RecordCounts(counts, sigmas, scale or stated_scale(channel))
 
-    @makes_table("_records_drawn")
+    @makes_table("_records_drawn", uses=("record",))
     def thin(self, events: Table, records: Records) -> Table:
         return events.where(events["record"] % (len(records) // _MOST_DRAWN + 1) == 0)
 

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from chainrun.core import Array, Curve, Result, Table
-from chainrun.plugins.dsp.curves import time_curve
-from chainrun.plugins.records.clipping import Clipping
-from chainrun.plugins.records.least_squares import RecordFits, RecordModel
+from chainrun.core import Array, Channel, Curve, Records, Result, Table, describes
+from chainrun.plugins.detector import columns
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.template import Template
+from chainrun.plugins.dsp.curves import time_curve
+from chainrun.plugins.pulse.energy_scale import stated_scale
+from chainrun.plugins.records.clipping import Clipping
+from chainrun.plugins.records.least_squares import RecordFits, RecordModel
 from chainrun.plugins.records.outline import Outline, as_positive
-from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.pile_up import PileUpLimit, PileUpSearch, misfit
+from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.timing import terms_of_line, timing_gain
 
+# Spreads numpy's cost for each call over many records, and still fits the processor's cache.
+_SAMPLES_A_BATCH = 2**19
 # Amplitude, time and baseline.
 _FITTED = 3
 
@@ -44,6 +48,8 @@ class RecordFilter(Result):
     rate_hz: float
     usual_misfit: float = math.nan
     """How far the large pulses that it was learned from are from the template."""
+    fit_sigma: float = 0.0
+    """The sigma of the fit itself, if a later step has replaced `sigma` by that of its own amplitude."""
 
     @classmethod
     def from_stored(cls, name: str, fields: dict[str, Any]) -> Result:
@@ -53,7 +59,12 @@ class RecordFilter(Result):
 
     @staticmethod
     def learned_parts(
-        template: Template, model: RecordModel, noise: RecordNoise, values: Array, empty: float, pile_up: float
+        template: Template,
+        model: RecordModel,
+        noise: RecordNoise,
+        values: Array,
+        empty: float,
+        pile_up: float,
     ) -> dict[str, Any]:
         """Return the fields that follow from a model, and from a sample of records with positive pulses.
 
@@ -76,7 +87,7 @@ class RecordFilter(Result):
 
     def with_sigma(self, sigma: float) -> RecordFilter:
         """Return the same fit, for a chain in which a later step makes an `amplitude` with this sigma."""
-        return replace(self, sigma=sigma, empty_sigmas=self.empty_sigmas * self.sigma / sigma)
+        return replace(self, sigma=sigma, fit_sigma=self.fit_sigma or self.sigma)
 
     @property
     def noise(self) -> NoiseModel:
@@ -97,9 +108,9 @@ class RecordFilter(Result):
 
     def fit(self, values: Array) -> RecordFits:
         """Fit records that `as_positive` has prepared."""
-        return self.model.fit(values, self.empty_sigmas * self.sigma / self.model.sigma)
+        return self.model.fit(values, self.empty_sigmas * (self.fit_sigma or self.sigma) / self.model.sigma)
 
-    def measure(self, rows: Array, metadata: Mapping[str, float]) -> Table:
+    def measure(self, rows: Array, limits: Mapping[str, float]) -> Table:
         """One row for each record. One with a sample that is not finite is `empty`, with NaN for numbers."""
         with np.errstate(invalid="ignore", over="ignore"):
             values, offsets = as_positive(rows, self.polarity)
@@ -110,7 +121,7 @@ class RecordFilter(Result):
             if len(suspects := self.search.suspects(fit)):
                 snr, misfits = self.search.snr(fit, suspects), misfit(fit.chi2[suspects], self.window)
                 piled[suspects] = self.limit.is_passed(snr, misfits, self.pile_up_sigmas)
-            saturated = self.clipping.flags(rows, metadata)
+            saturated = self.clipping.flags(rows, limits)
             return Table(
                 amplitude=np.where(np.isfinite(fit.chi2), fit.amplitude / gains, np.nan),
                 arrival=fit.arrival,
@@ -121,6 +132,7 @@ class RecordFilter(Result):
                 empty=(fit.empty & ~piled) | ~np.isfinite(fit.chi2),
             )
 
+    @describes(columns.PULSE | columns.FILTER)
     def summary(self) -> dict[str, float]:
         return {
             "polarity": self.polarity,
@@ -138,3 +150,24 @@ class RecordFilter(Result):
         }
 
 
+def measured(records: Records, first: int, last: int, measure: Callable[[Array], Table]) -> Table:
+    """Return what `measure` makes of the records [first, last), with one row for each.
+
+    The last digits of a matrix product depend on its other rows, so the batches are anchored to the index.
+    """
+    length = int(records.bounds[0, 1] - records.bounds[0, 0])
+    size = 2 ** (max(_SAMPLES_A_BATCH // length, 1).bit_length() - 1)
+    firsts = range(min(first, len(records) - 1) // size * size, max(last, min(first + 1, len(records))), size)
+    rows = Table.concat(measure(records.read(at, min(at + size, len(records)))) for at in firsts)
+    return rows.where(slice(first - firsts[0], last - firsts[0]))
+
+
+def with_amplitudes(channel: Channel, events: Table, amplitudes: Array, filter: RecordFilter) -> Table:
+    """Replace the fitted amplitudes by those of a later step, whose sigma is that of `filter`."""
+    return events.with_columns(
+        fit_amplitude=events["amplitude"],
+        amplitude=amplitudes,
+        energy_kev=stated_scale(channel).to_kev(amplitudes),
+        snr=amplitudes / filter.sigma,
+        empty=(events["empty"] & (amplitudes < filter.empty_sigmas * filter.sigma)) | np.isnan(amplitudes),
+    )

@@ -3,15 +3,15 @@
 import numpy as np
 
 from chainrun.core import Array
+from chainrun.plugins.detector.noise_model import NoiseModel
+from chainrun.plugins.detector.scan import PulseScan
+from chainrun.plugins.detector.template import Template
+from chainrun.plugins.detector.template_fit import fit_template, knot_spacing, sharpen
 from chainrun.plugins.dsp.robust import mad_sigma
 from chainrun.plugins.pulse.candidates import large
 from chainrun.plugins.pulse.outline import FEWEST_PULSES
 from chainrun.plugins.records.least_squares import RecordModel
-from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.records.pile_up import PileUpSearch, misfit
-from chainrun.plugins.detector.scan import PulseScan
-from chainrun.plugins.detector.template import Template
-from chainrun.plugins.detector.template_fit import fit_template, knot_spacing, sharpen
 
 # The template settles in so many rounds. In all but the first few, a quick rise is sharpened.
 _ROUNDS, _PLAIN_ROUNDS = 5, 3

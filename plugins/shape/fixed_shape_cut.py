@@ -4,7 +4,9 @@ from pydantic import Field
 
 from chainrun.core import Processor, Table, makes_table
 from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.records.results import RecordFilter
 from chainrun.plugins.shape import columns
+from chainrun.plugins.shape.record_shape import RecordShapeModel
 from chainrun.plugins.shape.shape_indicator import ShapeModel
 from chainrun.plugins.shape.shape_limit import Ceiling
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
@@ -23,7 +25,9 @@ class FixedShapeCut(Processor):
     """Beyond that, the squared residuals may be this share of the pulse's squared samples."""
 
     @makes_table("events", adds=columns.PULSE_LIKE, uses=("snr", "shape_indicator"))
-    def mark(self, events: Table, shape_model: ShapeModel, filter: Filter) -> Table:
+    def mark(
+        self, events: Table, shape_model: ShapeModel | RecordShapeModel, filter: Filter | RecordFilter
+    ) -> Table:
         ceiling = Ceiling(self.limit, self.max_misfit * shape_model.of_whole_pulse(filter.sigma))
         limits = ceiling(events["snr"] / noise_ratios(events, filter))
         return events.with_columns(pulse_like=events["shape_indicator"] <= limits)

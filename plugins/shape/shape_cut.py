@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -15,11 +15,14 @@ from chainrun.core import (
     Channel,
     Probe,
     Processor,
+    Records,
     Result,
     Stream,
     Table,
     describes,
     draws,
+    for_records,
+    for_streams,
     makes_result,
     makes_table,
 )
@@ -29,9 +32,12 @@ from chainrun.plugins.efficiency.statistics import clopper_pearson
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.records.noise_source import rows_to_sample
+from chainrun.plugins.records.results import RecordFilter
 from chainrun.plugins.report.ticks import plain_log_ticks
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, VETO_COLOUR, some_rows
 from chainrun.plugins.shape import columns, shape_limit as maths
+from chainrun.plugins.shape.record_shape import FEWEST_NOISE_ROWS, RecordShapeModel, drawn_noise, real_noise
 from chainrun.plugins.shape.shape_indicator import ShapeModel
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.optimum_trigger import Trigger, is_flagged
@@ -95,11 +101,22 @@ class ShapeAcceptance(Result):
         return {"shape_efficiency": self.points}
 
 
+class _Pulses(NamedTuple):
+    """The pulses that set and check the limit. `large_snr` divides the injected ones into small and large."""
+
+    small: Table
+    large: Table
+    others: Table
+    heater: Table
+    large_snr: float
+
+
 class ShapeCut(Processor):
     """Adds `shape_limit`, which a chosen share of true pulses of each size stays under, and `shape_ok`.
 
     Injected pulses set the limit near threshold, and the run's own particle pulses at higher energies.
-    Heater pulses only check it. No event is dropped.
+    Heater pulses only check it. No event is dropped. On triggered records the pulses are injected into the
+    input `noise`, and records with pile-up are left out of the fraction.
     """
 
     keep: float = Field(0.9, ge=0.5, lt=1)
@@ -114,6 +131,7 @@ class ShapeCut(Processor):
     max_samples: int = Field(MOST_SAMPLES, ge=1)
     """Limits the work: the most samples of a channel to filter again."""
 
+    @for_streams
     @makes_result(
         "shape_cut", needs={"probe": "events"}, probes=("probe",), uses=("snr", "shape_indicator", "heater")
     )
@@ -145,33 +163,83 @@ class ShapeCut(Processor):
             for rows in (everywhere, events)
         )
         small, large = (injected.where(test(injected["snr"], large_snr)) for test in (np.less, np.greater))
-        if len(small) < _FEWEST_INJECTED:
-            channel.warn(
-                f"Only {len(small)} small injected pulses were found again, too few to set a limit, so no "
-                "event has `shape_ok`. The input has little live time: raise `pulses` and `max_samples`."
-            )
-            return None
         if np.median(np.ptp(channel.segments, axis=1)) < _RECORD_WINDOWS * pulse.window:
             channel.warn(
                 "The input looks like triggered records. Injected pulses that fall on a record's own pulse "
                 "loosen the shape limit near threshold, and the efficiency leaves out the loss to pile-up."
             )
             large = large.where(slice(0))
+        pulses = _Pulses(small, large, others, events.where(events["heater"]), large_snr)
+        if acceptance := self._accept(channel, pulses, slope, filter.sigma, scale):
+            _tell_of_heater(channel, acceptance, everywhere.where(everywhere["snr"] < large_snr))
+        return acceptance
+
+    @for_records
+    @makes_result(
+        "shape_cut",
+        needs={"noise": "records@noise"},
+        uses=("snr", "shape_indicator", "heater", "empty", "pile_up"),
+    )
+    def learn_from_records(
+        self,
+        channel: Channel,
+        events: Table,
+        noise: Records,
+        filter: RecordFilter,
+        shape_model: RecordShapeModel,
+        scale: EnergyScale | None = None,
+    ) -> ShapeAcceptance | None:
+        slope, random = (
+            self.max_misfit * shape_model.of_whole_pulse(filter.sigma),
+            generator(self.seed, channel),
+        )
+        large_snr = max(maths.clear_snr(slope), 2 * filter.empty_sigmas)
+        count = min(self.pulses, max(self.max_samples // filter.window, _FEWEST_INJECTED))
+        if len(rows := real_noise(noise, filter)) < FEWEST_NOISE_ROWS:
+            channel.warn(
+                f"'{noise.input}' has only {len(rows)} whole rows of noise, so pulses were injected into Gaussian "
+                "noise of its spectrum. The shape cut may keep fewer small pulses than it says. Give noise "
+                "records with --input noise=PATH."
+            )
+            rows = drawn_noise(filter.noise, min(count, rows_to_sample(filter.window)), filter.window, random)
+        # A second pulse in the same noise would tell nothing new.
+        heights = filter.sigma * np.geomspace(filter.empty_sigmas, large_snr, min(count, len(rows)))
+        small = shape_model.injected(filter, rows, random.permutation(heights), random)
+        events = _fitted(events.where(~events["empty"] & ~events["pile_up"]), filter)
+        pulses = _Pulses(
+            small,
+            small.where(slice(0)),
+            events.where(~events["heater"]),
+            events.where(events["heater"]),
+            large_snr,
+        )
+        return self._accept(channel, pulses, slope, filter.sigma, scale)
+
+    def _accept(
+        self, channel: Channel, pulses: _Pulses, slope: float, sigma: float, scale: EnergyScale | None
+    ) -> ShapeAcceptance | None:
+        small, large, others, heater, large_snr = pulses
+        if len(small) < _FEWEST_INJECTED:
+            channel.warn(
+                f"Only {len(small)} small injected pulses were found again, too few to set a limit, so no "
+                "event has `shape_ok`. The input has little live time: raise `pulses` and `max_samples`."
+            )
+            return None
         ceiling = maths.ceiling_for(small, slope)
         candidates = others.where(others["snr"] >= large_snr)
         self._tell_of_sample(channel, ceiling.passes(candidates), large_snr)
         particles = maths.weighed(candidates, large, ceiling)
         limit = maths.fit_limit(small, particles, ceiling, self.keep)
 
-        points = self._check(limit, small, particles, events.where(events["heater"]))
-        amplitudes = points["snr"] * filter.sigma
+        points = self._check(limit, small, particles, heater)
+        amplitudes = points["snr"] * sigma
         energies = (scale or stated_scale(channel)).to_kev(amplitudes)
         acceptance = ShapeAcceptance(
             limit,
             points.with_columns(amplitude=amplitudes, energy_kev=energies),
             maths.kept_ratio(limit, large, self.keep, large_snr),
         )
-        self._tell_of_losses(channel, acceptance, everywhere.where(everywhere["snr"] < large_snr))
+        self._tell_of_losses(channel, acceptance)
         return acceptance
 
     def _injected(self, injector: Injector, filter: Filter, sizes: tuple[float, float, float]) -> Table:
@@ -204,7 +272,7 @@ class ShapeCut(Processor):
         else:
             channel.note(f"{said}, and set the shape limit there.")
 
-    def _tell_of_losses(self, channel: Channel, acceptance: ShapeAcceptance, injected: Table) -> None:
+    def _tell_of_losses(self, channel: Channel, acceptance: ShapeAcceptance) -> None:
         for origin in Origin:
             share, error = acceptance.share(origin)
             if share < self.keep - _SHORTFALL - 3 * error:
@@ -213,15 +281,9 @@ class ShapeCut(Processor):
                     f"The shape cut keeps {share:.1%} of {origin.name.lower()} pulses, not {self.keep:.1%}. "
                     f"They may {cause}."
                 )
-        share = acceptance.limit.passes(injected.where(~injected["heater"])).mean()
-        if share < acceptance.share(Origin.INJECTED)[0] - 2 * _SHORTFALL:
-            channel.warn(
-                "The shape cut's efficiency holds away from heater pulses. With those that pile up on the "
-                f"heater, it keeps {share:.1%} of this run's small pulses."
-            )
 
     @makes_table("events", adds=columns.CUT, uses=("snr", "shape_indicator"))
-    def mark(self, events: Table, shape_cut: ShapeAcceptance | None, filter: Filter) -> Table:
+    def mark(self, events: Table, shape_cut: ShapeAcceptance | None, filter: Filter | RecordFilter) -> Table:
         snr = events["snr"] / noise_ratios(events, filter)
         limits = shape_cut.limit(snr) if shape_cut else np.full(len(events), np.nan)
         return events.with_columns(shape_limit=limits, shape_ok=events["shape_indicator"] <= limits)
@@ -233,14 +295,14 @@ class ShapeCut(Processor):
         channel: Channel,
         events: Table,
         shape_cut: ShapeAcceptance | None,
-        filter: Filter,
+        filter: Filter | RecordFilter,
         scale: EnergyScale | None = None,
     ) -> None:
         if shape_cut is None:
             return
         scatter, shares = figure.subplots(1, 2, sharex=True)
         scale = scale or stated_scale(channel)
-        shown = some_rows(events)
+        shown = some_rows(events := events.where(events["snr"] > 1))
         for rows, colour, label in (
             (shown.where(shown["shape_ok"]), RAW_COLOUR, "pass"),
             (shown.where(~shown["shape_ok"]), VETO_COLOUR, "fail"),
@@ -268,7 +330,16 @@ class ShapeCut(Processor):
         shares.legend(loc="lower left")
 
 
-def _fitted(events: Table, filter: Filter) -> Table:
+def _tell_of_heater(channel: Channel, acceptance: ShapeAcceptance, injected: Table) -> None:
+    share = acceptance.limit.passes(injected.where(~injected["heater"])).mean()
+    if share < acceptance.share(Origin.INJECTED)[0] - 2 * _SHORTFALL:
+        channel.warn(
+            "The shape cut's efficiency holds away from heater pulses. With those that pile up on the "
+            f"heater, it keeps {share:.1%} of this run's small pulses."
+        )
+
+
+def _fitted(events: Table, filter: Filter | RecordFilter) -> Table:
     """The events whose shape can be judged, with their `snr` against the noise round them."""
     usable = np.isfinite(events["shape_indicator"]) & ~is_flagged(events)
     events = events.with_columns(snr=events["snr"] / noise_ratios(events, filter))

@@ -14,18 +14,23 @@ from chainrun.core import (
     Channel,
     Probe,
     Processor,
+    Records,
     Result,
     Stream,
     Table,
     draws,
+    for_records,
+    for_streams,
     makes_result,
     makes_table,
 )
 from chainrun.plugins.dsp.filter_design import noise_sigma
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.records.results import RecordFilter, measured
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, some_rows
 from chainrun.plugins.shape import columns
+from chainrun.plugins.shape.record_shape import SHORTEST_FIT, RecordShapeModel
 from chainrun.plugins.shape.shape_fit import SplineFit
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.plots import describe, small_and_misshapen
@@ -33,8 +38,6 @@ from chainrun.plugins.trigger.plots import describe, small_and_misshapen
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Two parameters, and three degrees of freedom.
-_SHORTEST_FIT = 5
 # About 100 keV on the paper's first bolometer.
 _LOW_ENERGY_SNR = 350
 
@@ -73,24 +76,45 @@ class ShapeModel(Result):
 class ShapeIndicator(Processor):
     """Fits each trigger with the filtered average pulse, and adds the chi-square per degree of freedom.
 
-    It is near 1 for small true pulses, and far higher for spikes and vibrations.
+    It is near 1 for small true pulses, and far higher for spikes and vibrations. It works on streams and on
+    triggered records.
     """
 
     fit_range: float = Field(4.0, gt=0)
     """The length L of the fit, in FWHM of the filtered average pulse."""
 
+    @for_streams
     @makes_result("shape_model")
     def prepare(self, filter: Filter) -> ShapeModel:
-        length = int(np.clip(round(self.fit_range * filter.fwhm), _SHORTEST_FIT, filter.window))
+        length = int(np.clip(round(self.fit_range * filter.fwhm), SHORTEST_FIT, filter.window))
         sigma = noise_sigma(filter.noise_power, filter.window, max(filter.window // length, 1))
         near = filter.response[max(filter.peak - length - 16, 0) : filter.peak + length + 16]
         return ShapeModel(near, filter.shift, length, sigma)
 
+    @for_streams
     @makes_table("events", reach=lambda shape_model: shape_model.reach, adds=columns.INDICATOR)
     def fit(self, events: Table, filtered: Stream, shape_model: ShapeModel, filter: Filter) -> Table:
         indicator = shape_model.indicator(filtered, events["sample"])
         return events.with_columns(shape_indicator=indicator / noise_ratios(events, filter) ** 2)
 
+    @for_records
+    @makes_result("shape_model")
+    def prepare_for_records(self, channel: Channel, filter: RecordFilter) -> RecordShapeModel:
+        return RecordShapeModel.of(filter, self.fit_range)
+
+    @for_records
+    @makes_table("events", adds=columns.INDICATOR, uses=("record",))
+    def fit_records(
+        self, events: Table, records: Records, shape_model: RecordShapeModel, filter: RecordFilter
+    ) -> Table:
+        if len(indices := records.indices_of(events)) == 0:
+            return events.with_columns(shape_indicator=np.empty(0))
+        found = measured(
+            records, indices.min(), indices.max() + 1, lambda rows: shape_model.measure(rows, filter)
+        )
+        return events.with_columns(shape_indicator=found["shape_indicator"][indices - indices.min()])
+
+    @for_streams
     @draws("Shape fits")
     def draw_fits(
         self,
@@ -129,7 +153,9 @@ class ShapeIndicator(Processor):
     def draw_indicator(
         self, figure: Figure, channel: Channel, events: Table, scale: EnergyScale | None = None
     ) -> None:
-        events = events.where(events["shape_indicator"] > 0)
+        events = events.where(
+            (events["shape_indicator"] > 0) & ~np.asarray(events.columns.get("empty", False))
+        )
         if len(events) == 0:
             return
         scatter, spread = figure.subplots(1, 2)

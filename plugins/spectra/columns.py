@@ -15,10 +15,11 @@ GROUPS = {
     "group": Column("Sample of the group's largest event, or -1 for a heater event", "samples"),
 }
 READINGS = {"level": Column("One raw sample, as a reading of the baseline", "input units")}
+NOISE_READINGS = {"value": Column("Filtered noise before the pulse, over the learned sigma")}
 HISTORY = {
     "time_s": Column("Middle of this part of the run", "s"),
     "recorded_time_s": Column("Recorded time in this part", "s"),
-    "sigma": Column("RMS of the filtered stream away from pulses", "input units"),
+    "sigma": Column("RMS of the filtered noise away from pulses", "input units"),
     "threshold": Column("Mean threshold", "input units"),
     "baseline": Column("Median raw level", "input units"),
     "trigger_rate_hz": Column("Number of events over the recorded time", "Hz"),

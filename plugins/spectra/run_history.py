@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import Field
@@ -13,19 +14,27 @@ from chainrun.core import (
     Array,
     Channel,
     Processor,
+    Records,
     Result,
     Span,
     Stream,
     Table,
+    Traces,
     describes,
     draws,
+    for_records,
+    for_streams,
     makes_result,
     makes_table,
 )
+from chainrun.plugins.detector.events import RECORD_PLACE, in_batches
 from chainrun.plugins.dsp.intervals import covered, union
+from chainrun.plugins.dsp.robust import mad_sigma
 from chainrun.plugins.dsp.spectral_peaks import find_peaks
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.quality.reasons import VetoReason
+from chainrun.plugins.records.record_noise import RecordNoise
+from chainrun.plugins.records.results import RecordFilter
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR
 from chainrun.plugins.spectra import columns
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
@@ -36,6 +45,8 @@ if TYPE_CHECKING:
 
 # A bin holds at least two rows of `noise_trace`.
 _FEWEST_WINDOWS_A_BIN = 16
+# These give the noise in a bin to 12%.
+_FEWEST_RECORDS_A_BIN = 100
 # The baseline is read this often: several times a bin, so that the median is blind to pulses.
 _WINDOWS_A_READING = 2
 # A smaller pulse scatters by over 5%, more than a gain moves.
@@ -60,12 +71,15 @@ class History(Result):
 class RunHistory(Processor):
     """Writes the tree `history`, and draws it: how the channel behaved along the run.
 
-    It follows `NoiseMonitor`, and the steps that change events or vetoes.
+    It follows `NoiseMonitor`, and the steps that change events or vetoes. On triggered records it follows
+    `RecordFitter`, takes the noise from the samples before each pulse, and has no threshold or live time.
     """
 
     bins: int = Field(200, ge=1, le=100_000)
-    """Into how many equal parts the recorded time is cut. None is shorter than 16 windows."""
+    """Into how many equal parts the recorded time is cut. None is shorter than 16 windows, or than 100
+    records."""
 
+    @for_streams
     @makes_table("baseline_readings", adds=columns.READINGS)
     def read_baseline(self, span: Span, stream: Stream, filter: Filter) -> Table:
         step = _WINDOWS_A_READING * filter.window
@@ -75,6 +89,7 @@ class RunHistory(Processor):
             level=stream.between(first, span.stop).samples[::step].astype(float),
         )
 
+    @for_streams
     @makes_result("history", uses=("amplitude", "snr", "heater", "heater_kev"))
     def follow(
         self,
@@ -102,7 +117,10 @@ class RunHistory(Processor):
         with np.errstate(invalid="ignore"):
             weights = noise_trace["samples"].astype(float)
             power = summed(noise_trace, weights * noise_trace["sigma"] ** 2) / summed(noise_trace, weights)
-        name, reference = _reference(events, dead, filter)
+        spoiled = dead.where(dead["reason"] != VetoReason.NOISE)
+        name, reference = _reference(
+            events.where(~covered(events["sample"], spoiled["start"], spoiled["stop"])), filter
+        )
         rows = Table(
             start=edges[:-1],
             stop=edges[1:],
@@ -110,10 +128,49 @@ class RunHistory(Processor):
             recorded_time_s=recorded / channel.rate_hz,
             sigma=np.sqrt(power),
             threshold=trigger.threshold * (1 + raised / recorded),
-            baseline=_medians(baseline_readings, "level", edges),
+            baseline=_by_bin(baseline_readings, "level", edges, np.median),
             trigger_rate_hz=summed(events) * channel.rate_hz / recorded,
-            reference_amplitude=_medians(reference, "amplitude", edges),
+            reference_amplitude=_by_bin(reference, "amplitude", edges, np.median),
             live_share=1 - in_bins(*union(dead["start"], dead["stop"])) / recorded,
+        )
+        return History(rows, name)
+
+    @for_records
+    @makes_table("noise_readings", adds=columns.NOISE_READINGS, uses=RECORD_PLACE)
+    def read_noise(
+        self, events: Table, records: Records, filter: RecordFilter, record_noise: RecordNoise
+    ) -> Table:
+        def read(some: Table) -> Table:
+            return Table(
+                sample=some["sample"], value=record_noise.readings(Traces.of_records(records, some).rows)
+            )
+
+        is_before_pulses = len(record_noise.probe) <= filter.outline.lead
+        return in_batches(events.where(slice(None if is_before_pulses else 0)), filter.window, read)
+
+    @for_records
+    @makes_result(
+        "history", uses=("amplitude", "snr", "heater", "heater_kev", "baseline", "pile_up", "saturated")
+    )
+    def follow_records(
+        self, channel: Channel, events: Table, noise_readings: Table, records: Records, filter: RecordFilter
+    ) -> History:
+        count, starts = max(min(self.bins, len(records) // _FEWEST_RECORDS_A_BIN), 1), records.bounds[:, 0]
+        edges = np.unique(np.append(starts[np.arange(count) * len(starts) // count], records.bounds[-1, 1]))
+        held, clock_hz = np.histogram(starts, edges)[0], channel.rate_hz if channel.has_clock else math.nan
+        sigmas = filter.sigma * _by_bin(noise_readings, "value", edges, mad_sigma)
+        name, reference = _reference(events.where(~events["pile_up"] & ~events["saturated"]), filter)
+        rows = Table(
+            start=edges[:-1],
+            stop=edges[1:],
+            time_s=(edges[:-1] + edges[1:]) / 2 / clock_hz,
+            recorded_time_s=held * filter.window / channel.rate_hz,
+            sigma=sigmas,
+            threshold=np.full(len(held), math.nan),
+            baseline=_by_bin(events, "baseline", edges, np.median),
+            trigger_rate_hz=held * clock_hz / np.diff(edges),
+            reference_amplitude=_by_bin(reference, "amplitude", edges, np.median),
+            live_share=np.full(len(held), math.nan),
         )
         return History(rows, name)
 
@@ -122,33 +179,42 @@ class RunHistory(Processor):
         rows = history.rows
         if len(rows) < 2:
             return
-        unit, unit_s = ("h", 3600) if rows["time_s"][-1] > 7200 else ("s", 1)
-        edges = np.append(rows["start"], rows["stop"][-1]) / channel.rate_hz / unit_s
+        edges, title = np.append(rows["start"], rows["stop"][-1]) / channel.rate_hz, "Time [s]"
+        if not channel.has_clock:
+            edges, title = np.linspace(0, 100, len(edges)), "Fraction of the records [%]"
+        elif edges[-1] > 7200:
+            edges, title = edges / 3600, "Time [h]"
         panels = {
-            "sigma": "Noise and\nthreshold",
+            "sigma": "Filtered\nnoise",
             "baseline": "Baseline",
             "trigger_rate_hz": "Triggers [Hz]",
-            **({"reference_amplitude": "Reference\namplitude"} if history.reference else {}),
-            "live_share": "Live share",
+            "reference_amplitude": "Reference\namplitude",
+            "live_share": "Live fraction",
+        }
+        panels = {
+            name: label for name, label in panels.items() if name == "sigma" or np.isfinite(rows[name]).any()
         }
         figure.set_figheight(1.15 * len(panels) + 0.4)
         axes = dict(zip(panels, figure.subplots(len(panels), sharex=True), strict=True))
         for name, label in panels.items():
             if name == "reference_amplitude":  # many bins may have none
-                axes[name].plot(rows["time_s"] / unit_s, rows[name], ".", color=MARK_COLOUR, markersize=3)
+                axes[name].plot(
+                    (edges[1:] + edges[:-1]) / 2, rows[name], ".", color=MARK_COLOUR, markersize=3
+                )
                 axes[name].set_title(history.reference)
             else:
-                axes[name].stairs(rows[name], edges, baseline=None, color=RAW_COLOUR)
+                axes[name].stairs(rows[name], edges, baseline=None, color=RAW_COLOUR, label="RMS")
             axes[name].set_ylabel(label)
-        axes["sigma"].patches[0].set_label("filtered noise, RMS")
-        axes["sigma"].stairs(
-            rows["threshold"], edges, baseline=None, color=FILTERED_COLOUR, label="threshold"
-        )
-        axes["sigma"].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+        if np.isfinite(rows["threshold"]).any():
+            axes["sigma"].stairs(
+                rows["threshold"], edges, baseline=None, color=FILTERED_COLOUR, label="threshold"
+            )
+            axes["sigma"].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
         axes["sigma"].set_title("Amplitudes are in input units")
-        for name in ("sigma", "trigger_rate_hz"):
-            axes[name].set_ylim(bottom=0)
-        axes["live_share"].set(xlabel=f"Time [{unit}]", xlim=edges[[0, -1]], ylim=(-0.03, 1.03))
+        for name, highest in (("sigma", None), ("trigger_rate_hz", None), ("live_share", 1.03)):
+            if name in axes:
+                axes[name].set_ylim(0, highest or 1.1 * axes[name].get_ylim()[1])
+        figure.axes[-1].set(xlabel=title, xlim=edges[[0, -1]])
 
 
 def _edges(segments: Array, count: int) -> Array:
@@ -167,17 +233,15 @@ def _covered_before(edges: Array, starts: Array, stops: Array, weights: Array | 
     return np.asarray(np.append(0, np.cumsum((stops - starts) * weights))[whole] + part)
 
 
-def _medians(rows: Table, column: str, edges: Array) -> Array:
+def _by_bin(rows: Table, column: str, edges: Array, statistic: Callable[[Array], Any]) -> Array:
     rows = rows.where(np.isfinite(rows[column]))
     parts = np.split(rows[column], np.searchsorted(rows["sample"], edges[1:-1]))
-    return np.array([np.median(part) if len(part) else math.nan for part in parts])
+    return np.array([statistic(part) if len(part) else math.nan for part in parts])
 
 
-def _reference(events: Table, dead: Table, filter: Filter) -> tuple[str, Table]:
+def _reference(events: Table, filter: Filter | RecordFilter) -> tuple[str, Table]:
     """The largest heater pulses, or else those of the sharpest line, before any correction of the gain."""
-    spoiled = dead.where(dead["reason"] != VetoReason.NOISE)
-    is_large = events["snr"] > _SMALLEST_REFERENCE_SNR * noise_ratios(events, filter)
-    events = events.where(is_large & ~covered(events["sample"], spoiled["start"], spoiled["stop"]))
+    events = events.where(events["snr"] > _SMALLEST_REFERENCE_SNR * noise_ratios(events, filter))
     pulses = Table(
         sample=events["sample"], amplitude=events.columns.get("amplitude_raw", events["amplitude"])
     )

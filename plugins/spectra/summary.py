@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -70,6 +70,8 @@ class Exposure(Result):
 
 class Summary(Processor):
     """Works out the live time, and puts the resolution and threshold in keV where there is a scale."""
+
+    not_for_records: ClassVar[str] = "Records do not show the live time. RecordSummary takes its place."
 
     @makes_result("exposure")
     def sum_up(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -70,6 +70,8 @@ class PulseSubtractor(Processor):
     It learns their shape from the data, as a function of height and phase, and raises the threshold by
     what the subtraction leaves behind. What it cannot subtract stays vetoed. It follows `ShapeIndicator`.
     """
+
+    not_for_records: ClassVar[str] = "It wins back the dead time of the lobe veto, which records do not have."
 
     input: str = "calibration"
     """The input to learn from besides `data`."""

@@ -1,19 +1,9 @@
 """The columns that the triggers and their vetoes write."""
 
 from chainrun.core import Column
+from chainrun.plugins.detector import columns as common
 
-EVENTS = {
-    "sample": Column("Middle of the pulse's rise, in the input's numbering", "samples"),
-    "time_s": Column("Middle of the pulse's rise", "s"),
-    "amplitude": Column("Filtered height, positive for either polarity", "input units"),
-    "energy_kev": Column("Energy, or NaN without a scale", "keV"),
-    "snr": Column("Filtered height over the filtered noise"),
-    "baseline": Column("Mean raw level just before the rise", "input units"),
-    "heater": Column("Whether a heater flag is near"),
-    "heater_kev": Column("Nominal energy of the heater pulse, or NaN", "keV"),
-    "saturated": Column("Whether the top of the raw pulse is flattened"),
-    "slipped": Column("Whether the baseline slipped during the pulse"),
-}
+EVENTS = common.EVENTS | {"slipped": Column("Whether the baseline slipped during the pulse")}
 TRIGGER = {
     "threshold": Column("Threshold", "input units"),
     "noise_trigger_rate_hz": Column("Rate of triggers expected from Gaussian noise", "Hz"),

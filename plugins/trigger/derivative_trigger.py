@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -64,6 +65,10 @@ class DerivativeTrigger(Processor):
     The threshold gives as many noise triggers as the optimum trigger's does. As in the paper, amplitudes
     come from the filtered stream.
     """
+
+    not_for_records: ClassVar[str] = (
+        "The records are already triggered, so there is no second trigger to compare."
+    )
 
     output: str = "standard_events"
     """The name of the table that it makes."""

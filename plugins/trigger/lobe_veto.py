@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -58,6 +58,10 @@ class LobeVeto(Processor):
     other pulses. A real pulse that stands well above a lobe is kept, with `in_veto` set.
     """
 
+    not_for_records: ClassVar[str] = (
+        "A record has one event, so side lobes make none. RecordFitter flags `pile_up`."
+    )
+
     margin: float = Field(2.0, ge=1)
     """In a veto, a pulse is kept if it is over the threshold by this many times the lobe under it."""
     measure: bool = True
@@ -85,7 +89,9 @@ class LobeVeto(Processor):
             margin=self.margin,
         )
         channel.note(f"The largest side lobe or trough is alpha = {lobes.alpha:.3g} of the pulse.")
-        return _with_measured(lobes, _survey(lobes, filtered, filter.window, width)) if self.measure else lobes
+        return (
+            _with_measured(lobes, _survey(lobes, filtered, filter.window, width)) if self.measure else lobes
+        )
 
     @makes_table(
         "events",
@@ -147,9 +153,7 @@ def sift_events(
     return events.with_columns(in_veto=covered(events["sample"], vetoes["start"], vetoes["stop"])), vetoes
 
 
-def _survey(
-    lobes: Lobes, filtered: Probe[Stream], window: int, width: int
-) -> dict[int, list[Array]]:
+def _survey(lobes: Lobes, filtered: Probe[Stream], window: int, width: int) -> dict[int, list[Array]]:
     """Return the lobes of isolated large pulses, by octave of height."""
     seen: dict[int, list[Array]] = {}
     level = lobes.threshold * 2**_FIRST_MEASURED_OCTAVE

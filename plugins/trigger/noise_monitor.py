@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -25,6 +26,7 @@ from chainrun.plugins.dsp.multirate import decimated
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.quality.reasons import VetoReason, intervals
+from chainrun.plugins.records.results import RecordFilter
 from chainrun.plugins.trigger import columns, noise_level as maths
 from chainrun.plugins.trigger.dead_time import fault_reach, fault_vetoes
 from chainrun.plugins.trigger.lobes import Lobes
@@ -91,6 +93,10 @@ class NoiseMonitor(Processor):
     That time is dead, with the reason `noise`. Pulses over the raised threshold are kept, with `in_veto` set,
     and every event gets `sigma_local`. On steady noise it changes nothing. It follows `LobeVeto`.
     """
+
+    not_for_records: ClassVar[str] = (
+        "It raises the threshold of a trigger. RunHistory follows the noise of records."
+    )
 
     tolerance: float = Field(0.1, ge=0.03, le=10)
     """The smallest relative rise of the noise that counts. At 4.5 sigma, 0.1 lets noise trigger 6 times as
@@ -183,7 +189,7 @@ def with_local_sigma(events: Table, loud_noise: Table, filter: Filter) -> Table:
     return events.with_columns(sigma_local=sigmas[np.where(is_loud, row, -1)])
 
 
-def noise_ratios(events: Table, filter: Filter) -> Array:
+def noise_ratios(events: Table, filter: Filter | RecordFilter) -> Array:
     """Each event's local noise over the usual one, which is 1 in a chain with no `NoiseMonitor`."""
     return np.asarray(
         events["sigma_local"] / filter.sigma if "sigma_local" in events else np.ones(len(events))

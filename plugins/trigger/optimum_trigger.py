@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -26,6 +27,14 @@ from chainrun.core import (
     makes_table,
     rechecks,
 )
+from chainrun.plugins.detector.agreement import (
+    NOISE_AGREEMENT,
+    Check,
+    compared_width,
+    sightings,
+    usual_misfit,
+)
+from chainrun.plugins.detector.isolated import isolated_peaks
 from chainrun.plugins.dsp import peaks
 from chainrun.plugins.dsp.filter_design import scaled_length
 from chainrun.plugins.dsp.intervals import covered, pairs_within
@@ -33,8 +42,6 @@ from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.quality.reasons import VetoReason
-from chainrun.plugins.detector.agreement import NOISE_AGREEMENT, Check, compared_width, sightings, usual_misfit
-from chainrun.plugins.detector.isolated import isolated_peaks
 from chainrun.plugins.trigger import columns
 from chainrun.plugins.trigger.quiet_spans import quiet_spans, run_mark
 
@@ -86,6 +93,10 @@ class OptimumTrigger(Processor):
 
     The position is moved back to the middle of the rise, and the amplitude is taken between samples.
     """
+
+    not_for_records: ClassVar[str] = (
+        "The records are already triggered, and RecordFitter makes an event of each."
+    )
 
     threshold: float | None = Field(None, gt=0)
     """In units of the filtered noise, sigma_f. By default 4.5."""
@@ -226,7 +237,9 @@ def _sigma_for_rates(measured: float, filter: Filter) -> float:
     return measured if measured > (1 - NOISE_AGREEMENT) * filter.sigma else filter.sigma
 
 
-def _check_pulses(check: Check, spans: Sequence[tuple[Span, Array, Array]], filter: Filter, usual: float) -> float:
+def _check_pulses(
+    check: Check, spans: Sequence[tuple[Span, Array, Array]], filter: Filter, usual: float
+) -> float:
     """Warn if the large pulses have another sign or shape than the template, and return their misfit."""
     half = min(compared_width(filter.response), filter.window)
     rows, samples = [np.empty((0, 2 * half + 1))], [np.empty(0, np.int64)]
@@ -241,7 +254,9 @@ def _check_pulses(check: Check, spans: Sequence[tuple[Span, Array, Array]], filt
     return usual_misfit(seen)
 
 
-def _check_noise(check: Check, spans: Sequence[tuple[Span, Array, Array]], filter: Filter, correlation: float) -> float:
+def _check_noise(
+    check: Check, spans: Sequence[tuple[Span, Array, Array]], filter: Filter, correlation: float
+) -> float:
     """Return the RMS of the quiet samples, and warn if it is not the noise that the filter expects."""
     channel = check.channel
     noise = np.concatenate([np.where(quiet, values, np.nan) for _, values, quiet in spans])

@@ -11,8 +11,6 @@ from chainrun.io import open_output
 from support import interface
 
 CHAINS = Path(__file__).parents[2] / "chains"
-# The steps of these chains do not all declare their columns.
-UNDECLARED = {"records", "heat_light", "two_sensors"}
 
 
 def assert_declared(path):
@@ -27,7 +25,7 @@ def assert_declared(path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", sorted({path.stem for path in CHAINS.glob("*.yaml")} - UNDECLARED))
+@pytest.mark.parametrize("name", sorted({path.stem for path in CHAINS.glob("*.yaml")}))
 def test_a_shipped_chain(name, tmp_path):
     interface.written_by(CHAINS / f"{name}.yaml", tmp_path)
     assert_declared(tmp_path / f"{name}.root")

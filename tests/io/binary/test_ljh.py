@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from chainrun.core import InputError
-from support.formats import open_input, records_of, samples_of, segments_of, whole_records, write_ljh
+from support.formats import open_input, samples_of, segments_of, whole_records, write_ljh
 
 RATE_HZ = 195_312.5
 STREAM = np.random.default_rng(4).integers(0, 2**16, 5000).astype(np.uint16)

@@ -5,10 +5,10 @@ import pytest
 from scipy.linalg import toeplitz
 from scipy.optimize import minimize_scalar
 
-from chainrun.plugins.records.least_squares import RecordModel
 from chainrun.plugins.detector.noise_model import NoiseModel
-from chainrun.plugins.records.pile_up import PileUpSearch
 from chainrun.plugins.detector.template import Template
+from chainrun.plugins.records.least_squares import RecordModel
+from chainrun.plugins.records.pile_up import PileUpSearch
 from support.records import shape
 
 LENGTH = 120

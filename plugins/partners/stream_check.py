@@ -7,10 +7,10 @@ import numpy as np
 from chainrun.core import Array, Probe, Table, Traces
 from chainrun.plugins.detector.agreement import Check
 from chainrun.plugins.dsp.sampling import Sampling
-from chainrun.plugins.modules.course import Course, Scanned
-from chainrun.plugins.modules.sensor import Sensor
-from chainrun.plugins.modules.windows import MOST_SAMPLES_HELD, Member, survey
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
+from chainrun.plugins.partners.course import Course, Scanned
+from chainrun.plugins.partners.sensor import Sensor
+from chainrun.plugins.partners.windows import MOST_SAMPLES_HELD, Member, survey
 from chainrun.plugins.pulse.average_pulser import PulseShape
 
 # Short spans see many parts of the run.

@@ -1,24 +1,28 @@
 """One member of a module: its pulse, its noise, and its amplitude at a time that the first channel gives."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from chainrun.core import Array, ChannelError, Curve, Result, Status, Stream, Table
+from chainrun.core import Array, ChannelError, Curve, Result, Status, Stream, Table, describes
 from chainrun.core.model.spans import padded_windows
+from chainrun.plugins.detector.isolated import template_times
+from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp import filter_design as design, peaks
 from chainrun.plugins.dsp.curves import spectrum_curve, time_curve
 from chainrun.plugins.dsp.spectrum import noise_spectrum
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.filters.trials import best_kernel
-from chainrun.plugins.modules.partner_pulse import PartnerPulse, partner_pulse
-from chainrun.plugins.modules.windows import Member, template_times
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.noise.quiet_windows import CUT_SIGMAS
 from chainrun.plugins.noise.window_cuts import QUIET, classify
+from chainrun.plugins.partners import columns
+from chainrun.plugins.partners.course import Course
+from chainrun.plugins.partners.partner_pulse import PartnerPulse, partner_pulse
+from chainrun.plugins.partners.windows import Member
 from chainrun.plugins.pulse.average_pulser import PulseShape
 
 # With fewer, the filter fits the errors of its spectrum.
@@ -29,6 +33,8 @@ _SAMPLES_A_BATCH = 2**20
 
 @dataclass(frozen=True)
 class Sensor(Result):
+    former_names: ClassVar[tuple[str, ...]] = ("chainrun.plugins.modules.sensor.Sensor",)
+
     role: str
     pulse: PulseShape
     """On the samples of the first channel's template, so its own peak may be off the middle."""
@@ -40,6 +46,9 @@ class Sensor(Result):
     kernel: Array
     """For positive pulses."""
     filtered_power: Array
+    snr: float = 100.0
+    """Of the mean pulse that it was learned from. The default stands for an output that does not say."""
+    course: Course = field(default_factory=Course)
 
     @cached_property
     def sigma(self) -> float:
@@ -50,31 +59,37 @@ class Sensor(Result):
         """What it records of a pulse of height 1 in the first channel."""
         return self.pulse.polarity * self.height * self.pulse.shape
 
+    @property
+    def template(self) -> Template:
+        return self.pulse.template
+
+    @property
+    def delay(self) -> float:
+        return self.delay_s * self.pulse.rate_hz
+
+    @property
+    def found(self) -> PartnerPulse:
+        return PartnerPulse(
+            self.template, self.pulse.polarity * self.height, self.delay, self.snr, self.pulse.count
+        )
+
     def amplitudes(self, stream: Stream, times: Array) -> Array:
         """Filtered at these times, with no search for a peak. NaN where a sample is missing."""
-        window, whole = len(self.kernel), np.rint(times).astype(np.int64)
-        starts, taps = (
-            whole + window // 2 + 1 - window - peaks.HALF_WIDTH,
-            self.pulse.polarity * self.kernel[::-1],
-        )
-        near, step = np.empty((len(times), 2 * peaks.HALF_WIDTH + 1)), max(_SAMPLES_A_BATCH // window, 1)
-        for first in range(0, len(times), step):
-            rows = padded_windows(stream, starts[first : first + step], window + 2 * peaks.HALF_WIDTH)
+        window, (signs, delays) = len(self.kernel), self.course.at(times)
+        whole = np.rint(times := times + delays).astype(np.int64)
+        starts, step = whole + window // 2 + 1 - window - peaks.HALF_WIDTH, max(_SAMPLES_A_BATCH // window, 1)
+        amplitudes = np.empty(len(times))
+        for some in (slice(first, first + step) for first in range(0, len(times), step)):
+            rows = padded_windows(stream, starts[some], window + 2 * peaks.HALF_WIDTH)
             with np.errstate(invalid="ignore"):
-                rows -= rows[:, :1].copy()
-                for lag in range(near.shape[1]):
-                    # einsum adds in one order whatever the number of rows.
-                    near[first : first + step, lag] = np.einsum("ij,j->i", rows[:, lag:][:, :window], taps)
-        return peaks.read_later(near, times - whole)[:, 0]
+                amplitudes[some] = peaks.filtered_at(
+                    rows - rows[:, :1], self.kernel[::-1], (times - whole)[some]
+                )
+        return np.asarray(self.pulse.polarity * signs * amplitudes)
 
+    @describes(columns.of_sensors(["{role}"]))
     def summary(self) -> dict[str, float]:
-        columns = {
-            "sigma": self.sigma,
-            "polarity": self.pulse.polarity,
-            "delay_s": self.delay_s,
-            "height": self.height,
-        }
-        return {f"{self.role}_{name}": value for name, value in columns.items()}
+        return self.found.summary(self.role, self.sigma, self.course, self.pulse.rate_hz)
 
     def objects(self) -> dict[str, Curve]:
         window, rate_hz, role = self.pulse.window, self.pulse.rate_hz, self.role
@@ -99,9 +114,7 @@ def event_reach(filter: Filter) -> int:
 
 def event_times(events: Table, filtered: Stream, filter: Filter) -> Array:
     """The `times` that `Sensor.amplitudes` takes."""
-    if len(filtered) <= 2 * peaks.HALF_WIDTH:
-        return events["sample"].astype(float)
-    return template_times(filtered, events["sample"] + filter.shift, filter.response, filter.window)[0]
+    return template_times(filtered, events["sample"] + filter.shift, filter.response, filter.window)
 
 
 @dataclass(frozen=True)
@@ -142,16 +155,21 @@ class NoiseRows:
 
 def averaged(member: Member, pulses: Table, noise: NoiseRows) -> PartnerPulse | None:
     """The member's pulse, at the first channel's `pulses`."""
-    window = noise.rows.shape[1]
-    rows = member.aligned(pulses["time"], window)
-    return partner_pulse(rows, pulses["height"], noise.spectrum(noise.quiet()).power, window)
+    traces = member.traces(pulses, noise.rows.shape[1])
+    return partner_pulse(traces, pulses["height"], noise.spectrum(noise.quiet()).model)
+
+
+def on_samples_of(first: PulseShape, found: PartnerPulse) -> PulseShape:
+    """Return the partner's pulse on the samples of the first channel's."""
+    shape = found.template(np.arange(len(first.shape)) - first.template.middle - found.delay)
+    return replace(first, shape=shape, polarity=found.polarity, count=found.count)
 
 
 def sensor_of(
     found: PartnerPulse, first: PulseShape, rows: NoiseRows, quiet: Array, note: Callable[[str], None]
 ) -> Sensor:
     window, noise, stream = first.window, rows.spectrum(quiet), rows.member.stream
-    pulse = replace(first, shape=found.shape, polarity=int(math.copysign(1, found.height)), count=found.count)
+    pulse = on_samples_of(first, found)
     transfer = design.matched_transfer(design.pulse_spectrum(pulse.shape, window), noise.power)
     kernel, power = best_kernel(
         transfer,
@@ -163,7 +181,14 @@ def sensor_of(
     )
     # The amplitude is read at the template's middle, which may be a little off the filtered peak.
     gain = design.filtered_shape(kernel, pulse.shape)[2 * (window // 2)]
-    delay_s = (pulse.middle_of_rise - first.middle_of_rise) / first.rate_hz
+    delay_s = (pulse.template.middle - first.template.middle) / first.rate_hz
     return Sensor(
-        stream.channel.role, pulse, abs(found.height), delay_s, noise, kernel / gain, power / gain**2
+        stream.channel.role,
+        pulse,
+        abs(found.height),
+        delay_s,
+        noise,
+        kernel / gain,
+        power / gain**2,
+        found.snr,
     )

@@ -13,6 +13,7 @@ from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.scan import DISCOVERY_SIGMAS, PulseScan
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp import peaks
+from chainrun.plugins.dsp.robust import median_and_error
 
 # A course is followed if it raises the pulses that it was not fitted to by this fraction, and by this many
 # of that gain's errors.
@@ -24,6 +25,8 @@ _OUTLIER_RATIO = 3.0
 _UNMISSABLE_SIGMAS = 30.0
 # A mean pulse may differ from the template by this fraction, besides twice the noise of either.
 _MISFIT_TOLERANCE = 0.02
+# The ratio of two sensors' heights changes by this fraction with the energy alone.
+_RATIO_TOLERANCE = 0.05
 # A smaller loss of amplitude is only noted, if it is followed.
 _NOTICEABLE_LOSS = 0.02
 
@@ -43,7 +46,9 @@ class Course(Result):
     @property
     def usual(self) -> tuple[int, float]:
         """The sign and the delay of most of the run."""
-        return (1 if self.signs.sum() >= 0 else -1), float(np.median(self.delays)) if len(self.delays) else 0.0
+        return (1 if self.signs.sum() >= 0 else -1), float(np.median(self.delays)) if len(
+            self.delays
+        ) else 0.0
 
     def at(self, samples: Array) -> tuple[Array, Array]:
         """Return the signs and the delays. Delays lie on straight lines, which go on beyond the ends."""
@@ -101,7 +106,9 @@ class Scanned:
             for first in (0, 1):
                 seen[first::2] = halves[first]._heights(halves[1 - first]._fitted(knots))
             gains = weights * (seen - best_seen)
-            error = np.std(gains - gains.sum() * weights**2 / (weights @ weights), ddof=1) * math.sqrt(len(gains))
+            error = np.std(gains - gains.sum() * weights**2 / (weights @ weights), ddof=1) * math.sqrt(
+                len(gains)
+            )
             if gains.sum() > max(_SURE_SIGMAS * error, _WORTH_FOLLOWING * abs(weights @ best_seen)):
                 best, best_seen = knots, seen
             knots *= 2
@@ -110,7 +117,9 @@ class Scanned:
     def checked(self, check: Check, learned_snr: float, follows_drift: bool) -> Course:
         """Return the course, and warn of every change. `learned_snr` is that of the mean behind the template."""
         if len(self.rows) <= FEWEST_SIGHTINGS:
-            check.channel.note(f"'{check.channel.input}' has too few pulses to check those of {check.sensor}.")
+            check.channel.note(
+                f"'{check.channel.input}' has too few pulses to check those of {check.sensor}."
+            )
             return Course()
         course = self.course()
         followed = self._along(course)
@@ -124,16 +133,25 @@ class Scanned:
                 )
             return Course()
         self._tell_of(check, course, snr, follows_drift)
-        seen = replace(self, rows=followed)._means(int(np.clip((snr / SHAPE_SNR) ** 2, 1, len(self.rows) // 8 + 1)))
+        seen = replace(self, rows=followed)._means(
+            int(np.clip((snr / SHAPE_SNR) ** 2, 1, len(self.rows) // 8 + 1))
+        )
         check.mean_shape(seen, _MISFIT_TOLERANCE + 2 / learned_snr + 2 / seen["snr"])
         return course
 
-    def gain(self, course: Course) -> tuple[float, float]:
-        """Return the median ratio of the pulses' heights to the expected ones, and its error."""
-        large = self.expected >= np.median(self.expected)
-        ratios = (self._heights(course) / self.expected)[large]
-        low, middle, high = np.quantile(ratios, [0.16, 0.5, 0.84])
-        return float(middle), float(0.63 * (high - low) / math.sqrt(len(ratios)))
+    def check_ratio(self, check: Check, course: Course) -> None:
+        """Warn if a sensor on the same absorber has changed its gain against the first."""
+        if len(self.rows) <= FEWEST_SIGHTINGS:
+            return
+        ratio, error = median_and_error(
+            (self._heights(course) / self.expected)[self.expected >= np.median(self.expected)]
+        )
+        if abs(ratio - 1) > _RATIO_TOLERANCE + 4 * error:
+            check.warn(
+                "average pulse",
+                f"the pulses of {check.sensor} are {ratio:.3g} times as high, against the first channel's",
+                "The joint amplitudes are off by its part of that. Learn from a run like this one.",
+            )
 
     def _tell_of(self, check: Check, course: Course, snr: float, follows_drift: bool) -> None:
         if course.varies and not follows_drift:
@@ -148,7 +166,10 @@ class Scanned:
             delays = course.at(self.samples)[1]
             by = f"{delays.min():+.3g} to {delays.max():+.3g}" if course.varies else f"{delays[0]:+.3g}"
             change = f"the delay of {check.sensor} differs from the learned one by {by} samples"
-            change += ", which drifts along the run" * course.varies + f", and would cost {loss:.1%} of its amplitude"
+            change += (
+                ", which drifts along the run" * course.varies
+                + f", and would cost {loss:.1%} of its amplitude"
+            )
             if loss > _NOTICEABLE_LOSS or (course.varies and not follows_drift):
                 check.warn("delay", change, what)
             else:

@@ -7,16 +7,29 @@ from typing import Literal
 
 import numpy as np
 
-from chainrun.core import Array, Channel, ChannelError, Curve, Probe, Records, Result, Span, Status, Table, Traces
+from chainrun.core import (
+    Array,
+    Channel,
+    ChannelError,
+    Curve,
+    Probe,
+    Records,
+    Result,
+    Span,
+    Table,
+    Traces,
+    describes,
+)
 from chainrun.plugins.detector.agreement import Check
 from chainrun.plugins.detector.fit import Fit
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.curves import time_curve
 from chainrun.plugins.dsp.intervals import covered
-from chainrun.plugins.modules.course import Course, Scanned
-from chainrun.plugins.modules.partner_pulse import PartnerPulse, partner_pulse
-from chainrun.plugins.modules.windows import LEAST_SNR, MOST_SAMPLES_HELD
+from chainrun.plugins.partners import columns
+from chainrun.plugins.partners.course import Course, Scanned
+from chainrun.plugins.partners.partner_pulse import PartnerPulse, partner_pulse
+from chainrun.plugins.partners.windows import LEAST_SNR, MOST_SAMPLES_HELD, no_clean_pulse
 from chainrun.plugins.records.clipping import Clipping
 from chainrun.plugins.records.noise_source import find_quiet, noise_rows, record_noise, rows_to_sample
 from chainrun.plugins.records.outline import Outline, as_positive
@@ -51,7 +64,9 @@ class Pair:
         return f"'{self.role}' (channel {self.own.number})"
 
     def traces(self, events: Table) -> Traces:
-        return Traces.of_partner(self.own, self.first, events, {"time": True, "number": False}.get(self.pairing))
+        return Traces.of_partner(
+            self.own, self.first, events, {"time": True, "number": False}.get(self.pairing)
+        )
 
 
 @dataclass(frozen=True)
@@ -72,6 +87,14 @@ class RecordSensor(Result):
     clipping: Clipping
     course: Course = field(default_factory=Course)
 
+    @classmethod
+    def of_first(cls, role: str, filter: RecordFilter, noise: RecordNoise) -> RecordSensor:
+        """Return the module's first channel, as its own fit has it."""
+        outline, count = replace(filter.outline, shape=filter.shape), filter.pulses_averaged
+        return cls(
+            role, filter.template, filter.polarity, 1.0, 0.0, np.inf, count, outline, noise, filter.clipping
+        )
+
     @property
     def sigma(self) -> float:
         return self.noise.filtered_sigma(self.outline.shape)
@@ -86,7 +109,9 @@ class RecordSensor(Result):
         pulses = self.template(traces.lags - (self.delay + delays)[:, None])
         return np.asarray(self.polarity * signs * Fit.of(traces, self.noise.model, pulse=pulses)["pulse"])
 
-    def checked(self, channel: Channel, pair: Pair, events: Table, follows_drift: bool) -> tuple[RecordSensor, Scanned]:
+    def checked(
+        self, channel: Channel, pair: Pair, events: Table, follows_drift: bool
+    ) -> tuple[RecordSensor, Scanned]:
         """Warn of each change in these records, and return the sensor with the course that it follows."""
         if (length := pair.own.common_length()) != len(self.outline.shape):
             raise ChannelError(
@@ -107,23 +132,23 @@ class RecordSensor(Result):
         clean = events["clean"]
         scanned = self.found.scanned(traces.where(clean), events["amplitude"][clean], self.noise.model)
         course = scanned.checked(check, self.snr, follows_drift)
-        clipping = Clipping.of(traces.rows[~alone], self.polarity * course.usual[0], self.noise.repeat_chance) if not alone.all() else self.clipping
+        clipping = (
+            Clipping.of(traces.rows[~alone], self.polarity * course.usual[0], self.noise.repeat_chance)
+            if not alone.all()
+            else self.clipping
+        )
         return replace(self, course=course, clipping=clipping), scanned
 
+    @describes(columns.of_sensors(["{role}"]))
     def summary(self) -> dict[str, float]:
-        sign, delay = self.course.usual
-        columns = {
-            "sigma": self.sigma,
-            "polarity": self.polarity * sign,
-            "delay_s": (self.delay + delay) / self.noise.rate_hz,
-            "height": self.height,
-        }
-        return {f"{self.role}_{name}": value for name, value in columns.items()}
+        return self.found.summary(self.role, self.sigma, self.course, self.noise.rate_hz)
 
     def objects(self) -> dict[str, Curve]:
         role, title = self.role, f"Average pulse of {self.role}"
         return {
-            f"{role}_average_pulse": time_curve(title, "Height [peak = 1]", self.outline.shape, 0, self.noise.rate_hz),
+            f"{role}_average_pulse": time_curve(
+                title, "Height [peak = 1]", self.outline.shape, 0, self.noise.rate_hz
+            ),
             f"{role}_noise_psd": replace(self.noise.objects()["noise_psd"], title=f"Noise of {role}"),
         }
 
@@ -134,7 +159,9 @@ def first_events(records: Records, filter: RecordFilter, heater: Probe[Table] | 
     for factor in (1, _MOST_BATCHES):
         indices = records.spread(factor * count)
         batches = np.array_split(indices, factor)
-        events = Table.concat(filter.measure(records.take(each), records.metadata) for each in batches if len(each))
+        events = Table.concat(
+            filter.measure(records.take(each), records.limits) for each in batches if len(each)
+        )
         samples = records.bounds[indices, 0] + np.rint(events["arrival"]).astype(np.int64)
         clean = (events["amplitude"] > LEAST_SNR * filter.sigma) & ~events["pile_up"] & ~events["saturated"]
         if heater:
@@ -143,7 +170,9 @@ def first_events(records: Records, filter: RecordFilter, heater: Probe[Table] | 
             clean &= ~covered(samples, flags - filter.heater_reach, flags + filter.heater_reach + 1)
         if 2 * clean.sum() >= count or len(indices) == len(records):
             break
-    events = events.with_columns(sample=samples, record=records.numbers(0, len(records))[indices], clean=clean)
+    events = events.with_columns(
+        sample=samples, record=records.numbers(0, len(records))[indices], clean=clean
+    )
     is_kept = np.arange(len(events)) % factor == 0
     is_kept[np.flatnonzero(clean)[:: clean.sum() // count + 1]] = True
     return events.where(is_kept)
@@ -151,15 +180,13 @@ def first_events(records: Records, filter: RecordFilter, heater: Probe[Table] | 
 
 def clean_events(events: Table, records: Records) -> Table:
     if not events["clean"].any():
-        raise ChannelError(
-            f"channel {records.number} has no clean pulse over {LEAST_SNR:g} sigma in '{records.input}', at "
-            "whose time its partners could be averaged. Give a calibration input with larger pulses",
-            Status.TOO_FEW_PULSES,
-        )
+        raise no_clean_pulse(f"channel {records.number}", records.input)
     return events.where(events["clean"])
 
 
-def learn_sensor(channel: Channel, pulses: Pair, events: Table, calm: Pair, filter: RecordFilter) -> RecordSensor | None:
+def learn_sensor(
+    channel: Channel, pulses: Pair, events: Table, calm: Pair, filter: RecordFilter
+) -> RecordSensor | None:
     """Learn a partner at the first channel's clean `events`. Return None if it shows no pulse there."""
     length, traces, heights = pulses.own.common_length(), pulses.traces(events), events["amplitude"]
     if (is_whole := np.isfinite(traces.rows).all(axis=1)).mean() < 0.5:
@@ -167,7 +194,7 @@ def learn_sensor(channel: Channel, pulses: Pair, events: Table, calm: Pair, filt
             f"in '{pulses.own.input}', only {is_whole.sum():,} of {len(traces):,} records have one of {pulses.name} "
             "at the same time. If the two have separate clocks and a common trigger, set `pairing: number`"
         )
-    traces, heights = traces.where(is_whole), heights[is_whole]
+    traces, heights = traces.where(np.asarray(is_whole)), heights[is_whole]
     rows, name = noise_rows(calm.own, length), f"{calm.name} in '{calm.own.input}'"
     if (found := partner_pulse(traces, heights, _rough_noise(rows, filter))) is None:
         return None
@@ -198,7 +225,9 @@ def _outline(found: PartnerPulse, traces: Traces) -> Outline:
     return Outline(found.polarity, template(np.arange(traces.length) - usual), int(lead))
 
 
-def _quiet_without_pulses(traces: Traces, found: PartnerPulse, outline: Outline, noise: NoiseModel) -> Quiet | None:
+def _quiet_without_pulses(
+    traces: Traces, found: PartnerPulse, outline: Outline, noise: NoiseModel
+) -> Quiet | None:
     """Measure the noise of whole records from which faint pulses are subtracted, if there are enough.
 
     The subtraction takes the noise in the pulse's own direction with it, so that much noise is put back.
@@ -219,7 +248,10 @@ def _quiet_without_pulses(traces: Traces, found: PartnerPulse, outline: Outline,
 def _sharpened(found: PartnerPulse, traces: Traces, heights: Array, noise: NoiseModel) -> PartnerPulse:
     """Fit the template of bright pulses between the samples, which a mean of shifted rows cannot do."""
     own = replace(traces, samples=found.polarity * traces.samples, times=traces.times + found.delay)
-    own, heights = (own.where(chosen := np.argsort(-heights)[: rows_to_sample(own.length) // 4]), heights[chosen])
+    own, heights = (
+        own.where(chosen := np.argsort(-heights)[: rows_to_sample(own.length) // 4]),
+        heights[chosen],
+    )
     sigma = noise.sigma(found.template(own.lags[0]))
     if np.median(heights) * abs(found.height) < _BRIGHT_SIGMAS * sigma:
         return found

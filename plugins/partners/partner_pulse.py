@@ -13,7 +13,7 @@ from chainrun.plugins.detector.template import Template
 from chainrun.plugins.detector.template_fit import fit_template, knot_spacing
 from chainrun.plugins.dsp import peaks
 from chainrun.plugins.dsp.robust import mad_sigma
-from chainrun.plugins.modules.course import Scanned
+from chainrun.plugins.partners.course import Course, Scanned
 from chainrun.plugins.pulse.shape_model import SmoothPulse, fit_pulse
 
 # Each round weighs and rejects rows by the pulse that the last one found.
@@ -51,6 +51,21 @@ class PartnerPulse:
     @property
     def polarity(self) -> int:
         return 1 if self.height > 0 else -1
+
+    def followed(self, course: Course) -> "PartnerPulse":
+        """Return the pulse with the sign and the delay that it has in most of a run."""
+        sign, delay = course.usual
+        return replace(self, height=sign * self.height, delay=self.delay + delay)
+
+    def summary(self, role: str, sigma: float, course: Course, rate_hz: float) -> dict[str, float]:
+        usual = self.followed(course)
+        figures = {
+            "sigma": sigma,
+            "polarity": usual.polarity,
+            "delay_s": usual.delay / rate_hz,
+            "height": abs(usual.height),
+        }
+        return {f"{role}_{name}": value for name, value in figures.items()}
 
     def scanned(self, traces: Traces, heights: Array, noise: NoiseModel) -> Scanned:
         """Filter the partner's traces at the first channel's pulses of these heights."""
@@ -114,7 +129,9 @@ def _averaged(traces: Traces, heights: Array, noise: NoiseModel) -> PartnerPulse
     sign = math.copysign(1, match.height)
     template, fit = _shape(sign * rows, heights, weights, noise, match)
     snr = float(fit["size"][0] / fit.error("size")[0] / np.linalg.norm(weights))
-    return PartnerPulse(template, sign * fit["size"][0], fit["time"][0] - before, snr, np.count_nonzero(weights))
+    return PartnerPulse(
+        template, sign * fit["size"][0], fit["time"][0] - before, snr, int(np.count_nonzero(weights))
+    )
 
 
 def _aligned(traces: Traces) -> tuple[Array, int]:
@@ -157,13 +174,20 @@ class _Search:
         """`weighed` is C⁻¹ times a mean, whose noise is `scale` times that of a row."""
         found = []
         for pulse, scan in self._scans:
-            heights, errors = scan.overlaps(weighed[None])[0] / scan.variances, scale / np.sqrt(scan.variances)
+            heights, errors = (
+                scan.overlaps(weighed[None])[0] / scan.variances,
+                scale / np.sqrt(scan.variances),
+            )
             place = self._starts.start + int(np.abs(heights / errors)[self._starts].argmax())
-            found.append(_Match(abs(heights / errors)[place], heights[place], pulse, place - 1, scan.pulse(place)))
+            found.append(
+                _Match(abs(heights / errors)[place], heights[place], pulse, place - 1, scan.pulse(place))
+            )
         return max(found, key=lambda match: match.snr)
 
 
-def _shape(rows: Array, heights: Array, weights: Array, noise: NoiseModel, match: _Match) -> tuple[Template, Fit]:
+def _shape(
+    rows: Array, heights: Array, weights: Array, noise: NoiseModel, match: _Match
+) -> tuple[Template, Fit]:
     """Return the template of the weighted mean of positive pulses, and its fit to that mean.
 
     A smooth pulse keeps the noise of a faint mean out of the template. A clear mean is worth a free spline.
