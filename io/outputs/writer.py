@@ -161,12 +161,19 @@ def _axis(name: str, axis: str, title: str, given: Array, bins: int) -> tuple[An
     return made, (edges[1:] + edges[:-1]) / 2
 
 
+def _are_counts(values: Array) -> bool:
+    """Return whether each value's error is its square root, which ROOT assumes unless errors are written."""
+    return bool(np.all(np.isfinite(values) & (values >= 0) & (values == np.rint(values))))
+
+
 def _histogram(name: str, curve: Curve) -> Any:
     values = np.asarray(curve.values, np.float64)
     axis, centres = _axis(name, "xaxis", curve.x_title, curve.edges, len(values))
     flow = np.array([curve.underflow, curve.overflow], np.float64)
     weights = np.where(np.isfinite(values), values, 0)
-    squares = weights if curve.variances is None else np.asarray(curve.variances, np.float64)
+    is_exact = curve.variances is None and not _are_counts(values)
+    squares = weights * (not is_exact) if curve.variances is None else np.asarray(curve.variances, np.float64)
+    with_flow = np.concatenate([flow[:1], squares, flow[1:]]) * (not is_exact)
     return identify.to_TH1x(
         fName=name,
         fTitle=curve.title,
@@ -177,7 +184,9 @@ def _histogram(name: str, curve: Curve) -> Any:
         fTsumw2=np.abs(squares).sum(),
         fTsumwx=(weights * centres).sum(),
         fTsumwx2=(weights * centres**2).sum(),
-        fSumw2=None if curve.variances is None else np.concatenate([flow[:1], squares, flow[1:]]),
+        fSumw2=with_flow if is_exact or curve.variances is not None else None,
+        # With errors, even of 0, ROOT would draw markers in place of a line.
+        fOption="HIST" * is_exact,
         fXaxis=axis,
         fYaxis=identify.to_TAxis("yaxis", curve.y_title, 1, 0.0, 1.0),
     )
@@ -201,7 +210,7 @@ def _matrix(name: str, matrix: Matrix) -> Any:
         fTsumwy=along_y @ y,
         fTsumwy2=along_y @ y**2,
         fTsumwxy=x @ weights @ y,
-        fSumw2=None,
+        fSumw2=None if _are_counts(values) else np.zeros(np.pad(values, 1).size),
         fXaxis=x_axis,
         fYaxis=y_axis,
     )

@@ -43,7 +43,9 @@ class EfficiencyCurve(Result):
         return Table(fired=self.fired, detected=self.detected, efficiency=self.efficiency, low=low, high=high)
 
     def pass_fraction(self, title: str) -> PassFraction:
-        return PassFraction(title, self.axis_title, maths.bin_edges(self.sizes), self.detected, self.fired)
+        edges, bins = maths.centred_bins(self.sizes)
+        passed, total = (np.bincount(bins, each).astype(each.dtype) for each in (self.detected, self.fired))
+        return PassFraction(title, self.axis_title, edges, passed, total)
 
     def figures(self, prefix: str) -> dict[str, float]:
         """Columns for `summary`."""

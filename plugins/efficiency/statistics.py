@@ -75,9 +75,15 @@ def half_point(sizes: Array, efficiency: Array) -> float:
     return float(np.interp(0.5, efficiency[pair], sizes[pair]))
 
 
-def bin_edges(centres: Array) -> Array:
-    """Edges halfway between sorted points, so that each has a bin."""
-    if len(centres) == 1:
-        return np.asarray(centres[0] + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1))
-    inner = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([[2 * centres[0] - inner[0]], inner, [2 * centres[-1] - inner[-1]]])
+def centred_bins(centres: Array) -> tuple[Array, Array]:
+    """Return edges that put each point in the middle of a bin, and the index of each point's bin.
+
+    ROOT draws a bin at its middle. Between points that are not evenly spaced, this leaves bins with no point.
+    """
+    points = np.unique(centres)
+    gaps = np.diff(points, prepend=-np.inf, append=np.inf)
+    halves = np.minimum.reduce([gaps[:-1], gaps[1:], np.where(points == 0, 1, np.abs(points))]) / 2
+    edges = np.column_stack([points - halves, points + halves]).ravel()
+    # Two bins that touch, but for rounding, share an edge.
+    edges = edges[np.diff(edges, prepend=-np.inf) > 1e-9 * np.repeat(halves, 2)]
+    return edges, np.searchsorted(edges, centres) - 1

@@ -51,7 +51,8 @@ def test_on_gaussian_noise_the_curve_is_the_error_function(scan):
     assert points.bias[1] > 10 * points.bias_error[1]
     assert abs(points.bias[-1]) < 3 * points.bias_error[-1]
     assert abs(output.summary.injection_relative_bias[0]) < 0.002
-    assert output.results(0)["injection_efficiency"].passed.values().tolist() == points.detected.tolist()
+    curve = output.results(0)["injection_efficiency"]
+    assert curve.passed.values()[curve.total.values() > 0].tolist() == points.detected.tolist()
     assert "injected" not in warnings
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from chainrun.plugins.efficiency import statistics as efficiency
+from chainrun.plugins.efficiency.statistics import centred_bins
 
 
 def test_clopper_pearson_agrees_with_scipy():
@@ -22,3 +23,10 @@ def test_the_plateau_is_where_the_curve_levels_off():
     found = efficiency.plateau(sizes, np.array([100, 700, 895, 900, 905, 895, 200]), total)
     assert (found.reached_at, found.efficiency) == (3, pytest.approx(0.9))
     assert math.isnan(efficiency.plateau(sizes[:3], np.array([0, 100, 700]), total[:3]).efficiency)
+
+
+@pytest.mark.parametrize(("points", "count"), [([30], 1), ([0.1, 0.2, 0.3], 3), ([1, 2, 9, 30, 3000], 8)])
+def test_each_point_lies_in_the_middle_of_a_bin(points, count):
+    edges, bins = centred_bins(np.array(points, float))
+    assert len(edges) == count + 1
+    assert (edges[bins] + edges[bins + 1]) / 2 == pytest.approx(points)
