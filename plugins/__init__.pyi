@@ -12,6 +12,13 @@ from .modules.light_amplitude import LightAmplitude as LightAmplitude
 from .modules.sensor_amplitudes import SensorAmplitudes as SensorAmplitudes
 from .noise.noise_averager import NoiseAverager as NoiseAverager, NoiseSpectrum as NoiseSpectrum
 from .noise.noise_decorrelator import NoiseDecorrelator as NoiseDecorrelator
+from .protocols import (
+    FilterLike as FilterLike,
+    NoiseLike as NoiseLike,
+    PulseLike as PulseLike,
+    ScaleLike as ScaleLike,
+    TriggerLike as TriggerLike,
+)
 from .pulse.average_pulser import AveragePulser as AveragePulser, PulseShape as PulseShape
 from .pulse.energy_scale import EnergyScale as EnergyScale
 from .quality.data_quality import DataQuality as DataQuality

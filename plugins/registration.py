@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from chainrun import plugins
 from chainrun.core import ChainrunError, Processor, Reader, hookimpl
+from chainrun.plugins.protocols import PROTOCOLS
 from chainrun.plugins.report.hooks import (
     chainrun_draw as chainrun_draw,
     chainrun_figure as chainrun_figure,
@@ -30,6 +31,11 @@ def chainrun_processors() -> list[type[Processor]]:
 @hookimpl
 def chainrun_readers() -> list[type[Reader]]:
     return [Simulator]
+
+
+@hookimpl
+def chainrun_protocols() -> dict[str, type]:
+    return PROTOCOLS
 
 
 @hookimpl

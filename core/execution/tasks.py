@@ -19,6 +19,7 @@ from chainrun.core.model.spans import spans_between
 from chainrun.core.model.table import Table
 from chainrun.core.planning.graph import Node, Product
 from chainrun.core.planning.plan import Plan
+from chainrun.core.planning.product_types import check_made
 from chainrun.core.planning.schedule import Learn, Pass
 from chainrun.core.planning.wiring import WINDOW
 
@@ -90,6 +91,7 @@ class Worker:
                         said = len(messages)
                         made[key] = _learn(node, evaluator)
                         values[key] = decode(made[key])
+                        check_made(self.plan.nodes, node, values[key])
                         made[warnings_key(key)] = encode([m.text for m in messages[said:] if m.is_warning])
             elif isinstance(phase, Pass):
                 made = _make_tables(phase, job, evaluator)

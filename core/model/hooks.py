@@ -35,6 +35,11 @@ def chainrun_readers() -> Iterable[type[Reader]]:
 # The hooks below let the core stay free of file formats and plotting. They are not public.
 
 
+@hookspec
+def chainrun_protocols() -> Mapping[str, type]:
+    """The documented protocol of each result that has a well-known name."""
+
+
 @hookspec(firstresult=True)
 def chainrun_writer(handle: BinaryIO) -> Writer:
     """A writer of outputs, on a new file opened `w+b`."""

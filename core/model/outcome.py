@@ -21,9 +21,9 @@ ALL_CHANNELS = -1
 # The columns that the engine itself gives a meaning, in any tree and in `summary`.
 ENGINE_COLUMNS = {
     "channel": Column("Channel number, or -1 for all channels together"),
-    "sample": Column("Place of the row, in the input's numbering", "samples"),
-    "start": Column("First sample of the interval", "samples"),
-    "stop": Column("First sample after the interval", "samples"),
+    "sample": Column("Place of the row, in the input's numbering"),
+    "start": Column("First sample of the interval"),
+    "stop": Column("First sample after the interval"),
 }
 SUMMARY_COLUMNS = {
     "status": Column("0 for a good channel, and otherwise why it failed"),

@@ -6,13 +6,13 @@ import inspect
 import sys
 import sysconfig
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from importlib.util import find_spec
 from itertools import pairwise
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, ModuleType
 
 import numpy as np
 from pydantic import BaseModel
@@ -33,7 +33,7 @@ def code_digest(cls: type) -> str:
     walk = _Walk(cls.__module__.partition(".")[0])
     try:
         walk.add(cls)
-    except RecursionError:  # What cannot be compared must not be taken as unchanged.
+    except Exception:  # What cannot be compared must not be taken as unchanged.
         return uuid.uuid4().hex
     return walk.digest.hexdigest()[:32]
 
@@ -45,11 +45,11 @@ def _is_library(file: str | None) -> bool:
     return is_installed or file.startswith(sysconfig.get_path("stdlib"))
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def nested_code(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from nested_code(constant)
 
 
 class _Walk:
@@ -100,7 +100,7 @@ class _Walk:
             array = np.asarray(value)
             self.add(str(array.dtype), array.shape)
             self.digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-        elif isinstance(value, Mapping):
+        elif isinstance(value, dict | MappingProxyType):
             self.add(*(part for pair in value.items() for part in pair))
         elif isinstance(value, list | tuple):
             self.add(type(value), *value)
@@ -157,8 +157,8 @@ class _Walk:
             self.add(function.__qualname__, *filter(inspect.isfunction, cells.values()))
             return
         self.add(code, function.__defaults__, function.__kwdefaults__, vars(function))
-        attributes = sorted({name for each in _nested(code) for name in each.co_names})
-        for each in _nested(code):
+        attributes = sorted({name for each in nested_code(code) for name in each.co_names})
+        for each in nested_code(code):
             for this, following in pairwise(dis.get_instructions(each)):
                 if this.opname == "IMPORT_NAME":
                     self._add_import(this.argval)

@@ -16,6 +16,7 @@ from chainrun.core.model.table import Columns
 from chainrun.core.planning.columns import checked_columns
 from chainrun.core.planning.graph import Node, Product
 from chainrun.core.planning.modules import Module
+from chainrun.core.planning.product_types import check_types
 from chainrun.core.planning.schedule import Phase, schedule
 from chainrun.core.planning.wiring import DEFAULT_TABLES, WINDOW, Providers, Wiring, where_written
 
@@ -131,6 +132,7 @@ def make_plan(
     final = wiring.final()
     written = _written(chain, final)
     nodes = tuple(wiring.nodes)
+    check_types(nodes)
     chosen = _choose_channels(chain, sources[main], main, channels)
     modules = {
         (input, first): Module.of(chain.modules[first], input, source)

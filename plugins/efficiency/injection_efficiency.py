@@ -41,8 +41,9 @@ from chainrun.plugins.efficiency.injection_checks import (
 from chainrun.plugins.efficiency.injection_site import Site, checked_scale
 from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS, peak_centre
 from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.protocols import ScaleLike
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.energy_scale import EnergyScale
+from chainrun.plugins.pulse.energy_scale import EnergyScale, energy_scale
 from chainrun.plugins.report.ticks import plain_log_ticks
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, VETO_COLOUR
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
@@ -158,12 +159,16 @@ class InjectionEfficiency(Processor):
         trigger: Trigger,
         vetoes: Table | None = None,
         heater: Table | None = None,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
     ) -> InjectionScan | None:
         if (site := Site.find(filtered, pulse, filter)).gain <= 0:
             channel.warn("Injected pulses do not reach the filter, so no efficiency is measured.")
             return None
-        scale = scale or checked_scale(channel, site, recorded, recording, pulse)
+        scale = (
+            energy_scale(scale, channel)
+            if scale
+            else checked_scale(channel, site, recorded, recording, pulse)
+        )
         tell_site(channel, site)
         amplitudes = self._amplitudes(filter.sigma, trigger.threshold, scale)
         random = generator(self.seed, channel)

@@ -30,8 +30,9 @@ from chainrun.plugins.modules import plots
 from chainrun.plugins.modules.sensor import NoiseRows, Sensor, averaged, event_reach, event_times, sensor_of
 from chainrun.plugins.modules.windows import Member, clean_pulses, quiet_starts
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
+from chainrun.plugins.protocols import ScaleLike
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.pulse.energy_scale import energy_scale
 from chainrun.plugins.quality.reasons import OF_FLAGGED_PULSES, VetoReason, intervals
 
 if TYPE_CHECKING:
@@ -181,8 +182,8 @@ class LightAmplitude(Processor):
         events: Table,
         pulse: PulseShape,
         sensor: Sensor,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
     ) -> None:
         shapes, bands = figure.subplots(1, 2, width_ratios=(1, 2))
         plots.draw_pulses(shapes, {channel.role: pulse, sensor.role: sensor.pulse})
-        plots.draw_bands(bands, events, sensor, scale or stated_scale(channel))
+        plots.draw_bands(bands, events, sensor, energy_scale(scale, channel))

@@ -27,8 +27,9 @@ from chainrun.plugins.efficiency.injection import MOST_SAMPLES, Injector, genera
 from chainrun.plugins.efficiency.injection_checks import tell_site
 from chainrun.plugins.efficiency.injection_site import Site, checked_scale
 from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.protocols import ScaleLike
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.energy_scale import EnergyScale
+from chainrun.plugins.pulse.energy_scale import energy_scale
 from chainrun.plugins.rates import doubts, noise_triggers, plots, response
 from chainrun.plugins.rates.injected import Continuum, dead_share, is_heater
 from chainrun.plugins.rates.spectrum import Spectrum, Spoiled
@@ -93,7 +94,7 @@ class RateSpectrum(Processor):
         vetoes: Table | None = None,
         loud_noise: Table | None = None,
         heater: Table | None = None,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
         shape_cut: ShapeAcceptance | None = None,
         events_cut_flow: CutFlow | None = None,
     ) -> Spectrum:
@@ -102,7 +103,11 @@ class RateSpectrum(Processor):
         if site.gain <= 0:
             raise ChannelError("injected pulses do not reach the filter, so the efficiency is not known")
         tell_site(channel, site)
-        scale = scale or checked_scale(channel, site, recorded, recording, pulse)
+        scale = (
+            energy_scale(scale, channel)
+            if scale
+            else checked_scale(channel, site, recorded, recording, pulse)
+        )
         if not np.isfinite(scale.to_amplitude(edges[-1])):
             raise ChannelError(
                 f"there is no energy scale up to {edges[-1]:g} keV. Set `adc_per_kev` on the input, or put "

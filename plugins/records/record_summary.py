@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chainrun.core import Channel, Processor, Records, Result, Span, Table, draws, makes_result, makes_table
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.protocols import ScaleLike
+from chainrun.plugins.pulse.energy_scale import EnergyScale, energy_scale
 from chainrun.plugins.records import plots
 from chainrun.plugins.records.results import RecordFilter, RecordNoise
 
@@ -55,7 +56,7 @@ class RecordSummary(Processor):
         tallies: Table,
         filter: RecordFilter,
         noise: RecordNoise,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
     ) -> RecordCounts:
         total = {name: int(values.sum()) for name, values in tallies.without("sample").columns.items()}
         if total["not_finite"]:
@@ -69,7 +70,7 @@ class RecordSummary(Processor):
             )
         counts = {"records": total["records"], **{f"records_{name}": total[name] for name in plots.FLAGS}}
         sigmas = {"sigma_raw": noise.sigma, "sigma_filtered": filter.sigma}
-        return RecordCounts(counts, sigmas, scale or stated_scale(channel))
+        return RecordCounts(counts, sigmas, energy_scale(scale, channel))
 
     @makes_table("_records_drawn")
     def thin(self, events: Table, records: Records) -> Table:

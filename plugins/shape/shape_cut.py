@@ -27,8 +27,9 @@ from chainrun.plugins.efficiency.injection import MOST_SAMPLES, Injector, clear_
 from chainrun.plugins.efficiency.injection_site import Site
 from chainrun.plugins.efficiency.statistics import clopper_pearson
 from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.protocols import ScaleLike
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.pulse.energy_scale import energy_scale
 from chainrun.plugins.report.ticks import plain_log_ticks
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, VETO_COLOUR, some_rows
 from chainrun.plugins.shape import columns, shape_limit as maths
@@ -129,7 +130,7 @@ class ShapeCut(Processor):
         shape_model: ShapeModel,
         vetoes: Table | None = None,
         heater: Table | None = None,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
     ) -> ShapeAcceptance | None:
         slope = self.max_misfit * shape_model.of_whole_pulse(filter.sigma)
         events, threshold_snr = _fitted(events, filter), trigger.threshold / filter.sigma
@@ -165,7 +166,7 @@ class ShapeCut(Processor):
 
         points = self._check(limit, small, particles, events.where(events["heater"]))
         amplitudes = points["snr"] * filter.sigma
-        energies = (scale or stated_scale(channel)).to_kev(amplitudes)
+        energies = energy_scale(scale, channel).to_kev(amplitudes)
         acceptance = ShapeAcceptance(
             limit,
             points.with_columns(amplitude=amplitudes, energy_kev=energies),
@@ -234,12 +235,12 @@ class ShapeCut(Processor):
         events: Table,
         shape_cut: ShapeAcceptance | None,
         filter: Filter,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
     ) -> None:
         if shape_cut is None:
             return
         scatter, shares = figure.subplots(1, 2, sharex=True)
-        scale = scale or stated_scale(channel)
+        scale = energy_scale(scale, channel)
         shown = some_rows(events)
         for rows, colour, label in (
             (shown.where(shown["shape_ok"]), RAW_COLOUR, "pass"),

@@ -23,7 +23,8 @@ from chainrun.core import (
 )
 from chainrun.plugins.dsp.filter_design import noise_sigma
 from chainrun.plugins.filters.linear_filter import Filter
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.protocols import ScaleLike
+from chainrun.plugins.pulse.energy_scale import energy_scale
 from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR, some_rows
 from chainrun.plugins.shape import columns
 from chainrun.plugins.shape.shape_fit import SplineFit
@@ -127,13 +128,13 @@ class ShapeIndicator(Processor):
 
     @draws("Shape indicator")
     def draw_indicator(
-        self, figure: Figure, channel: Channel, events: Table, scale: EnergyScale | None = None
+        self, figure: Figure, channel: Channel, events: Table, scale: ScaleLike | None = None
     ) -> None:
         events = events.where(events["shape_indicator"] > 0)
         if len(events) == 0:
             return
         scatter, spread = figure.subplots(1, 2)
-        sizes, title = (scale or stated_scale(channel)).axis(events["amplitude"])
+        sizes, title = energy_scale(scale, channel).axis(events["amplitude"])
         shown = np.isin(events["sample"], some_rows(events)["sample"])
         low = events["snr"] < max(_LOW_ENERGY_SNR, np.quantile(events["snr"], 0.1, method="higher") + 1)
         logs = np.log10(events["shape_indicator"])

@@ -12,7 +12,7 @@ EXPOSURE = {
 GROUPS = {
     "multiplicity": Column("Number of channels in the event's group, and 1 for a heater event"),
     "total_energy_kev": Column("Sum of the energies in the event's group", "keV"),
-    "group": Column("Sample of the group's largest event, or -1 for a heater event", "samples"),
+    "group": Column("Sample of the group's largest event, or -1 for a heater event"),
 }
 READINGS = {"level": Column("One raw sample, as a reading of the baseline", "input units")}
 HISTORY = {

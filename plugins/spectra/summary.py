@@ -11,7 +11,8 @@ from chainrun.core import Channel, Processor, Result, Table, describes, draws, m
 from chainrun.plugins.dsp.intervals import total_length
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.protocols import ScaleLike
+from chainrun.plugins.pulse.energy_scale import EnergyScale, energy_scale
 from chainrun.plugins.quality.reasons import VetoReason
 from chainrun.plugins.report.traces import MARK_COLOUR, RAW_COLOUR
 from chainrun.plugins.spectra import columns
@@ -80,7 +81,7 @@ class Summary(Processor):
         noise: NoiseSpectrum,
         filter: Filter,
         trigger: Trigger,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
         usual_noise: UsualNoise | None = None,
     ) -> Exposure:
         def dead_samples(rows: Table) -> int:
@@ -115,7 +116,7 @@ class Summary(Processor):
             channel.warn(f"Only {live / recorded:.1%} of the recorded time is live.{short}")
         times_s = live / channel.rate_hz, recorded / channel.rate_hz
         sizes = noise.sigma, filter.sigma, trigger.threshold
-        return Exposure(*times_s, len(events), *sizes, scale or stated_scale(channel))
+        return Exposure(*times_s, len(events), *sizes, energy_scale(scale, channel))
 
     @draws("Spectrum of all triggers")
     def draw(self, figure: Figure, events: Table, exposure: Exposure) -> None:

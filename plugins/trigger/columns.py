@@ -3,7 +3,7 @@
 from chainrun.core import Column
 
 EVENTS = {
-    "sample": Column("Middle of the pulse's rise, in the input's numbering", "samples"),
+    "sample": Column("Middle of the pulse's rise, in the input's numbering"),
     "time_s": Column("Middle of the pulse's rise", "s"),
     "amplitude": Column("Filtered height, positive for either polarity", "input units"),
     "energy_kev": Column("Energy, or NaN without a scale", "keV"),
@@ -32,6 +32,6 @@ NOISE = {
 }
 LOCAL_SIGMA = {"sigma_local": Column("Filtered noise at the time of the event", "input units")}
 FIRINGS = {
-    "sample": Column("Sample at which the standard trigger fired", "samples"),
+    "sample": Column("Sample at which the standard trigger fired"),
     "amplitude": Column("Filtered height near the firing", "input units"),
 }
