@@ -3,7 +3,7 @@
 from chainrun.core import Column
 
 EVENTS = {
-    "sample": Column("Middle of the pulse's rise, in the input's numbering", "samples"),
+    "sample": Column("Middle of the pulse's rise, in the input's numbering"),
     "time_s": Column("Middle of the pulse's rise", "s"),
     "amplitude": Column("Filtered height, positive for either polarity", "input units"),
     "energy_kev": Column("Energy, or NaN without a scale", "keV"),

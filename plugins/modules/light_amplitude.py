@@ -48,8 +48,9 @@ from chainrun.plugins.partners.sensor import (
 )
 from chainrun.plugins.partners.stream_check import checked_partners
 from chainrun.plugins.partners.windows import Member, clean_pulses, quiet_starts
+from chainrun.plugins.protocols import ScaleLike
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.pulse.energy_scale import energy_scale
 from chainrun.plugins.quality.reasons import OF_FLAGGED_PULSES, VetoReason, intervals
 from chainrun.plugins.records.results import RecordFilter
 
@@ -255,14 +256,14 @@ class LightAmplitude(PartnerStep):
         filter: Filter | RecordFilter,
         sensor: Sensor | RecordSensor,
         pulse: PulseShape | None = None,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
     ) -> None:
         shapes, bands = figure.subplots(1, 2, width_ratios=(1, 2))
         first = filter.template if isinstance(filter, RecordFilter) else pulse and pulse.template
         assert first
         pulses = {channel.role: PartnerPulse(first, 1, 0, math.inf, 0), sensor.role: sensor.found}
         plots.draw_pulses(shapes, pulses, channel.rate_hz)
-        plots.draw_bands(bands, events, sensor.role, sensor.sigma, scale or stated_scale(channel))
+        plots.draw_bands(bands, events, sensor.role, sensor.sigma, energy_scale(scale, channel))
 
     def _with_light(self, events: Table, sigma: float, amplitudes: Array, saturated: Array) -> Table:
         added = {"amplitude": amplitudes, "snr": amplitudes / sigma, "saturated": saturated}

@@ -30,8 +30,9 @@ from chainrun.plugins.efficiency.injection import MOST_SAMPLES, Injector, clear_
 from chainrun.plugins.efficiency.injection_site import Site
 from chainrun.plugins.efficiency.statistics import clopper_pearson
 from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.protocols import ScaleLike
 from chainrun.plugins.pulse.average_pulser import PulseShape
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
+from chainrun.plugins.pulse.energy_scale import energy_scale
 from chainrun.plugins.records.noise_source import rows_to_sample
 from chainrun.plugins.records.results import RecordFilter
 from chainrun.plugins.report.ticks import plain_log_ticks
@@ -147,7 +148,7 @@ class ShapeCut(Processor):
         shape_model: ShapeModel,
         vetoes: Table | None = None,
         heater: Table | None = None,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
     ) -> ShapeAcceptance | None:
         slope = self.max_misfit * shape_model.of_whole_pulse(filter.sigma)
         events, threshold_snr = _fitted(events, filter), trigger.threshold / filter.sigma
@@ -187,7 +188,7 @@ class ShapeCut(Processor):
         noise: Records,
         filter: RecordFilter,
         shape_model: RecordShapeModel,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
     ) -> ShapeAcceptance | None:
         slope, random = (
             self.max_misfit * shape_model.of_whole_pulse(filter.sigma),
@@ -216,7 +217,7 @@ class ShapeCut(Processor):
         return self._accept(channel, pulses, slope, filter.sigma, scale)
 
     def _accept(
-        self, channel: Channel, pulses: _Pulses, slope: float, sigma: float, scale: EnergyScale | None
+        self, channel: Channel, pulses: _Pulses, slope: float, sigma: float, scale: ScaleLike | None
     ) -> ShapeAcceptance | None:
         small, large, others, heater, large_snr = pulses
         if len(small) < _FEWEST_INJECTED:
@@ -233,7 +234,7 @@ class ShapeCut(Processor):
 
         points = self._check(limit, small, particles, heater)
         amplitudes = points["snr"] * sigma
-        energies = (scale or stated_scale(channel)).to_kev(amplitudes)
+        energies = energy_scale(scale, channel).to_kev(amplitudes)
         acceptance = ShapeAcceptance(
             limit,
             points.with_columns(amplitude=amplitudes, energy_kev=energies),
@@ -296,12 +297,12 @@ class ShapeCut(Processor):
         events: Table,
         shape_cut: ShapeAcceptance | None,
         filter: Filter | RecordFilter,
-        scale: EnergyScale | None = None,
+        scale: ScaleLike | None = None,
     ) -> None:
         if shape_cut is None:
             return
         scatter, shares = figure.subplots(1, 2, sharex=True)
-        scale = scale or stated_scale(channel)
+        scale = energy_scale(scale, channel)
         shown = some_rows(events := events.where(events["snr"] > 1))
         for rows, colour, label in (
             (shown.where(shown["shape_ok"]), RAW_COLOUR, "pass"),

@@ -22,6 +22,6 @@ NOISE = {
 }
 LOCAL_SIGMA = {"sigma_local": Column("Filtered noise at the time of the event", "input units")}
 FIRINGS = {
-    "sample": Column("Sample at which the standard trigger fired", "samples"),
+    "sample": Column("Sample at which the standard trigger fired"),
     "amplitude": Column("Filtered height near the firing", "input units"),
 }
