@@ -11,7 +11,7 @@ from pydantic import Field
 from chainrun.core import Array, InputError, Seconds
 from chainrun.io.binary.coding import ByteOrder, Coding, Decoded
 from chainrun.io.runs.content import FileContent
-from chainrun.io.runs.files import DataFile, RawSamples, cut_warnings
+from chainrun.io.runs.files import DataFile, RawSamples, cut_warnings, left_over
 from chainrun.io.runs.reader import FileReader
 from chainrun.io.runs.records import InPages, record_content
 
@@ -50,6 +50,10 @@ class RecordLayout:
             name: (slice(at, at + kind.itemsize), "big" if kind.str[0] == ">" else "little", kind.kind == "i")
             for name, (kind, at, *_) in (self.header.fields or {}).items()
         }
+
+    @property
+    def is_timed(self) -> bool:
+        return "time" in self._fields
 
     def number(self, header: bytes, name: str) -> int:
         where, order, signed = self._fields[name]
@@ -94,11 +98,19 @@ def find_records(file: DataFile, layout: RecordLayout) -> Records:
     """Walk from header to header. No length is believed beyond the bytes that the file has."""
     headers, sizes, place = bytearray(), list[int](), layout.offset
     round_bytes, header_bytes = layout.coding.size * layout.width, layout.header.itemsize
-    window, base = b"", place
+    window, base, content_stop = b"", place, file.end_of_content()
     while place + header_bytes <= file.size:
         if place + header_bytes > base + len(window):
             window, base = file.read(place, min(header_bytes + _BYTES_AHEAD, file.size - place)), place
         header = window[place - base : place - base + header_bytes]
+        if not any(header) and (
+            place >= content_stop or (layout.is_timed and layout.data_bytes(header) <= 0)
+        ):
+            # A crash leaves zeros, which may have begun in the last record.
+            if sizes and not any(file.read(place - layout.trailer_bytes - round_bytes, round_bytes)):
+                place -= header_bytes + sizes.pop() + layout.trailer_bytes
+                del headers[-header_bytes:]
+            break
         for name, expected in layout.constants.items():
             if (value := layout.number(header, name)) != expected:
                 raise _fault(file, len(sizes), place, f"has {value} for its `{name}`, not {expected}")
@@ -133,7 +145,7 @@ class RecordReader(FileReader):
     def _content(self, found: Records, **stated: Any) -> FileContent:
         """`stated` takes the place of what `record_content` would be told from the headers and options."""
         path, layout = found.file.path, found.layout
-        left = f"{found.rest} bytes follow its {len(found.lengths)} whole records"
+        left = left_over(found.file, found.rest, len(found.lengths))
         warnings = cut_warnings(path, left, self.allow_cut) if found.rest else []
         usual: dict[str, Any] = {
             "channels": layout.column(found.headers, "channel"),

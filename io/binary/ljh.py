@@ -11,7 +11,7 @@ import numpy as np
 from chainrun.core import Array, InputError
 from chainrun.io.binary.plausibility import excerpts, has_wrong_sign
 from chainrun.io.runs.content import FileContent, Track
-from chainrun.io.runs.files import DataFile, RawSamples, cut_warnings
+from chainrun.io.runs.files import DataFile, RawSamples, cut_warnings, left_over
 from chainrun.io.runs.reader import FileReader
 
 # Real headers have about 1 kB.
@@ -20,6 +20,8 @@ _LONGEST_HEADER = 2**16
 _LONGEST_RECORD = 2**24
 # The fine clock of LJH 2.1.
 _TICK_S = 4e-6
+# Free text, whose lines may look like keys.
+_DESCRIPTION = re.compile(rb"description of this file:.*?#End of Description", re.IGNORECASE | re.DOTALL)
 _PREFIXES = {
     "2.1": np.dtype([("ticks", "u1"), ("spare", "u1"), ("ms", "<u4")]),
     "2.2": np.dtype([("counter", "<i8"), ("posix_us", "<i8")]),
@@ -34,6 +36,7 @@ class _Header:
         head = file.head(_LONGEST_HEADER)
         if not head.startswith(b"#LJH"):
             raise InputError(f"{path}: it is not an LJH file, which starts with '#LJH'.")
+        head = _DESCRIPTION.sub(lambda found: b"#" * len(found[0]), head)
         # The first byte of the data may be a line feed, so the line before tells how this one ends.
         end = re.search(rb"(\r\n|\n|\r)#End of Header", head, re.IGNORECASE)
         ending = end and re.match(rb"\r" if end[1] == b"\r" else rb"\r?\n|\r", head[end.end() :])
@@ -41,10 +44,21 @@ class _Header:
             raise InputError(f"{path}: the LJH header is cut or corrupt: it has no line '#End of Header'.")
         self.size = end.end() + ending.end()
         lines = (line.decode("latin-1").partition(":") for line in head[: end.start()].splitlines())
-        self.values = {key.strip().lower(): value.strip() for key, _, value in lines}
+        self._values: dict[str, set[str]] = {}
+        for key, _, value in lines:
+            self._values.setdefault(key.strip().lower(), set()).add(value.strip())
+
+    def text(self, key: str) -> str | None:
+        values = sorted(self._values.get(key.lower(), ()))
+        if len(values) > 1:
+            raise InputError(
+                f"{self._path}: the LJH header gives '{key}' as both {values[0][:40]!r} and "
+                f"{values[1][:40]!r}. Remove the line that is wrong."
+            )
+        return values[0] if values else None
 
     def number(self, key: str, default: float | None = None) -> float:
-        text = self.values.get(key.lower())
+        text = self.text(key)
         if text is None and default is not None:
             return default
         if text is None:
@@ -64,7 +78,7 @@ class _Header:
         return int(value)
 
     def fault(self, key: str, expected: str) -> InputError:
-        text = self.values.get(key.lower(), "")[:40]
+        text = (self.text(key) or "")[:40]
         return InputError(f"{self._path}: '{key}' in the LJH header is {text!r}; expected {expected}.")
 
 
@@ -81,7 +95,7 @@ class LjhReader(FileReader):
     def open_file(self, path: Path) -> FileContent:
         file = DataFile.at(path)
         header = _Header(file, path)
-        version = ".".join(header.values.get("save file format version", "").split(".")[:2])
+        version = ".".join((header.text("Save File Format Version") or "").split(".")[:2])
         if version not in _PREFIXES:
             raise header.fault("Save File Format Version", "2.1 or 2.2")
         if header.number("Digitized Word Size In Bytes", 2) != 2:
@@ -92,11 +106,16 @@ class LjhReader(FileReader):
         length = header.count("Total Samples", 1, _LONGEST_RECORD)
         prefix = _PREFIXES[version]
         record_bytes = prefix.itemsize + 2 * length
-        count, rest = divmod(file.size - header.size, record_bytes)
-        left = f"{rest} bytes follow its {count} whole records of {length} samples"
+        # A crash leaves zeros, which may have begun inside a record. No prefix is all zeros.
+        count = (file.size - header.size) // record_bytes
+        if (filled := file.end_of_content() + 1 - header.size) <= (count - 1) * record_bytes + 1:
+            count = filled // record_bytes
+        rest = file.size - header.size - count * record_bytes
+        left = f"{left_over(file, rest, count)} of {length} samples"
         warnings = cut_warnings(path, left, self.allow_cut) if rest else []
 
-        is_error = header.values.get("channel name", "").lower().startswith("err")
+        name = header.text("Channel name") or ""
+        is_error = name.lower().startswith("err")
         dtype = np.dtype("<i2" if self.signed or (self.signed is None and is_error) else "<u2")
         samples = RawSamples(file, dtype, header.size + prefix.itemsize, length, 2, count, record_bytes)
         if self.signed is None and not is_error and has_wrong_sign(excerpts(samples)):
@@ -108,6 +127,7 @@ class LjhReader(FileReader):
             samples=samples,
             rate_hz=1 / (frame_s * header.count("Number of samples per point", 1, 2**20, default=1)),
             lengths=np.full(count, length),
+            name=name and f"the `Channel name` '{name}'",
         )
         prefixes = _prefixes(path, range(header.size, file.size - rest, record_bytes), prefix)
         notes: list[str] = []
@@ -122,7 +142,7 @@ class LjhReader(FileReader):
             )
         return FileContent(
             {header.count("Channel", 0, 2**31 - 1, default=0): track},
-            numbered="channel" in header.values,
+            numbered=header.text("Channel") is not None,
             records=track.times_s is None,
             notes=notes,
             warnings=warnings,
@@ -142,7 +162,7 @@ def _timed_by_counter(
     track: Track, prefixes: Array, header: _Header, frame_s: float, notes: list[str]
 ) -> Track:
     """LJH 2.2. The counter is exact, but restarts with the server; the POSIX time is a host's."""
-    key = "Subframe divisions" if "subframe divisions" in header.values else "Number of rows"
+    key = "Subframe divisions" if header.text("Subframe divisions") else "Number of rows"
     divisions = header.count(key, 0, 2**20, default=0)
     posix_s = prefixes["posix_us"] * 1e-6
     if divisions and _rise(times_s := prefixes["counter"] // divisions * frame_s):

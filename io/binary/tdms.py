@@ -3,11 +3,12 @@
 import io
 import logging
 import os
+import re
 import sys
 import threading
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from logging.handlers import BufferingHandler
 from pathlib import Path
@@ -19,15 +20,21 @@ from pydantic import Field
 from chainrun.core import Array, InputError
 from chainrun.core.config.inputs import OpenChoiceError
 from chainrun.core.model.errors import did_you_mean
+from chainrun.io.binary.tdms_segments import (
+    Statements,
+    after_a_break,
+    check_steady,
+    stated_starts,
+    statements_in,
+)
 from chainrun.io.runs.axes import TIME_NAME, numbers_in
 from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.files import DataFile, cut_warnings, listed
 from chainrun.io.runs.reader import FileReader
 
-# LabVIEW's clock starts in 1904, so an earlier start than this is a relative one.
-_POSIX_EPOCH = np.datetime64("1970")
 # Real channels have a few. npTDMS makes a list as long as the file says.
 _MOST_SCALES = 1000
+_SCALE_KEY = re.compile(r"NI_Scale\[(\d+)\]")
 
 _Groups = Mapping[str, Mapping[str, Any]]
 """The channels that hold numbers, by their group and their name."""
@@ -68,7 +75,10 @@ def _opened(file: DataFile, process: int) -> _Opened:
         weakref.finalize(tdms, handle.close)
         channels = [each for group in tdms.groups() for each in group.channels()]
         for owner in [tdms, *tdms.groups(), *channels]:
-            if (count := int(owner.properties.get("NI_Number_Of_Scales", 0))) > _MOST_SCALES:
+            numbered = [int(found[1]) + 1 for key in owner.properties if (found := _SCALE_KEY.match(key))]
+            if (
+                count := max([int(owner.properties.get("NI_Number_Of_Scales", 0)), *numbered])
+            ) > _MOST_SCALES:
                 raise InputError(f"{file.path}: it claims {count} scalings of a channel, so it is corrupt.")
         groups = {group.name: _numeric(group) for group in tdms.groups()}
     finally:
@@ -126,8 +136,10 @@ class TdmsReader(FileReader):
                 f"The blocks of {_block_samples(first)} samples were joined as one stream. "
                 "Set `records: true` if they are triggered records."
             )
+        with _BoundedReader(file) as handle:
+            statements = statements_in(handle)
         return FileContent(
-            {number: self._track(file, each) for number, each in channels.items()},
+            {number: self._track(file, each, statements[each.path]) for number, each in channels.items()},
             numbered=len(channels) > 1 or isinstance(self.signals, dict),
             records=bool(self.record_samples),
             notes=notes,
@@ -158,7 +170,7 @@ class TdmsReader(FileReader):
                 raise InputError(f"{where} has no signal '{name}'. {did_you_mean(name, group)}")
         return {number: group[name] for number, name in names.items()}
 
-    def _track(self, file: DataFile, channel: Any) -> Track:
+    def _track(self, file: DataFile, channel: Any, statements: Statements) -> Track:
         where, stated = f"{file.path}: the channel '{channel.name}'", channel.properties
         if len(channel) > file.size:
             raise InputError(f"{where} claims {len(channel)} samples, so the file is corrupt.")
@@ -166,17 +178,23 @@ class TdmsReader(FileReader):
         # LabVIEW writes 1 where it was told no period.
         period_s = float(stated.get("wf_increment", 1))
         rate_hz = float(f"{1 / period_s:.15g}") if period_s not in (0, 1) else None
+        check_steady(where, statements, len(channel))
+        track = Track(samples=samples, rate_hz=rate_hz)
+        period_s = 1 / (rate_hz or self.sample_rate or 1)
+        firsts, times_s = stated_starts(statements, len(channel), period_s)
         if (length := self.record_samples or (_block_samples(channel) if self.records else 0)) > 1:
             if len(channel) % length:
                 raise InputError(
                     f"{where} has {len(channel)} samples, which do not make whole records of {length}."
                 )
-            return Track(samples=samples, rate_hz=rate_hz, lengths=np.full(len(channel) // length, length))
-        began = stated.get("wf_start_time")
-        if not isinstance(began, np.datetime64) or not began > _POSIX_EPOCH:
-            return Track(samples=samples, rate_hz=rate_hz)
-        began_s = (began - _POSIX_EPOCH) / np.timedelta64(1, "s") + float(stated.get("wf_start_offset", 0))
-        return Track(samples=samples, rate_hz=rate_hz, times_s=np.array([began_s]), jitter_s=1e-6)
+            if len(firsts) < 2 or not np.array_equal(firsts, np.arange(0, len(channel), length)):
+                return replace(track, lengths=np.full(len(channel) // length, length))
+        elif len(firsts) == 0:
+            return track
+        else:
+            opens = after_a_break(firsts, times_s, period_s)
+            firsts, times_s = firsts[opens], times_s[opens]
+        return replace(track, lengths=np.diff(firsts, append=len(channel)), times_s=times_s, jitter_s=1e-6)
 
 
 def _block_samples(channel: Any) -> int:

@@ -14,7 +14,9 @@ from chainrun.core.model.options import TIME
 from chainrun.core.model.source import RATE_TOLERANCE
 from chainrun.io.hdf5.datasets import DatasetRounds, DatasetSamples, check_stored
 from chainrun.io.hdf5.finding import CHANNEL_NUMBER, EVENT_NUMBER, Holder, text_of
+from chainrun.io.runs.addresses import board_columns
 from chainrun.io.runs.axes import TIME_NAME, Axes, Axis, array_content, choose_axes, guess_notes
+from chainrun.io.runs.clocks import keep_pace
 from chainrun.io.runs.content import FileContent, Samples, Track
 from chainrun.io.runs.files import DataFile, listed
 from chainrun.io.runs.heater import CHANNEL_NAME
@@ -28,6 +30,8 @@ _USUAL_NAMES = {
 }
 # The attribute of a pytesdaq group that has the channel of each row of its events.
 _PYTESDAQ_CHANNELS = "adc_channel_indices"
+# A stamp that comes a little late can be a whole second more.
+_WHOLE_SECONDS_ERROR_S = 1.5
 
 
 class Hdf5Options(FileReader):
@@ -111,11 +115,14 @@ def events_content(file: DataFile, events: Sequence[Holder], given: Hdf5Options)
             f"{where}: it has {width} channels, but its group names the channels {listed(numbers)}."
         )
     names, lengths = [each.node.name for each in events], np.array([size["sample"] for size in sizes])
+    rate_hz = _rate_hz(first.node)
+    clock = _pytesdaq_clock(events, lengths, rate_hz) if is_pytesdaq and given.records is False else {}
     tracks = {
         int(number): Track(
             samples=DatasetSamples(file, names, sizes, first.dtype, channel, first.field),
             lengths=lengths,
-            rate_hz=_rate_hz(first.node),
+            rate_hz=rate_hz,
+            **clock,
         )
         for channel, number in enumerate(numbers)
     }
@@ -129,6 +136,18 @@ def events_content(file: DataFile, events: Sequence[Holder], given: Hdf5Options)
     )
 
 
+def _pytesdaq_clock(events: Sequence[Holder], lengths: Array, rate_hz: float | None) -> dict[str, Any]:
+    """Return the host's time of each event, as `Track` takes it. It shows where a dump is missing."""
+    times_s = np.array([each.node.attrs.get("event_time", np.nan) for each in events], np.float64).ravel()
+    if not rate_hz or not np.all(times_s > 0):
+        return {}
+    rounding_s = _WHOLE_SECONDS_ERROR_S if np.all(times_s % 1 == 0) else 0
+    jitter_s = max(lengths.min() / rate_hz / 2, rounding_s)
+    if not keep_pace(times_s, lengths[:-1].sum() / rate_hz, jitter_s):
+        return {}
+    return {"times_s": times_s, "jitter_s": jitter_s, "loses_whole_blocks": True}
+
+
 def _lh5_content(file: DataFile, where: str, holder: Holder, given: Hdf5Options) -> FileContent:
     values, waveform = holder.node, holder.node.parent
     if "encoded" in text_of(values.attrs.get("datatype", "")):
@@ -137,6 +156,12 @@ def _lh5_content(file: DataFile, where: str, holder: Holder, given: Hdf5Options)
             "which chainrun does not decode. Read it with LEGEND's own package, and write it again "
             "without that compression."
         )
+    # Before anything is sized by what they claim.
+    parts = [values] if holder.shape else list(values.values())
+    parts += [waveform[name] for name in ("dt", "t0") if name in waveform]
+    warnings = [
+        text for each in parts for text in check_stored(f"{file.path}, dataset '{each.name[1:]}'", each)
+    ]
     size: dict[Axis, int]
     if len(holder.shape) == 2:
         size = {"record": holder.shape[0], "sample": holder.shape[1]}
@@ -177,15 +202,17 @@ def _lh5_content(file: DataFile, where: str, holder: Holder, given: Hdf5Options)
         and not given.channel_column
         and (named := CHANNEL_NUMBER.search(holder.name))
     ):
-        content = replace(content, tracks={int(named[2]): next(iter(content.tracks.values()))}, numbered=True)
-    return replace(content, warnings=[*check_stored(where, values), *content.warnings])
+        (track,) = content.tracks.values()
+        content = replace(content, tracks={int(named[2]): replace(track, address=None)}, numbered=True)
+    return replace(content, warnings=[*warnings, *content.warnings])
 
 
 def _record_columns(where: str, holder: Holder, given: Hdf5Options) -> dict[str, Any]:
     """The channel and the time of each record, as far as there are any, as `record_content` takes them."""
     columns, found = holder.columns(), dict[str, Any]()
     if (channel := _column(where, columns, "channel_column", given.channel_column)) is not None:
-        found["channels"] = channel[()]
+        others = [name for name in columns if name != given.channel_column]
+        found |= {"channels": channel[()], "boards": board_columns(others, lambda name: columns[name][()])}
     if (time := _column(where, columns, "time_column", given.time_column)) is not None:
         found |= {"times": time[()], "time_unit_s": given.time_unit or _unit_s(time)}
     return found

@@ -18,6 +18,8 @@ from chainrun.io.runs.files import DataFile, naming_the_file
 
 # Virtual datasets may be made of others, but not without end.
 _DEEPEST_VIRTUAL = 8
+# A dataset of more values, of which a smaller fraction is stored, would take memory and time for nothing.
+_FEW_VALUES, _LEAST_WRITTEN = 2**20, 0.01
 
 
 @contextmanager
@@ -50,14 +52,23 @@ def check_stored(where: str, dataset: Any, depth: int = 0) -> list[str]:
                 f"{where}: it is compressed by the plugin {number} ({name.decode(errors='replace')[:40]}), "
                 "which is not installed. Most come with hdf5plugin, in the extra `chainrun[hdf5]`."
             )
+    # An axis of length 0 stores nothing, and must not hide what the others claim.
+    claimed = math.prod(max(size, 1) for size in dataset.shape)
     if dataset.chunks:
         needed = math.prod(
             math.ceil(size / chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)
         )
-        is_whole = dataset.id.get_num_chunks() >= needed
+        fraction = dataset.id.get_num_chunks() / needed if needed else 1
     else:
-        is_whole = dataset.id.get_storage_size() >= dataset.nbytes or bool(dataset.external)
-    return [] if is_whole else [f"{where}: parts of it were never written, and read as {dataset.fillvalue}."]
+        fraction = (
+            dataset.id.get_storage_size() / dataset.nbytes if dataset.nbytes and not dataset.external else 1
+        )
+    if claimed > _FEW_VALUES and fraction * dataset.size < _LEAST_WRITTEN * claimed and dataset.shape[0]:
+        raise InputError(
+            f"{where}: it claims the shape {dataset.shape}, but under {_LEAST_WRITTEN:.0%} of that was ever "
+            "written. Copy the part that was written to a dataset of its own."
+        )
+    return [f"{where}: parts of it were never written, and read as {dataset.fillvalue}."] * (fraction < 1)
 
 
 def _check_virtual(where: str, dataset: Any, depth: int) -> list[str]:

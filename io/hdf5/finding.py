@@ -12,7 +12,12 @@ import numpy as np
 from chainrun.core.config.paths import natural_order
 from chainrun.io.runs.axes import TIME_NAME
 
-CHANNEL_NUMBER = re.compile(r"(ch[a-z]*[\W_]*)(\d{1,9})", re.IGNORECASE)
+# As in ch3, adcCh3 and rawchannel_3, but not in batch3 or chunk3.
+CHANNEL_NUMBER = re.compile(
+    r"((?:(?:(?<![a-z])|(?<=adc)|(?-i:(?<=[a-z])(?=C)))ch[nl]*|chan(?:nel)?)(?:s|id|no|num|number)?[\W_]*)"
+    r"(\d{1,9})",
+    re.IGNORECASE,
+)
 EVENT_NUMBER = re.compile(r"((?:event|evt|record|trigger|shot|pulse|segment)s?[\W_]*)(\d+)", re.IGNORECASE)
 _LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
 # A shorter array beside a longer one holds settings.

@@ -83,9 +83,10 @@ class Hdf5Reader(Hdf5Options):
                 "Set `each_dataset` to channel or record."
             )
         contents = {each.name: holder_content(file, each, self) for each in holders}
-        return _merged(
-            file.path, contents, numbers or (numbers_in(list(contents)) if len(holders) > 1 else None)
-        )
+        # A number in a name such as batch7 is no channel if the table has a column of channels.
+        if not numbers and len(holders) > 1 and not all(each.numbered for each in contents.values()):
+            numbers = numbers_in(list(contents))
+        return _merged(file.path, contents, numbers)
 
 
 def _waveforms(holders: Mapping[str, Holder]) -> list[str]:
@@ -125,18 +126,21 @@ def _merged(path: Path, contents: Mapping[str, FileContent], numbers: Sequence[i
     parts = list(contents.values())
     if len(parts) == 1 and not numbers:
         return parts[0]
-    tracks: list[Track] = [track for part in parts for track in part.tracks.values()]
-    if all(part.numbered for part in parts) and (not numbers or len(tracks) > len(parts)):
-        numbers = [number for part in parts for number in part.tracks]
-    numbers = numbers or range(len(parts))
+    # A table with no rows has no channel, and leaves the numbers of the others as they are.
+    filled = [(n, part) for n, part in zip(numbers or range(len(parts)), parts, strict=True) if part.tracks]
+    tracks: list[Track] = [track for _, part in filled for track in part.tracks.values()]
+    if all(part.numbered for _, part in filled) and (not numbers or len(tracks) > len(filled)):
+        numbers = [number for _, part in filled for number in part.tracks]
+    else:
+        numbers, tracks = [n for n, _ in filled], [replace(track, address=None) for track in tracks]
     kinds = {(part.records, track.times_s is None) for part in parts for track in part.tracks.values()}
     if not len(tracks) == len(numbers) == len(set(numbers)) or len(kinds) > 1:
         raise InputError(
             f"{path}: each of {listed(contents)} must be one channel of its own, and all of one kind. "
-            "Pick one `dataset`."
+            "Pick one `dataset`, or number them, as in `dataset: {1: first, 2: second}`."
         )
     return replace(
-        parts[0],
+        filled[0][1] if filled else parts[0],
         tracks=dict(zip(numbers, tracks, strict=True)),
         numbered=True,
         warnings=[text for part in parts for text in part.warnings],

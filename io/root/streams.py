@@ -12,7 +12,8 @@ from chainrun.io.root.branch_pages import BranchPages, SortedPages, lacks_checks
 from chainrun.io.root.file import SIMULATED_MARKER, RootFile
 from chainrun.io.root.layout import Layout, find_layout
 from chainrun.io.root.options import RootOptions
-from chainrun.io.runs.content import FileContent, Track
+from chainrun.io.runs.addresses import addressed, board_columns
+from chainrun.io.runs.content import Address, FileContent, Track
 from chainrun.io.runs.files import listed
 from chainrun.io.runs.heater import flags_by_channel, rows_by_channel, whole_numbers
 from chainrun.io.runs.pages import PagedSamples, Pages
@@ -99,6 +100,7 @@ class _Indexer:
         self._root, self._layout, self._pages, self._rate_hz = root, layout, pages, rate_hz
         self._clock = layout.first_sample_branch or layout.time_branch
         self._by_entry = bool(layout.channel_branch or self._clock or layout.records or split)
+        self._addresses: dict[int, Address] = {}
         # Channels along the last axis alternate in the stored values.
         self._step = layout.shape[-1] if list(layout.axes[-1:]) == ["channel"] else 1
 
@@ -121,7 +123,8 @@ class _Indexer:
         for channel, rows in rows_by_channel(runs["channel"]):
             for column in range(self._step):
                 number = channel - first if layout.channel_branch else channel + column
-                yield number, self._track(store, runs.where(rows), column)
+                track = self._track(store, runs.where(rows), column)
+                yield number, replace(track, address=self._addresses.get(channel))
 
     def _track(self, store: Pages, runs: Table, column: int) -> Track:
         samples = PagedSamples(store, runs["page"], runs["offset"] + column, runs["count"], self._step)
@@ -151,8 +154,14 @@ class _Indexer:
         before = np.append(0, np.cumsum(sizes))
         page = np.repeat(np.arange(len(entries) - 1), np.diff(entries) * rows)
         channel = np.tile(np.arange(rows), len(sizes))
+        if layout.channel_branch:
+            branches = self._root.branches(layout.tree).items()
+            plain = [name for name, each in branches if not each.shape and name != layout.channel_branch]
+            channel, self._addresses = addressed(
+                self._root.path, self._column(layout.channel_branch), board_columns(plain, self._column)
+            )
         runs = Table(
-            channel=self._column(layout.channel_branch) if layout.channel_branch else channel,
+            channel=channel,
             page=page,
             offset=before[:-1] - before[entries * rows][page],
             count=sizes.ravel() // self._step,

@@ -84,7 +84,7 @@ def array_content(
     size = dict(zip(axes, shape, strict=True))
     if size.get("channel", 1) > MOST_CHANNELS:
         raise InputError(f"{name}: `axes` gives it {size['channel']} channels; the limit is {MOST_CHANNELS}.")
-    lengths = np.full(size.get("record", 1), size["sample"])
+    lengths = np.full(size.get("record", 1) if all(shape) else 0, size["sample"])
     tracks = {
         channel: Track(samples=samples_of(channel), lengths=lengths, rate_hz=rate_hz)
         for channel in range(size.get("channel", 1))

@@ -76,6 +76,14 @@ def lasting(waits: Array) -> Array:
     return np.diff(np.median(sliding_window_view(delays, _STAMPS_SMOOTHED), axis=1))
 
 
+def keep_pace(times_s: Array, sampled_s: float, error_s: float = 0) -> bool:
+    """Tell the times of recording from those at which a program rewrote the data, which pass far faster.
+
+    `sampled_s` is the time that the samples between the first and the last stamp stand for.
+    """
+    return bool(times_s[-1] - times_s[0] + error_s >= sampled_s / 2)
+
+
 def kept_apart(starts: Array, lengths: Array) -> Array:
     """Sorted records, each moved just so far that one number lies between it and the one before."""
     packed = np.cumsum(lengths + 1) - (lengths + 1)

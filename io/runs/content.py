@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from chainrun.core import Array, Table
 
@@ -13,6 +13,14 @@ class Samples(Protocol):
     def __len__(self) -> int: ...
 
     def __getitem__(self, span: slice, /) -> Array: ...
+
+
+class Address(NamedTuple):
+    """Where a detector is plugged in."""
+
+    crate: int
+    board: int
+    channel: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +49,12 @@ class Track:
     """Heater flags, as `sample` and `energy_kev`."""
     has_clock: bool = True
     """False if the file says that its `starts` were made up."""
+    address: Address | None = None
+    """Set if the file names a board, so that the same channel of another board is kept apart."""
+    name: str | None = None
+    """What the file calls the signal, if that must be the same in every file that has this channel."""
+    loses_whole_blocks: bool = False
+    """True if the DAQ can lose only whole blocks, so that coarse times cast no doubt on the samples."""
 
 
 @dataclass(frozen=True, eq=False)

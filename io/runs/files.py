@@ -17,6 +17,8 @@ from chainrun.core.config.remote import RemoteFile
 
 # Bounds the memory that reading samples which lie far apart takes.
 _MOST_BYTES_AT_ONCE = 2**22
+# Little to read of a sound file, and enough to pass gigabytes of zeros in seconds.
+_TAIL_BYTES = 2**18
 # A library's message may quote a whole block of the file.
 _LONGEST_CAUSE = 200
 
@@ -47,6 +49,12 @@ def cut_warnings(path: Path, rest: str, allow_cut: bool, check: str = "") -> lis
     if not allow_cut:
         raise InputError(f"{path}: it is cut: {rest}. {check}Set `allow_cut: true` to read what is whole.")
     return [f"{path}: it is cut: {rest}. Only what is whole was read."]
+
+
+def left_over(file: DataFile, rest: int, records: int) -> str:
+    """Describe the bytes that follow the whole records of a file."""
+    zeros = ", ending in zeros as after a crash," * (rest >= 64 and not any(file.read(file.size - 64, 64)))
+    return f"{rest} bytes{zeros} follow its {records} whole records"
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,14 @@ class DataFile:
 
     def head(self, count: int) -> bytes:
         return self.read(0, min(count, self.size))
+
+    def end_of_content(self) -> int:
+        """Find the place after the last byte that is not zero. A crash can leave a long tail of zeros."""
+        for stop in range(self.size, 0, -_TAIL_BYTES):
+            start = max(stop - _TAIL_BYTES, 0)
+            if (stored := self.read(start, stop - start)) != bytes(stop - start):
+                return start + len(stored.rstrip(b"\0"))
+        return 0
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,8 @@ def _daq_format(path: Path, head: bytes) -> str | None:
     if head.startswith((VDAQ3_PLAIN, VDAQ3_WITH_TRAILER), 2):
         return "vdaq3"
     if len(head) < 28:
-        return None
+        # CoMPASS writes only its first word for a channel that had no trigger.
+        return "compass" if len(head) == 2 and int.from_bytes(head, "little") >> 4 == 0xCAE else None
     mark, board, channel = struct.unpack_from("<3H", head)
     if mark >> 4 == 0xCAE and max(board, channel) < CAEN_MOST_CHANNELS:
         return "compass"

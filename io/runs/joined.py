@@ -16,8 +16,8 @@ _NO_FLAGS = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0))
 REPAIRS = {
     "sorted": "Blocks that were out of order were sorted ({} of them).",
     "repeated": "Where blocks repeat samples of the block before ({} of them), each sample was taken once.",
-    "trimmed": "Some records overlap the one before ({} of them), so a pulse may be in two. A chain for "
-    "records reads each whole. In the stream, the later one loses its start.",
+    "trimmed": "Some records overlap in time with the one before ({} of them), so a pulse may be in two. "
+    "A chain for records reads each whole. In the stream, the later one loses its start.",
     "widened": "Channels whose sample type differs between files ({} of them) are read in the wider type.",
 }
 

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from pydantic import Field, PositiveFloat
 from chainrun.core import ChannelInfo, Hertz, InputError, Reader, Source, Table
 from chainrun.core.config.registry import installed
 from chainrun.core.model.source import RATE_TOLERANCE
+from chainrun.io.runs.addresses import numbered_by_address
 from chainrun.io.runs.content import FileContent, Remarks, Track
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.formats import format_of
@@ -56,7 +57,8 @@ class SampleReader(Reader):
     """What the heater table calls those columns, such as `{sample: flag}`."""
 
     def _join(self, files: Files) -> Source:
-        files = [(name, self._renumbered(name, content)) for name, content in files]
+        notes = [note for _, content in files for note in content.notes]
+        files = [(name, self._renumbered(name, each)) for name, each in numbered_by_address(files, notes)]
         run = files[0][0] + (f" and {len(files) - 1} more files" if len(files) > 1 else "")
         tracks: dict[int, list[tuple[str, Track]]] = {}
         for name, content in files:
@@ -65,7 +67,8 @@ class SampleReader(Reader):
         if not any(len(track.samples) for group in tracks.values() for _, track in group):
             raise InputError(f"{run}: it holds no samples.")
         self._check_channel_numbers(run, tracks)
-        notes = [note for _, content in files for note in content.notes]
+        for number, group in tracks.items():
+            _check_one_signal(number, group)
         warnings = [text for _, content in files for text in content.warnings]
         rates_hz = {number: self._rate_hz(number, tracks[number]) for number in sorted(tracks)}
         placed = number_blocks(files, rates_hz, self.records, self.join, Remarks(notes, warnings))
@@ -171,6 +174,9 @@ class FileReader(SampleReader):
         """Index one file. Raise `InputError` for a bad one."""
 
     def open(self, paths: Sequence[Path]) -> Source:
+        return self._open_each(paths, self.open_file)
+
+    def _open_each(self, paths: Sequence[Path], open_file: Callable[[Path], FileContent]) -> Source:
         if not paths:
             raise InputError(f"the reader '{self.name}' needs a `path`.")
         files = []
@@ -179,7 +185,7 @@ class FileReader(SampleReader):
             with naming_the_file(
                 path, f"the reader '{self.name}' cannot read it; it is cut, corrupt or foreign"
             ):
-                files.append((str(path), self.open_file(path)))
+                files.append((str(path), open_file(path)))
         return self._join(files)
 
 
@@ -218,6 +224,16 @@ def all_simulated(files: Mapping[str, bool]) -> bool:
     if len(examples) > 1:
         raise InputError(f"{examples[True]}: it is simulated, but {examples[False]} of the same run is not.")
     return True in examples
+
+
+def _check_one_signal(number: int, tracks: _Tracks) -> None:
+    named = {track.name: file for file, track in tracks if track.name}
+    if len(named) > 1:
+        (one, one_file), (other, other_file) = list(named.items())[:2]
+        raise InputError(
+            f"{other_file}: it has {other}, but {one_file} has {one}, and both are channel {number}. "
+            "They are different signals, so give them as separate inputs."
+        )
 
 
 def _count_outside(flags: Table, info: ChannelInfo) -> int:

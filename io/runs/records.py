@@ -1,11 +1,12 @@
 """Records that lie here and there in a file, each with its channel and its time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from chainrun.core import Array, InputError
+from chainrun.io.runs.addresses import addressed
 from chainrun.io.runs.content import FileContent, Samples, Track
 from chainrun.io.runs.heater import rows_by_channel, whole_numbers
 from chainrun.io.runs.pages import PagedSamples, Pages
@@ -41,6 +42,7 @@ def record_content(
     *,
     records: bool | None,
     channels: Array | None = None,
+    boards: Sequence[Array | None] = (),
     width: int = 1,
     times: Array | None = None,
     time_unit_s: float | None = None,
@@ -50,7 +52,7 @@ def record_content(
     """From a row for each record, which holds `width` channels. `records` is the user's option.
 
     `samples_of` gives the samples of some rows, for one of those channels. A record starts `delays_s` after
-    its time.
+    its time. `boards` has the crate and the board of each record, or None for either.
     """
     if channels is not None and width > 1:
         raise InputError(
@@ -59,6 +61,7 @@ def record_content(
     numbers = np.zeros(len(lengths), int) if channels is None else whole_numbers(name, "channel", channels)
     if len(bad := np.flatnonzero((numbers < 0) | (numbers >= 2**31))):
         raise InputError(f"{name}: record {bad[0] + 1} has the channel number {numbers[bad[0]]}.")
+    numbers, addresses = addressed(name, numbers, () if channels is None else boards)
     lengths = np.asarray(lengths, np.int64)
     times_s = None if times is None or time_unit_s is None else times.astype(np.float64) * time_unit_s
     if times_s is not None and delays_s is not None:
@@ -74,6 +77,7 @@ def record_content(
             times_s=None if times_s is None else times_s[rows],
             jitter_s=0 if times is None or time_unit_s is None else rounding_of(times) * time_unit_s,
             tick=None if times_s is None else time_unit_s,
+            address=addresses.get(number),
         )
         for number, rows in rows_by_channel(numbers)
         for column in range(width)
@@ -93,9 +97,3 @@ def record_content(
 def rounding_of(times: Array) -> float:
     """How far the step between two stored times can be wrong, in their own unit."""
     return float(np.spacing(np.abs(times).max(initial=0))) if times.dtype.kind == "f" else 0.99
-
-
-def with_board(boards: Array, channels: Array) -> Array:
-    """One number for each channel of several digitisers, in which both can still be read."""
-    numbers: Array = 1000 * boards.astype(np.float64) + channels
-    return numbers

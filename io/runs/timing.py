@@ -180,6 +180,8 @@ class _Blocks:
         rounding_s = stated_s + 2 * np.spacing(np.abs(self.marks).max())
         error = max(0.5, rounding_s * self._samples_per_mark)
         follows: Array = np.abs(waits) <= error
+        if self._parts[0].track.loses_whole_blocks:
+            return follows | (np.abs(clocks.lasting(waits)) <= error)
         if error > 1 and follows.any():
             self._remarks.warnings.append(
                 f"The times are too coarse to show a gap of up to {rounding_s:.2g} s. Blocks that follow "
@@ -204,7 +206,9 @@ class _Blocks:
         is_posix = self.timed and (self.marks.min() > _POSIX_S or self._parts[0].track.epoch_s is not None)
         # Copies of a stream start together, and are read once later on.
         in_gaps = np.any(steps > self._lengths[order][changes]) and (self._records or np.all(steps > 0))
-        if len(changes) >= len(self._parts) and in_gaps and not is_posix:
+        # Coarse times would let the blocks of a copy pass for the next ones.
+        may_not_mingle = (in_gaps and not is_posix) or self._parts[0].track.loses_whole_blocks
+        if len(changes) >= len(self._parts) and may_not_mingle:
             place = changes[np.argmin(np.diff(file)[changes])]
         elif self._records and np.any(steps == 0) and self._is_copy(order[changes[np.argmin(steps)] + 1]):
             place = changes[np.argmin(steps)]

@@ -10,12 +10,13 @@ import numpy as np
 
 from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
+from chainrun.io.runs.addresses import board_columns, with_board
 from chainrun.io.runs.axes import TIME_NAME
 from chainrun.io.runs.content import FileContent
 from chainrun.io.runs.files import DataFile, listed
 from chainrun.io.runs.heater import CHANNEL_NAME
 from chainrun.io.runs.pages import PagedSamples
-from chainrun.io.runs.records import record_content, with_board
+from chainrun.io.runs.records import record_content
 from chainrun.io.text.dialect import find_dialect, is_blank
 from chainrun.io.text.lines import TextPages
 from chainrun.io.text.options import TextOptions
@@ -78,7 +79,9 @@ class RowTable(TextPages):
             "channels": self._column(CHANNEL_NAME, given.channel_column),
             "times": self._column(TIME_NAME, given.time_column),
         }
-        roles["boards"] = self._column(re.compile("board", re.IGNORECASE), None)
+        others = {name: n for n, name in enumerate(self.names[: self._lead]) if n not in roles.values()}
+        if roles["channels"] is not None:
+            roles["crates"], roles["boards"] = board_columns(others, others.__getitem__)
         used = {role: column for role, column in roles.items() if column is not None}
         rows = [
             (page, len(samples), samples[0], *(self._number(cells[n], line) for n in used.values()))
@@ -95,8 +98,9 @@ class RowTable(TextPages):
         before = np.cumsum(lengths) - lengths
         offsets = before - before[np.searchsorted(pages, pages)]
         columns = dict(zip(used, table[3:], strict=True))
-        if (boards := columns.pop("boards", None)) is not None and "channels" in columns:
-            columns["channels"] = with_board(boards, columns["channels"])
+        # CoMPASS's name. Its channels have the same numbers as in its binary files.
+        if "boards" in used and self.names[used["boards"]].lower() == "board":
+            columns["channels"] = with_board(columns.pop("boards"), columns["channels"])
         self.shared = "channels" in columns
         title = self.names[used["times"]] if used.get("times", math.inf) < len(self.names) else ""
         content = record_content(
@@ -105,6 +109,7 @@ class RowTable(TextPages):
             lengths,
             records=given.records,
             channels=columns.get("channels"),
+            boards=[columns.get("crates"), columns.get("boards")],
             times=columns.get("times"),
             # CoMPASS counts its TIMETAG in ps.
             time_unit_s=given.time_unit or (1e-12 if title == "TIMETAG" else time_unit_in(title)),

@@ -134,10 +134,10 @@ def write_ljh(
         "Digitized Word Size In Bytes: 2",
         f"Total Samples: {length}",
         f"Timebase: {1 / rate_hz!r}",
-        *lines,
-        "#End of Header",
-        "",
     ]
+    stated = {line.partition(":")[0].lower() for line in lines}
+    header = [line for line in header if line.partition(":")[0].lower() not in stated]
+    header += [*lines, "#End of Header", ""]
     if version == "2.2":
         stored = np.zeros(count, [("counter", "<i8"), ("posix_us", "<i8"), ("samples", "<u2", (length,))])
         stored["counter"] = (starts + 10**9) * 30

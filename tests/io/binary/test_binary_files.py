@@ -15,6 +15,7 @@ from support.formats import (
     vdaq2_bytes,
     vdaq3_bytes,
     whole_records,
+    write_ljh,
 )
 
 NOISE = np.rint(np.random.default_rng(9).normal(0, 10, 6000)).astype(int)
@@ -259,3 +260,47 @@ def test_recordings_of_digitisers(test_data):
     stored = np.fromfile(folder / "compass_test_data.BIN", [("header", "V25"), ("x", "<u2", 1000)], offset=2)
     source = open_input(folder / "compass_test_data.BIN", sample_rate="500 MHz")
     assert [records_of(source, n) for n in (0, 1)] == [stored["x"][n::2].tolist() for n in (0, 1)]
+
+
+@pytest.mark.parametrize("settings", [(), (0x8000, 0), (0, 517)])
+def test_wavedump_with_the_longer_header_of_the_x742(tmp_path, settings):
+    words = 6 + len(settings)
+    stored = pack_records(
+        RECORDS, f"<{words}I", lambda n, length: (4 * (words + length), 31, 0, 2, n, n, *settings), "<f4"
+    )
+    assert records_of(opened(tmp_path, stored, sample_rate=1, dtype="float32"), 2) == RECORDS
+
+
+def test_a_compass_run_in_several_files(tmp_path):
+    stored, paths = compass(), [tmp_path / name for name in ("quiet.BIN", "run.BIN", "run_1.BIN")]
+    half = len(stored) // 2 + 1
+    for path, part in zip(paths, (stored[:2], stored[:half], stored[half:]), strict=True):
+        path.write_bytes(part)
+    source = open_input(paths, sample_rate="500 MHz")
+    assert (records_of(source, 3), records_of(source, 1003)) == (RECORDS[::2], RECORDS[1::2])
+    assert not source.warnings
+    with pytest.raises(InputError, match=r"run_1\.BIN.*together with the first file"):
+        open_input(paths[2], "compass", sample_rate=1)
+
+
+@pytest.mark.parametrize("lost_bytes", [0, 40])
+@pytest.mark.parametrize("reader", ["compass", "wavedump", "wavedump2", "binary", "ljh"])
+def test_zeros_after_a_crash_are_a_cut(tmp_path, reader, lost_bytes):
+    options = {"reader": reader} | {"compass": {"sample_rate": 1e9}, "wavedump": {"sample_rate": 1}}.get(
+        reader, {}
+    )
+    if reader == "binary":
+        options |= {"record_header": [{"type": "uint32", "role": "channel"}], "record_samples": 100}
+        options |= {"dtype": "uint16", "sample_rate": 1}
+        stored = pack_records(RECORDS, "<I", lambda *_: [1])
+    else:
+        stored = FILES.get(reader) or write_ljh(tmp_path / "a.ljh", RECORDS, 1000).read_bytes()
+    whole = opened(tmp_path, stored, records=True, **options)
+    expected = {number: whole_records(whole, number) for number in whole.channels}
+    for number in {"compass": [1003], "wavedump2": [0, 1]}.get(reader, expected) if lost_bytes else ():
+        expected[number].pop()
+    crashed = stored[: len(stored) - lost_bytes] + bytes(600_000)
+    with pytest.raises(InputError, match=r"it is cut.*zeros as after a crash.*`allow_cut: true`"):
+        opened(tmp_path, crashed, **options)
+    source = opened(tmp_path, crashed, allow_cut=True, records=True, **options)
+    assert {number: whole_records(source, number) for number in source.channels} == expected

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from chainrun.core import InputError
-from support.formats import open_input, records_of, samples_of, segments_of, whole_records, write_ljh
+from support.formats import open_input, samples_of, segments_of, whole_records, write_ljh
 
 RATE_HZ = 195_312.5
 STREAM = np.random.default_rng(4).integers(0, 2**16, 5000).astype(np.uint16)
@@ -137,3 +137,21 @@ def test_a_damaged_header_is_read_or_cleanly_refused(tmp_path_factory, version, 
         return
     assert "damaged.ljh" in message
     assert cause is None, "the parser met something that it did not foresee"
+
+
+def test_the_feedback_and_the_error_of_a_pixel_are_not_mixed(tmp_path):
+    def named(name, start):
+        return records_at(tmp_path / f"{name}_{start}.ljh", [start], lines=[f"Channel name: {name}"])
+
+    assert segments_of(open_input([named("chan1", 0), named("chan1", 100)]), 1) == [[0, 200]]
+    with pytest.raises(InputError, match=r"err1_100\.ljh.*`Channel name` 'err1'.*'chan1'.*separate inputs"):
+        open_input([named("chan1", 0), named("err1", 100)], records=True)
+
+
+def test_lines_of_a_description_are_no_keys(tmp_path):
+    text = "User description of this File:\nTimebase: 1\nChannel: 7\n#End of Header\n#End of Description"
+    source = open_input(records_at(tmp_path / "a.ljh", [0, 100], lines=[text]))
+    assert {number: info.rate_hz for number, info in source.channels.items()} == {1: pytest.approx(RATE_HZ)}
+    np.testing.assert_array_equal(samples_of(source, 1), STREAM[:200])
+    with pytest.raises(InputError, match="'Channel' as both '1' and '7'"):
+        open_input(records_at(tmp_path / "b.ljh", [0], lines=["Comment:\nChannel: 7"]))

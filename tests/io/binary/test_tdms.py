@@ -74,3 +74,36 @@ def test_files_that_labview_wrote(test_data, name, rate_hz):
     for info, channel in zip(source.channels.values(), group.channels(), strict=True):
         assert info.rate_hz == rate_hz
         np.testing.assert_array_equal(samples_of(source, info.number), channel[:])
+
+
+def test_the_index_of_a_scaling_sizes_nothing(tmp_path):
+    with pytest.raises(InputError, match="5001 scalings"):
+        open_input(write(tmp_path / "a.tdms", **{"NI_Scale[5000]_Scale_Type": "Linear"}))
+
+
+def restating(path, starts_s, periods_s=None):
+    """A segment of 2 s for each start time."""
+    with nptdms.TdmsWriter(path) as writer:
+        for start_s, period_s in zip(starts_s, periods_s or [0.02] * len(starts_s), strict=True):
+            began = np.datetime64("2024-01-01T00:00:00", "us") + np.timedelta64(round(1e6 * start_s), "us")
+            stated = {"wf_increment": period_s, "wf_samples": 100, "wf_start_time": began}
+            writer.write_segment([nptdms.ChannelObject("daq", "ai0", RAMP, stated)])
+    return path
+
+
+def test_segments_that_restate_their_start_are_placed_by_it(tmp_path):
+    paths = [restating(tmp_path / "a.tdms", [0, 2, 4, 6]), restating(tmp_path / "b.tdms", [8, 20, 22])]
+    source = open_input(paths)
+    assert (segments_of(source, 0), source.warnings) == ([[0, 500], [1000, 1200]], ())
+    records = open_input(paths, records=True)
+    assert records.record_bounds(0)[:, 0].tolist() == [0, 100, 200, 300, 400, 1000, 1100]
+    assert records.channels[0].has_clock
+
+
+def test_the_times_at_which_a_file_was_rewritten_place_nothing(tmp_path):
+    assert segments_of(open_input(restating(tmp_path / "a.tdms", [0, 0.001, 0.002])), 0) == [[0, 300]]
+
+
+def test_a_rate_that_changes_inside_a_file_is_refused(tmp_path):
+    with pytest.raises(InputError, match="changes its `wf_increment` at sample 100"):
+        open_input(restating(tmp_path / "a.tdms", [0, 2], [0.02, 0.01]))

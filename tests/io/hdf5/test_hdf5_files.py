@@ -201,3 +201,70 @@ def test_a_compression_plugin_is_used_or_named(tmp_path):
             [sys.executable, "-c", code.format(blocked)], cwd=tmp_path, capture_output=True, text=True
         )
         assert expected in said.stdout + said.stderr
+
+
+@pytest.mark.parametrize(
+    ("names", "channels"),
+    [
+        (["batch7"], [3]),
+        (["chunk7", "chunk8"], [3, 4]),
+        (["ch7"], [7]),
+        (["adcCh7"], [7]),
+        (["raw_channel_7", "raw_channel_8"], [7, 8]),
+    ],
+)
+def test_only_the_name_of_a_channel_stands_over_the_column(tmp_path, names, channels):
+    tables = {
+        f"{name}/raw": {"waveform/values": RECORDS, "channel": np.full(12, 3 + n)}
+        for n, name in enumerate(names)
+    }
+    assert (
+        list(open_input(write_lh5(tmp_path / "a.lh5", tables), dataset="*/raw/waveform").channels) == channels
+    )
+
+
+@pytest.mark.parametrize("empty", [1, 2])
+def test_a_table_with_no_rows_is_left_out(tmp_path, empty):
+    tables = {f"ch{n}/raw": {"waveform/values": RECORDS + n} for n in (1, 2, 3)}
+    columns = dict.fromkeys(["timestamp", "energy", "waveform/dt", "waveform/t0"], np.empty(0))
+    tables[f"ch{empty}/raw"] = {"waveform/values": RECORDS[:0], **columns}
+    source = open_input(write_lh5(tmp_path / "a.lh5", tables))
+    assert {n: records_of(source, n) for n in source.channels} == {
+        n: (RECORDS + n).tolist() for n in (3 - empty, 3)
+    }
+
+
+def dump(path, times_s):
+    """Six events of 1 s from pytesdaq."""
+    events = {f"adc1/event_{n + 1}": [each] for n, each in enumerate(RECORDS[:6])}
+    stated = {
+        name: {"event_time": 1_700_000_000 + time_s} for name, time_s in zip(events, times_s, strict=True)
+    }
+    return write(path, events, stated | {"adc1": {"sample_rate": 100, "adc_channel_indices": [0]}})
+
+
+@pytest.mark.parametrize("times_s", [ROWS[:6], [0, 2, 2, 3, 5, 5], [0, 1.03, 2.01, 3.2, 4, 5]])
+def test_a_missing_dump_of_pytesdaq_leaves_a_gap(tmp_path, times_s):
+    paths = [dump(tmp_path / f"{n}.hdf5", np.add(times_s, 6 * n)) for n in (0, 1, 3)]
+    source = open_input(paths, records=False)
+    assert (segments_of(source, 0), source.warnings) == ([[0, 1200], [1800, 2400]], ())
+    with pytest.raises(InputError, match="copy of the other"):
+        open_input([paths[0], dump(tmp_path / "copy.hdf5", times_s)], records=False)
+
+
+def test_event_times_that_stand_still_place_nothing(tmp_path):
+    paths = [dump(tmp_path / f"{n}.hdf5", [0] * 6) for n in (0, 1)]
+    assert segments_of(open_input(paths, records=False), 0) == [[0, 1200]]
+
+
+@pytest.mark.parametrize("name", ["w", "raw/waveform/values", "raw/waveform/dt"])
+@pytest.mark.parametrize(
+    ("shape", "chunks"), [((10**6, 100), (10, 100)), ((10**6, 100), None), ((10**7, 0), None)]
+)
+def test_a_dataset_that_claims_far_more_than_it_stores_is_refused(tmp_path, name, shape, chunks):
+    path = write_lh5(tmp_path / "a.lh5", {"raw": {"waveform/values": RECORDS}})
+    with h5py.File(path, "a") as file:
+        file.pop(name, None)
+        file.create_dataset(name, shape, "i2", chunks=chunks)
+    with pytest.raises(InputError, match=f"'{name}': it claims the shape"):
+        open_input(path, dataset=name.removesuffix("/dt"), records=True, sample_rate=62.5e6)

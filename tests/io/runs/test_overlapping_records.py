@@ -29,7 +29,7 @@ def test_records_that_overlap_or_start_together_keep_their_times_even_when_expor
         assert whole_records(each, 0) == RECORDS.tolist()
         assert each.channels[0].has_clock
         (warning,) = each.warnings
-        assert "overlap the one before (3 of them)" in warning
+        assert "overlap in time with the one before (3 of them)" in warning
 
 
 def test_records_that_only_touch_keep_their_times_with_no_warning(tmp_path):
