@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 from chainrun.core.config.inputs import Input, resolve_inputs
 from chainrun.core.config.registry import Registry
 from chainrun.core.config.yaml_tree import Origin, YamlNode, from_python
+from chainrun.core.model.source import masked_as_nan
 from chainrun.core.model.stream import Array
 
 PathLike = str | os.PathLike[str]
@@ -20,7 +21,7 @@ class Described(Protocol):
     def as_input(self) -> Mapping[str, Any]: ...
 
 
-GivenInput = PathLike | Sequence[PathLike] | Array | Mapping[str, Any] | Described
+GivenInput = PathLike | Sequence[PathLike] | Array | Sequence[Array] | Mapping[str, Any] | Described
 
 
 def input_options(value: object) -> dict[str, Any]:
@@ -29,7 +30,9 @@ def input_options(value: object) -> dict[str, Any]:
         value = value.as_input()
     if isinstance(value, Mapping):
         return dict(value)
-    return {"samples" if hasattr(value, "__array__") else "path": value}
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    is_array = hasattr(value, "__array__") or getattr(first, "ndim", 0) > 0
+    return {"samples" if is_array else "path": value}
 
 
 def input_node(value: object, origin: Origin) -> YamlNode:
@@ -40,6 +43,9 @@ def input_node(value: object, origin: Origin) -> YamlNode:
         if isinstance(samples, dict | list):
             samples = MappingProxyType(samples) if isinstance(samples, dict) else tuple(samples)
         options = {"reader": "array", **options, "samples": YamlNode(samples, origin)}
+    if isinstance(heater := options.get("heater"), Mapping):
+        # As an option, a lone masked number would become 0.
+        options["heater"] = {key: masked_as_nan(column) for key, column in heater.items()}
     return from_python(options, origin)
 
 

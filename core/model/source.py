@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,16 @@ from chainrun.core.model.table import Table
 RATE_TOLERANCE = 1e-5
 # Every sample number, with room to add to it in int64.
 ALL_SAMPLES = (-(2**62), 2**62)
+
+
+def masked_as_nan(values: Any) -> Any:
+    """Put NaN for masked values, also inside lists and tuples, whose masks `numpy.asarray` would drop."""
+    if isinstance(values, list | tuple):
+        is_nested = any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, values)))
+        return [masked_as_nan(each) for each in values] if is_nested else values
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iuf" and np.ma.is_masked(values):
+        return np.where(values.mask, np.nan, values.data.astype(np.float64))
+    return values
 
 
 @dataclass(frozen=True, eq=False)

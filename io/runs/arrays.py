@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from chainrun.core import Array, InputError, Source, Table
+from chainrun.core.model.source import masked_as_nan
 from chainrun.io.runs.content import FileContent, Track
 from chainrun.io.runs.heater import flags_by_channel
 from chainrun.io.runs.reader import SampleReader
@@ -72,9 +73,7 @@ class ArrayReader(SampleReader):
 
 def _numbers(name: str, values: Any) -> Array:
     try:
-        # A masked sample is one that was not measured.
-        masked = np.ma.is_masked(values)
-        array: Array = np.asarray(values.astype(np.float64).filled(np.nan) if masked else values)
+        array: Array = np.asarray(masked_as_nan(values))
     except ValueError:
         raise InputError(f"{name}: its rows differ in length. Pass a dict of channel to array.") from None
     if array.dtype.kind not in "iuf":

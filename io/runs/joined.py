@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
+from chainrun.core.model.source import masked_as_nan
 from chainrun.io.runs.files import naming_the_file
 from chainrun.io.runs.numbering import Placed
 
@@ -29,7 +30,7 @@ class JoinedChannel:
         self.holds_records = any(part.records for part in parts)
         self.has_clock = all(part.has_clock for part in parts)
         self._files = [part.file for part in parts]
-        self._stores = [part.track.samples for part in parts]
+        self._stores = [masked_as_nan(part.track.samples) for part in parts]
         types = {self._stored(index, 0, 0).dtype.newbyteorder("=") for index in range(len(parts))}
         self._dtype = np.result_type(*types) if types else np.dtype(float)
         repairs["widened"] += len(types) > 1
