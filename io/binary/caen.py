@@ -13,10 +13,10 @@ from chainrun.core import Array, InputError, Source
 from chainrun.io.binary.coding import Coding
 from chainrun.io.binary.headers import RecordLayout, RecordReader, Records, find_records
 from chainrun.io.binary.plausibility import doubt, excerpts
-from chainrun.io.runs.addresses import with_board
 from chainrun.io.runs.content import FileContent
 from chainrun.io.runs.files import DataFile
 from chainrun.io.runs.formats import CAEN_MOST_CHANNELS
+from chainrun.io.runs.records import with_board
 
 # The fields that the lowest bits of a CoMPASS file's first word switch on, in their order.
 _COMPASS_ENERGIES = (("energy", "<u2"), ("calibrated_energy", "<f8"), ("short_energy", "<u2"))

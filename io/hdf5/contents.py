@@ -14,7 +14,6 @@ from chainrun.core.model.options import TIME
 from chainrun.core.model.source import RATE_TOLERANCE
 from chainrun.io.hdf5.datasets import DatasetRounds, DatasetSamples, check_stored
 from chainrun.io.hdf5.finding import CHANNEL_NUMBER, EVENT_NUMBER, Holder, text_of
-from chainrun.io.runs.addresses import board_columns
 from chainrun.io.runs.axes import TIME_NAME, Axes, Axis, array_content, choose_axes, guess_notes
 from chainrun.io.runs.clocks import keep_pace
 from chainrun.io.runs.content import FileContent, Samples, Track
@@ -22,7 +21,7 @@ from chainrun.io.runs.files import DataFile, listed
 from chainrun.io.runs.heater import CHANNEL_NAME
 from chainrun.io.runs.pages import Interleaved
 from chainrun.io.runs.reader import FileReader
-from chainrun.io.runs.records import InPages, record_content
+from chainrun.io.runs.records import InPages, board_columns, record_content
 
 _USUAL_NAMES = {
     "channel_column": re.compile(f"{CHANNEL_NAME.pattern}|channels", re.IGNORECASE),

@@ -12,12 +12,11 @@ from chainrun.io.root.branch_pages import BranchPages, SortedPages, lacks_checks
 from chainrun.io.root.file import SIMULATED_MARKER, RootFile
 from chainrun.io.root.layout import Layout, find_layout
 from chainrun.io.root.options import RootOptions
-from chainrun.io.runs.addresses import addressed, board_columns
 from chainrun.io.runs.content import Address, FileContent, Track
 from chainrun.io.runs.files import listed
 from chainrun.io.runs.heater import flags_by_channel, rows_by_channel, whole_numbers
 from chainrun.io.runs.pages import PagedSamples, Pages
-from chainrun.io.runs.records import rounding_of
+from chainrun.io.runs.records import addressed, board_columns, rounding_of
 
 _Stated = Mapping[int, Mapping[str, float]]
 

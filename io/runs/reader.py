@@ -7,19 +7,18 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 from pydantic import Field, PositiveFloat
 
 from chainrun.core import ChannelInfo, Hertz, InputError, Reader, Source, Table
 from chainrun.core.config.registry import installed
 from chainrun.core.model.source import RATE_TOLERANCE
-from chainrun.io.runs.addresses import numbered_by_address
 from chainrun.io.runs.content import FileContent, Remarks, Track
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.formats import format_of
-from chainrun.io.runs.heater import HeaterColumn, flags_by_channel
+from chainrun.io.runs.heater import HeaterClock, HeaterColumn, flags_by_channel, own_flags, place_flags
 from chainrun.io.runs.joined import REPAIRS, JoinedChannel, JoinedSource
 from chainrun.io.runs.numbering import Files, Join, Placed, number_blocks
+from chainrun.io.runs.records import numbered_by_address
 
 SCALE_OPTIONS = ("adc_per_kev", "adc_min", "adc_max", "mass_kg")
 # A run of a thousand files can have a note for each.
@@ -55,6 +54,8 @@ class SampleReader(Reader):
     """The tree of heater flags, if it is not called `heater`."""
     heater_columns: dict[HeaterColumn, str] = Field(default_factory=dict)
     """What the heater table calls those columns, such as `{sample: flag}`."""
+    heater_clock: HeaterClock = "auto"
+    """Whether the flags' `time_s` counts from the run's `start`, or is on the clock of the `data`'s times."""
 
     def _join(self, files: Files) -> Source:
         notes = [note for _, content in files for note in content.notes]
@@ -81,9 +82,8 @@ class SampleReader(Reader):
             number: self._describe(number, rate_hz, streams[number], tracks[number])
             for number, rate_hz in rates_hz.items()
         }
-        flags = self._heater_flags(channels, placed, notes)
-        if outside := sum(_count_outside(rows, channels[number]) for number, rows in flags.items()):
-            notes.append(f"{outside} heater flags lie where no samples were recorded.")
+        name, flags = self._heater_flags(run, channels, placed, notes)
+        flags = place_flags(name, flags, channels, placed, self.heater_clock, Remarks(notes, warnings))
         source = JoinedSource(channels, streams, flags)
         source.simulated = all_simulated({name: content.simulated for name, content in files})
         source.numbered = self.channel is not None or files[0][1].numbered
@@ -146,11 +146,15 @@ class SampleReader(Reader):
         return name, flags_by_channel(name, columns, self.heater_columns, rates_hz)
 
     def _heater_flags(
-        self, channels: Mapping[int, ChannelInfo], placed: Mapping[int, Sequence[Placed]], notes: list[str]
-    ) -> dict[int, Table]:
+        self,
+        run: str,
+        channels: Mapping[int, ChannelInfo],
+        placed: Mapping[int, Sequence[Placed]],
+        notes: list[str],
+    ) -> tuple[str, dict[int, Table]]:
         given = self._given_flags({number: info.rate_hz for number, info in channels.items()})
         if given is None:
-            return {number: _own_flags(parts) for number, parts in placed.items()}
+            return run, {number: own_flags(parts) for number, parts in placed.items()}
         name, flags = given
         if strangers := sorted(flags.keys() - channels.keys()):
             fault = f"{name}: it has flags for channel {listed(strangers)}, which the input does not have"
@@ -159,7 +163,7 @@ class SampleReader(Reader):
                     f"{fault}. The input has {listed(channels)}; `channel` renumbers a lone one."
                 )
             notes.append(f"{fault}.")
-        return {number: flags[number] for number in flags if number in channels}
+        return name, {number: flags[number] for number in flags if number in channels}
 
 
 class FileReader(SampleReader):
@@ -234,16 +238,3 @@ def _check_one_signal(number: int, tracks: _Tracks) -> None:
             f"{other_file}: it has {other}, but {one_file} has {one}, and both are channel {number}. "
             "They are different signals, so give them as separate inputs."
         )
-
-
-def _count_outside(flags: Table, info: ChannelInfo) -> int:
-    edges_passed = np.searchsorted(info.segments.ravel(), flags["sample"] if len(flags) else [], side="right")
-    return int(np.count_nonzero(edges_passed % 2 == 0))
-
-
-def _own_flags(parts: Sequence[Placed]) -> Table:
-    return Table.concat(
-        flags.with_columns(sample=flags["sample"].astype(np.int64) + part.shift)
-        for part in parts
-        if (flags := part.track.heater) is not None
-    )

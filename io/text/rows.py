@@ -10,13 +10,12 @@ import numpy as np
 
 from chainrun.core import Array, InputError
 from chainrun.core.model.errors import did_you_mean
-from chainrun.io.runs.addresses import board_columns, with_board
 from chainrun.io.runs.axes import TIME_NAME
 from chainrun.io.runs.content import FileContent
 from chainrun.io.runs.files import DataFile, listed
 from chainrun.io.runs.heater import CHANNEL_NAME
 from chainrun.io.runs.pages import PagedSamples
-from chainrun.io.runs.records import record_content
+from chainrun.io.runs.records import board_columns, record_content, with_board
 from chainrun.io.text.dialect import find_dialect, is_blank
 from chainrun.io.text.lines import TextPages
 from chainrun.io.text.options import TextOptions
