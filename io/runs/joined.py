@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from chainrun.core import Array, ChannelInfo, InputError, Source, Table
+from chainrun.core.model.source import masked_as_nan
 from chainrun.io.runs.files import naming_the_file
 from chainrun.io.runs.numbering import Placed
 
@@ -16,8 +17,8 @@ _NO_FLAGS = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0))
 REPAIRS = {
     "sorted": "Blocks that were out of order were sorted ({} of them).",
     "repeated": "Where blocks repeat samples of the block before ({} of them), each sample was taken once.",
-    "trimmed": "Some records overlap the one before ({} of them), so a pulse may be in two. A chain for "
-    "records reads each whole. In the stream, the later one loses its start.",
+    "trimmed": "Some records overlap in time with the one before ({} of them), so a pulse may be in two. "
+    "A chain for records reads each whole. In the stream, the later one loses its start.",
     "widened": "Channels whose sample type differs between files ({} of them) are read in the wider type.",
 }
 
@@ -29,7 +30,7 @@ class JoinedChannel:
         self.holds_records = any(part.records for part in parts)
         self.has_clock = all(part.has_clock for part in parts)
         self._files = [part.file for part in parts]
-        self._stores = [part.track.samples for part in parts]
+        self._stores = [masked_as_nan(part.track.samples) for part in parts]
         types = {self._stored(index, 0, 0).dtype.newbyteorder("=") for index in range(len(parts))}
         self._dtype = np.result_type(*types) if types else np.dtype(float)
         repairs["widened"] += len(types) > 1
