@@ -11,10 +11,11 @@ from typing import BinaryIO
 
 from chainrun.core.config.chain_file import ChainFile, Settings, load_chain, registry_of
 from chainrun.core.config.registry import installed
+from chainrun.core.config.remote import without_secrets
 from chainrun.core.config.yaml_tree import Origin, YamlNode, from_flag
 from chainrun.core.execution.workers import WorkerError, one_blas_thread
 from chainrun.core.library.reuse import prepare_reusing
-from chainrun.core.model.errors import ChainError, InputError, OutputError, did_you_mean
+from chainrun.core.model.errors import ChainError, ChainrunError, InputError, OutputError, did_you_mean
 from chainrun.core.model.options import Length
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
@@ -34,7 +35,16 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 def dispatch(arguments: Namespace) -> int:
-    """Returns the exit status."""
+    """Do what the flags ask for, and return the exit status."""
+    try:
+        return _dispatch(arguments)
+    except ChainrunError as error:
+        # A URL may have been typed where only a local file will do, as after --reuse.
+        error.args = (without_secrets(str(error)),)
+        raise
+
+
+def _dispatch(arguments: Namespace) -> int:
     settings = [(key, from_flag(value, Origin(f"--set {key}", Path.cwd()))) for key, value in arguments.set]
     if arguments.list or arguments.describe or arguments.inspect:
         from chainrun.core.cli.inspection import inspect_file
@@ -42,7 +52,7 @@ def dispatch(arguments: Namespace) -> int:
 
         registry = registry_of(arguments.chain) if arguments.chain else installed()
         if arguments.inspect:
-            say(inspect_file(arguments.inspect, settings, registry))
+            say(without_secrets(inspect_file(arguments.inspect, settings, registry)))
         else:
             say(listing(registry) if arguments.list else describe(arguments.describe, registry))
         return 0

@@ -3,6 +3,8 @@
 import glob
 import os
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -12,6 +14,8 @@ from chainrun.core.config.yaml_tree import YamlNode
 from chainrun.core.model.errors import InputError
 
 _WITH_TREE = re.compile(r"(.+\.root):([^:]+)", re.IGNORECASE)
+# The tree stands before the query, or else at the end of a query that names the file.
+_URL_WITH_TREE = re.compile(r"([^?]+\.root|.+\.root):([^:?&=]+)(?:\?.*)?", re.IGNORECASE)
 
 
 def natural_order(text: str) -> list[str | int]:
@@ -24,18 +28,26 @@ def find_files(node: YamlNode) -> tuple[tuple[Path, ...], YamlNode | None]:
     tree = None
     for item in node.items():
         text = item.text("a path, a pattern or a list of paths")
-        if (parts := _WITH_TREE.fullmatch(text)) and not os.path.lexists(locate(text, item.origin)):
+        parts = (_URL_WITH_TREE if URL.match(text) else _WITH_TREE).fullmatch(text)
+        if parts and not os.path.lexists(locate(text, item.origin)):
             if tree is not None and tree.typed != parts[2]:
                 item.fail(
                     f"the files of an input share one tree, but these name '{tree.typed}' and '{parts[2]}'."
                 )
-            text, tree = parts[1], YamlNode(parts[2], item.origin, parts[2])
-        files = [(text, cast(Path, RemoteFile.at(text)))] if URL.match(text) else _local_files(text, item)
+            text, tree = parts[1] + text[parts.end(2) :], YamlNode(parts[2], item.origin, parts[2])
+        files = [(text, _remote_file(text, found.values()))] if URL.match(text) else _local_files(text, item)
         for identity, path in files:
             if identity in found:
                 item.fail(f"{path} is the same file as {found[identity]}; its samples would count twice.")
             found[identity] = path
     return tuple(found.values()), tree
+
+
+def _remote_file(url: str, earlier: Iterable[Path]) -> Path:
+    """Open a URL. Those that differ only in their query, which is never shown, are named URL, URL#2, ..."""
+    file = RemoteFile.at(url)
+    namesakes = sum(str(other).partition("#")[0] == file.shown for other in earlier)
+    return cast(Path, replace(file, shown=f"{file}#{namesakes + 1}") if namesakes else file)
 
 
 def _local_files(text: str, item: YamlNode) -> list[tuple[object, Path]]:

@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
+import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from email.utils import parsedate_to_datetime
+from functools import partial
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from time import monotonic, sleep, time
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import quote
 
 from chainrun.core.model.errors import InputError
 
+Answer = TypeVar("Answer")
+
 URL = re.compile(r"([a-z][a-z0-9+]+)://", re.IGNORECASE)
+# A URL that was taken for a path has lost one slash. A password may hold a slash, unlike a port.
+_PASSWORD = re.compile(r"(\w\w://?)(?:[^\s/?]*|[^\s/:\[]*:(?!\d*/)[^\s@]*)@")
+_QUERY = re.compile(r"""(\w\w:/[^\s?]*)\?\S*?(?=["'.,:;)]*(?:\s|$))""")
 # For each scheme, the modules that fsspec needs, and the extra that brings them.
 _NEEDS = dict.fromkeys(["http", "https"], (("aiohttp", "requests"), "http"))
 _NEEDS["root"] = (("fsspec_xrootd", "XRootD"), "xrootd")
-# A server may close an idle connection at any time. More failures in a row are no accident.
-_ATTEMPTS = 3
-# Left to itself, XRootD waits for a dead server for many minutes.
-_XROOTD_TIMEOUT_S = 60
+
+# A request fails once the server has sent nothing for this long. A slow transfer may take any time.
+_SILENCE_S = 20
+_PAUSES_S = (1.0, 3.0, 9.0)
+# No further try is made after this long, and no longer `Retry-After` is waited for.
+_PATIENCE_S = 60
+# A server may close an idle connection at any time, so a short delay is not worth a warning.
+_NOTICEABLE_S = 3
+# Fewer than aiohttp's 100 connections, so that no request waits behind a stalled one.
+_PIECES_AT_ONCE = 64
 
 
 class ConnectionLostError(InputError):
@@ -35,41 +51,43 @@ class RemoteFile:
     """It stands where a `Path` would, for the readers that have `reads_urls`."""
 
     url: str = field(repr=False)
+    shown: str
+    """The URL without its secrets. Only this may reach a message or an output."""
     status: _Status
 
     @classmethod
     def at(cls, url: str) -> RemoteFile:
-        scheme = url.partition(":")[0]
+        scheme, shown = url.partition(":")[0], _PASSWORD.sub(r"\1", url, count=1).partition("?")[0]
         if scheme not in _NEEDS:
             raise InputError(
-                f"{_shown(url)}: a URL must start with https://, http:// or root://. Copy the file here."
+                f"{shown}: a URL must start with https://, http:// or root://. Copy the file here."
             )
         modules, extra = _NEEDS[scheme]
         if missing := [name for name in modules if not find_spec(name)]:
             raise InputError(
-                f"{_shown(url)}: reading {scheme}:// needs the package {missing[0]}. "
+                f"{shown}: reading {scheme}:// needs the package {missing[0]}. "
                 f"Install the extra `chainrun[{extra}]`."
             )
         try:
             system, path = _file_system(url)
-            info = system.info(path)
+            info = _with_retries(partial(system.info, path), shown)
             written = info.get("Last-Modified")
             modified_s = parsedate_to_datetime(written).timestamp() if written else info.get("mtime", 0)
         except Exception as error:
-            cause = _cause(error.__cause__ or error)
+            # A traceback would print the library's error, which quotes the whole URL.
             raise InputError(
-                f"{_shown(url)}: it cannot be opened ({cause}). Check the address, and your access to it."
-            ) from error
+                f"{shown}: it cannot be opened ({_cause(error)}). Check the address, and your access to it."
+            ) from None
         if not info["size"] or info["type"] != "file":
-            raise InputError(f"{_shown(url)}: it is empty or no file, or the server does not tell its size.")
-        return cls(url, _Status(info["size"], int(modified_s) * 10**9))
+            raise InputError(f"{shown}: it is empty or no file, or the server does not tell its size.")
+        return cls(url, shown, _Status(info["size"], int(modified_s) * 10**9))
 
     def __str__(self) -> str:
-        return _shown(self.url)
+        return self.shown
 
     @property
     def name(self) -> str:
-        return str(self).rpartition("/")[2]
+        return self.shown.rpartition("/")[2]
 
     def stat(self) -> _Status:
         return self.status
@@ -78,18 +96,18 @@ class RemoteFile:
         return self
 
     def read_many(self, pieces: Sequence[tuple[int, int]]) -> list[bytes]:
-        """The bytes of each (offset, count)."""
-        for _ in range(_ATTEMPTS):
-            try:
-                found = self._fetch(pieces)
-                break
-            except Exception as error:
-                failure = error
-        else:
+        """Return the bytes of each (offset, count)."""
+        found: list[bytes] = []
+        try:
+            for first in range(0, len(pieces), _PIECES_AT_ONCE):
+                found += _with_retries(
+                    partial(self._fetch, pieces[first : first + _PIECES_AT_ONCE]), self.shown
+                )
+        except Exception as error:
             raise ConnectionLostError(
-                f"{self}: the connection failed ({_cause(failure)}). "
+                f"{self}: the connection failed ({_cause(error)}). "
                 "Once the server answers, run again with --resume."
-            ) from failure
+            ) from None
         if [len(each) for each in found] != [count for _, count in pieces]:
             raise InputError(
                 f"{self}: the server does not send the parts of the file that are asked for, or the file has "
@@ -105,19 +123,70 @@ class RemoteFile:
         return [bytes(next(answers)) if count else b"" for _, count in pieces]
 
 
+def without_secrets(text: str) -> str:
+    """Remove the password and the query, which may hold a token, from every URL in a text."""
+    return _QUERY.sub(r"\1", _PASSWORD.sub(r"\1", text))
+
+
 def _file_system(url: str) -> Any:
-    """fsspec keeps one for each process."""
+    """Return fsspec's file system, of which each process keeps one, and the path in it."""
     import fsspec
 
-    return fsspec.core.url_to_fs(url, **({"timeout": _XROOTD_TIMEOUT_S} if url.startswith("root") else {}))
+    if url.startswith("root"):
+        return fsspec.core.url_to_fs(url, timeout=_PATIENCE_S)
+    from aiohttp import ClientTimeout
+
+    # A signature covers the URL as it was written, so no escape in it, or in a redirect, may be decoded.
+    timeout = ClientTimeout(sock_connect=_SILENCE_S, sock_read=_SILENCE_S)
+    session = {"timeout": timeout, "requote_redirect_url": False}
+    escaped = quote(re.sub("%(?![0-9a-fA-F]{2})", "%25", url), safe="%/:?#[]@!$&'()*+,;=")
+    return fsspec.filesystem("http", encoded=True, client_kwargs=session), escaped
 
 
-def _shown(url: str) -> str:
-    """Without a password or a query: that may hold a token, and outputs are passed on."""
-    return re.sub(r"(?<=://)[^/]*@", "", url.partition("?")[0], count=1)
+def _with_retries(request: Callable[[], Answer], shown: str) -> Answer:
+    """Repeat a request, after growing pauses, while it fails in a way that may pass."""
+    began = monotonic()
+    for usual_s in _PAUSES_S:
+        try:
+            return request()
+        except Exception as error:
+            waited_s, pause_s = monotonic() - began, max(usual_s, _pause_asked_s(error))
+            if not _may_pass(error) or max(waited_s, pause_s) > _PATIENCE_S:
+                raise
+            if waited_s + pause_s > _NOTICEABLE_S:
+                logging.getLogger("chainrun").warning(
+                    "warning: %s: %s. Trying again in %.0f s.", shown, _cause(error), pause_s
+                )
+        sleep(pause_s)
+    return request()
+
+
+def _unwrapped(error: BaseException) -> BaseException:
+    """Return the true error. fsspec reports any failure to open a URL as a missing file."""
+    return (error.__cause__ or error) if isinstance(error, FileNotFoundError) else error
+
+
+def _may_pass(error: BaseException) -> bool:
+    error = _unwrapped(error)
+    if status := getattr(error, "status", None):
+        return bool(status >= 500 or status in (408, 429))
+    return not isinstance(error, FileNotFoundError | PermissionError | ValueError)
+
+
+def _pause_asked_s(error: BaseException) -> float:
+    """Return the server's `Retry-After`, which is a number of seconds or a date, or else 0."""
+    asked = (getattr(_unwrapped(error), "headers", None) or {}).get("Retry-After", "")
+    with suppress(ValueError):
+        return float(asked) if asked.isdigit() else parsedate_to_datetime(asked).timestamp() - time()
+    return 0
 
 
 def _cause(error: BaseException) -> str:
+    error = _unwrapped(error)
     if status := getattr(error, "status", None):
-        return f"the server answers {status}"
-    return re.sub(r"\w+://\S+", "it", str(error).strip().partition("\n")[0])[:200] or type(error).__name__
+        pause_s = _pause_asked_s(error)
+        return f"the server answers {status}" + f", and asks for a pause of {pause_s:.0f} s" * (pause_s > 0)
+    if isinstance(error, TimeoutError):
+        return "the server has stopped answering"
+    text = re.sub(r"\w+://\S+", "it", str(error).strip().partition("\n")[0]).partition("?")[0]
+    return type(error).__name__ if text in ("", "it") else text[:200]

@@ -15,6 +15,7 @@ from ruamel.yaml import YAML, events
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.reader import ReaderError
 
+from chainrun.core.config.remote import without_secrets
 from chainrun.core.model.errors import ChainError, did_you_mean
 
 # Room for overrides of thousands of channels. A larger file is data given in a chain's place.
@@ -56,7 +57,7 @@ class YamlNode:
     """A scalar as it was typed: `010` and `20240105_1200` may be file names."""
 
     def fail(self, text: str) -> NoReturn:
-        raise ChainError(f"{self.origin.place}: {text}")
+        raise ChainError(without_secrets(f"{self.origin.place}: {text}"))
 
     def entries(self, what: str, allowed: Sequence[str] | None = None) -> dict[str, YamlNode]:
         """A copy of the dict. An empty value counts as an empty dict."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from chainrun.core.config.inputs import Input
 from chainrun.core.config.registry import Registry, installed
+from chainrun.core.config.remote import URL, RemoteFile
 from chainrun.core.config.validation import values_of
 from chainrun.core.config.yaml_tree import Origin
 from chainrun.core.library.arguments import checked_input, input_options
@@ -28,7 +29,7 @@ def found_again(
             registry = replace(installed(), readers=[*installed().readers, input.offer])
             moved = _pointed_to(name, options, pointed[name], record, registry)
             found[name] = replace(moved, channels=input.channels)
-        else:
+        elif not any(isinstance(path, RemoteFile) for path in input.paths):
             _paths(name, record, None)
     return found
 
@@ -61,7 +62,8 @@ def with_twins(record: Record, pointed: object) -> dict[str, object]:
         raise ChainError("`inputs` gives each input by its name, as in {'data': 'run.root'}.")
     for name in pointed.keys() - inputs.keys():
         raise ChainError(f"the run has no input '{name}'. {did_you_mean(str(name), inputs)}")
-    twins = {twin: pointed[name] for name in pointed for twin in inputs if inputs[twin] == inputs[name]}
+    read = {name: (options, record["inputs"][name]["files"]) for name, options in inputs.items()}
+    twins = {twin: pointed[name] for name in pointed for twin in inputs if read[twin] == read[name]}
     return twins | dict(pointed)
 
 
@@ -84,16 +86,18 @@ def _pointed_to(name: str, options: Record, given: object, record: Record, regis
 
 
 def _paths(name: str, record: Record, folder: Path | None) -> Sequence[str]:
-    """Where each file still is, untouched: in its place, or else in `folder`."""
+    """Find where each file still is, untouched: in its place, or else in `folder`."""
     paths = []
     for file in record["inputs"][name]["files"]:
         places = [Path(file["path"]), *([folder / Path(file["path"]).name] if folder else [])]
         places = [place for place in places if os.path.isfile(place)]
         untouched = [place for place in places if _is_untouched(place, file)]
-        if "://" in file["path"] or untouched:
+        if untouched or _is_served(file):
             paths.append(str(untouched[0]) if untouched else file["path"])
             continue
         fault = f"{places[0]} has changed since the run" if places else f"{file['path']} is no longer there"
+        if URL.match(file["path"]):
+            fault = f"{file['path']} does not give the run's file, and an output keeps no query or password"
         raise InputError(
             f"{fault}. Point to the input '{name}' with inputs={{'{name}': PATH}}, or after --view with "
             f"--input {name}=PATH" + (". PATH may also be that file." if places else ".")
@@ -101,10 +105,18 @@ def _paths(name: str, record: Record, folder: Path | None) -> Sequence[str]:
     return paths
 
 
+def _is_served(file: Mapping[str, Any]) -> bool:
+    """Tell whether the file's URL gives it. Without its query, a URL may give another file."""
+    try:
+        return bool(URL.match(file["path"])) and _has_content_of(RemoteFile.at(file["path"]), file)
+    except InputError:
+        return False
+
+
 def _is_untouched(path: Path, file: Mapping[str, Any]) -> bool:
     return path.stat().st_mtime_ns == file["modified_ns"] and _has_content_of(path, file)
 
 
-def _has_content_of(path: Path, file: Mapping[str, Any]) -> bool:
+def _has_content_of(path: Path | RemoteFile, file: Mapping[str, Any]) -> bool:
     """Outputs of chainrun 0.1 have no digest."""
     return path.stat().st_size == file["bytes"] and file.get("digest") in (None, digest_of(path))

@@ -6,6 +6,7 @@ from pathlib import Path
 from types import MappingProxyType
 
 from chainrun.core.config.chain_file import ChainFile
+from chainrun.core.config.inputs import Input
 from chainrun.core.config.registry import installed
 from chainrun.core.execution.tasks import Done
 from chainrun.core.model.errors import ChainError, InputError
@@ -14,6 +15,7 @@ from chainrun.core.model.source import Source
 from chainrun.core.planning.plan import Plan, Unopened, make_plan
 from chainrun.core.running import provenance
 from chainrun.core.running.learned import LEARNED_VERSION, Lineages
+from chainrun.core.running.raw_data import digest_of
 
 # Keeps a message about a whole array on one line.
 _NUMBERS_SHOWN = 8
@@ -50,8 +52,8 @@ def prepare(
     notes: list[str] = []
     warnings = [*installed().broken]
     for name, input in file.inputs.items():
-        alike = (other for other in sources if file.inputs[other].offer == input.offer)
-        if twin := next((other for other in alike if spelt[other] == spelt[name]), None):
+        alike = (other for other in sources if spelt[other] == spelt[name])
+        if twin := next((other for other in alike if _read_the_same(file.inputs[other], input)), None):
             sources[name] = sources[twin]
         else:
             sources[name] = input.open()
@@ -102,6 +104,14 @@ def installed_makers(product: str) -> list[type[Processor]]:
         for offer in installed().processors
         if any(product in stage.provides for stage in offer.cls.stages() if stage.kind is not Kind.PLOT)
     ]
+
+
+def _read_the_same(one: Input, other: Input) -> bool:
+    """Compare inputs that are spelt alike. The spelling lacks a URL's query, which may pick the file."""
+    return one.offer == other.offer and all(
+        ours == theirs or digest_of(ours) == digest_of(theirs)
+        for ours, theirs in zip(one.paths, other.paths, strict=True)
+    )
 
 
 def _subset(file: ChainFile, sources: Mapping[str, Source]) -> set[int] | None:

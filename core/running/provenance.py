@@ -16,6 +16,7 @@ from chainrun.core.config.chain import Chain, Step
 from chainrun.core.config.chain_file import ChainFile
 from chainrun.core.config.inputs import Input
 from chainrun.core.config.registry import installed
+from chainrun.core.config.remote import URL
 from chainrun.core.config.validation import paths_in, values_of
 from chainrun.core.model.options import Length
 from chainrun.core.model.outcome import FORMAT_VERSION, ChannelOutcome
@@ -62,7 +63,7 @@ def _hashed(array: Array) -> Record:
 
 
 def spelling(input: Input) -> Record:
-    """Inputs that are spelt alike are one input."""
+    """Return an input as a chain file would give it, but without the secrets of its URLs."""
     paths = {"path": [str(path.resolve()) for path in input.paths]} if input.paths else {}
     return {"reader": input.offer.name, **paths, **jsonable(input.reader)}
 
@@ -186,6 +187,13 @@ def identity(record: Record) -> Record:
         "the modification time of the output that is reused": record.get("reused", {}).get("modified_ns"),
         **{f"the size of {file['path']}": file["bytes"] for file in files},
         **{f"the modification time of {file['path']}": file["modified_ns"] for file in files},
+        # Only its content tells a remote file from one whose URL has another query.
+        **{
+            f"the digest of {file['path']} in '{name}'": file.get("digest")
+            for name, input in record["inputs"].items()
+            for file in input["files"]
+            if URL.match(file["path"])
+        },
     }
 
 
