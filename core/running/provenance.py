@@ -4,6 +4,7 @@ import hashlib
 import math
 import platform
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
 from chainrun.core.planning.graph import upstream
 from chainrun.core.planning.plan import Plan
-from chainrun.core.running.raw_data import digest_of, raw_data_of
+from chainrun.core.running.raw_data import digest_of, files_behind, sample_digests
 
 _LIBRARIES = ("awkward", "numpy", "scipy", "uproot")
 # These two keep the message to a few lines.
@@ -76,18 +77,23 @@ def option_files(file: ChainFile) -> list[Path]:
 
 
 def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> dict[str, Any]:
-    """Under the key "chain" stands a chain file that repeats the run."""
+    """Describe a run without reading a sample. `with_outcomes` completes the record.
+
+    Under the key "chain" stands a chain file that repeats the run.
+    """
     chain, sources = plan.chain, plan.sources
     packages = {offer.package for offer in file.offers.values()}
     packages |= {input.offer.package for input in file.inputs.values()}
     subsets = {name: {"channels": list(i.channels)} for name, i in file.inputs.items() if i.channels}
+    earlier = {name: _outputs_in(input, sources[name]) for name, input in file.inputs.items()}
     return {
         "format_version": FORMAT_VERSION,
         "simulated": any(source.simulated for source in sources.values()),
         "chain_file": str(file.path or ""),
         "chain": describe_chain(file, chain)
         | {"inputs": {name: spelt[name] | subsets.get(name, {}) for name in file.inputs}},
-        "inputs": {name: _input(input, sources[name]) for name, input in file.inputs.items()},
+        "inputs": {name: _input(input, sources[name], earlier[name]) for name, input in file.inputs.items()},
+        "sample_digests": partial(_digests_behind, sources[plan.main], earlier[plan.main], spelt[plan.main]),
         "stream_steps": _stream_steps(plan),
         "option_files": [describe_file(path) for path in option_files(file)],
         "versions": {
@@ -125,7 +131,10 @@ def with_outcomes(record: Record, notes: Sequence[str], outcomes: Sequence[Chann
         }
         for outcome in outcomes
     }
-    return {**record, "notes": list(notes), "channels": channels}
+    digests = {
+        str(each.number): record["sample_digests"](each.number) for each in outcomes if not each.status
+    }
+    return {**record, "sample_digests": digests, "notes": list(notes), "channels": channels}
 
 
 def _stream_steps(plan: Plan) -> list[str]:
@@ -134,11 +143,28 @@ def _stream_steps(plan: Plan) -> list[str]:
     return sorted({p.node.step.name for p in behind if p.node and p.name == "stream"})
 
 
-def _input(input: Input, source: Source) -> Record:
+def _outputs_in(input: Input, source: Source) -> list[Record]:
+    """Return the raw data of each earlier output among an input's files. Opening refuses a merged one."""
+    hook = installed().hook
+    paths = [path for path in input.paths if not source.has_stream and hook.chainrun_provenance(path=path)]
+    # The rest of each record is dropped, since a campaign has thousands of them.
+    records = (hook.chainrun_open_output(path=path).provenance for path in paths)
+    return [{"files": files_behind(each), "digests": each.get("sample_digests", {})} for each in records]
+
+
+def _digests_behind(source: Source, earlier: Sequence[Record], options: Record, channel: int) -> list[str]:
+    """Return the digest of a channel's samples, or those that the earlier outputs have for it."""
+    if source.has_stream:
+        return sample_digests(source, channel)
+    if options.get("channel") is not None:  # A lone channel was given a new number.
+        return [digest for each in earlier for own in each["digests"].values() for digest in own]
+    return [digest for each in earlier for digest in each["digests"].get(str(channel), ())]
+
+
+def _input(input: Input, source: Source, earlier: Sequence[Record]) -> Record:
     files = [{**describe_file(path), "digest": digest_of(path)} for path in input.paths]
     record = {"reader": input.offer.qualified, "simulated": source.simulated, "files": files}
-    earlier = (installed().hook.chainrun_provenance(path=p) for p in input.paths if not source.has_stream)
-    raw_data = [file for each in earlier if each for file in raw_data_of(each)]
+    raw_data = [file for each in earlier for file in each["files"]]
     return record | ({"raw_data": raw_data} if raw_data else {})
 
 

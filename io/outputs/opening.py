@@ -9,13 +9,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import awkward as ak
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from chainrun.core import Array, ChainrunError, InputError, Span, Table
+from chainrun.core.config.remote import RemoteFile
 from chainrun.core.library.arguments import GivenInput, PathLike
 from chainrun.core.library.earlier_run import EarlierRun, Streams, partners_of
 from chainrun.core.library.notebook_table import notebook_table
@@ -45,18 +46,36 @@ class Efficiency:
     total: Hist[Any]
 
 
+def check_not_merged(root: RootFile, provenance: Mapping[str, Any]) -> None:
+    """Refuse an output that has channels of which its provenance knows nothing."""
+    is_listed = "channels" in provenance and "summary" in root.trees and "channel" in root.branches("summary")
+    channels = root.column("summary", "channel").tolist() if is_listed else []
+    if others := [number for number in channels if str(number) not in provenance["channels"]]:
+        raise InputError(
+            f"{root.path}: it is several outputs merged, as by `hadd`, and does not say what channel "
+            f"{listed(others)} was made from. Give the outputs themselves."
+        )
+
+
 class Output:
     """A file that chainrun wrote. Each part is read when it is asked for, and nothing needs closing."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = cast(Path, path) if isinstance(path, RemoteFile) else Path(path)
         with naming_the_file(self.path):
             self._root = RootFile(DataFile.at(self.path))
             provenance = self._root.provenance()
             if provenance is None:
                 raise InputError(f"{path}: it is not an output of chainrun: it has no provenance.")
             self._root.check_output(provenance)
-        self.provenance = provenance
+        self._stated = provenance
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """What the run was made from. A merged file is refused, since it states that for only one part."""
+        with naming_the_file(self.path):
+            check_not_merged(self._root, self._stated)
+        return self._stated
 
     def __repr__(self) -> str:
         return f"Output({str(self.path)!r}: {', '.join(self.trees)})"
@@ -72,11 +91,11 @@ class Output:
         ]
         remarks = [
             f"channel {number}: {text}"
-            for number, channel in self.provenance.get("channels", {}).items()
+            for number, channel in self._stated.get("channels", {}).items()
             for text in filter(None, [channel["reason"], *channel["warnings"]])
         ]
-        title = str(self.path) + " (simulated data)" * bool(self.provenance.get("simulated"))
-        return notebook_table(title, names, rows, [*remarks, *self.provenance.get("notes", [])])
+        title = str(self.path) + " (simulated data)" * bool(self._stated.get("simulated"))
+        return notebook_table(title, names, rows, [*remarks, *self._stated.get("notes", [])])
 
     @property
     def trees(self) -> list[str]:

@@ -69,6 +69,7 @@ class SpectraReader(Reader):
     reads_urls: ClassVar[bool] = True
 
     def open(self, paths: Sequence[Path]) -> Source:
+        from chainrun.io.outputs.opening import check_not_merged
         from chainrun.io.root.file import RootFile
 
         files, raw_data, simulated, warnings = [DataFile.at(path) for path in paths], [], {}, []
@@ -87,6 +88,7 @@ class SpectraReader(Reader):
                         "chain with RateSpectrum."
                     )
                 root.check_output(provenance)
+                check_not_merged(root, provenance)
                 rows = Table({n: root.column(_TREE, n) for n in ("channel", "low_kev", "high_kev", "per_kg")})
                 summary = Table(
                     {n: root.column("summary", n) for n in ("channel", "status", "recorded_time_s")}
