@@ -110,6 +110,14 @@ def test_runs_that_share_a_dead_channel_or_their_first_buffer_are_different(anal
     assert [info.metadata["recorded_time_s"] for info in channels.values()] == [180_000] * 2
 
 
+@pytest.mark.parametrize("length", [600, 10_000, 90_000])
+def test_a_sine_has_a_digest_only_with_noise_on_it(length):
+    for step in np.geomspace(1e-3, 3, 30):
+        sine = np.round(100 * np.sin(step * np.arange(length)))
+        source = ArrayReader(samples=np.array([sine, sine + 30.0 * NOISE[0, :length]]), sample_rate=1).open()
+        assert [len(sample_digests(source, channel)) for channel in (0, 1)] == [0, 1]
+
+
 def test_a_long_run_is_known_from_a_few_short_reads(monkeypatch):
     source, counts = Simulator(duration="3000 d").open(), []
     read = source.read
@@ -117,13 +125,13 @@ def test_a_long_run_is_known_from_a_few_short_reads(monkeypatch):
         source, "read", lambda n, start, stop: counts.append(stop - start) or read(n, start, stop)
     )
     assert sample_digests(source, 1) != sample_digests(source, 2)
-    assert sum(counts) == 2 * 53_504
+    assert sum(counts) == 2 * 53_760
 
 
 def test_the_digest_is_that_which_outputs_hold():
     samples = np.arange(10_000) ** 3 % 10_007
     assert sample_digests(ArrayReader(samples=samples, sample_rate=1).open(), 0) == [
-        "4240f15ee23f50ab4ae15f96"
+        "60531167aa2050ab4ae15f96"
     ]
 
 
