@@ -5,6 +5,7 @@ import os
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -15,7 +16,14 @@ from chainrun.core.config.remote import without_secrets
 from chainrun.core.config.yaml_tree import Origin, YamlNode, from_flag
 from chainrun.core.execution.workers import WorkerError, one_blas_thread
 from chainrun.core.library.reuse import prepare_reusing
-from chainrun.core.model.errors import ChainError, ChainrunError, InputError, OutputError, did_you_mean
+from chainrun.core.model.errors import (
+    ChainError,
+    ChainrunError,
+    InputError,
+    OutputError,
+    ProcessorError,
+    did_you_mean,
+)
 from chainrun.core.model.options import Length
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
@@ -38,6 +46,10 @@ def dispatch(arguments: Namespace) -> int:
     """Do what the flags ask for, and return the exit status."""
     try:
         return _dispatch(arguments)
+    except MemoryError as error:
+        raise ProcessorError(
+            "the run has used up the memory. Lower `chunk_samples`, or a length such as that of waveforms."
+        ) from error
     except ChainrunError as error:
         # A URL may have been typed where only a local file will do, as after --reuse.
         error.args = (without_secrets(str(error)),)
@@ -196,7 +208,8 @@ def _stretch_asked(text: str, prepared: Prepared) -> tuple[int, int, int]:
         )
     if math.isnan(rate_hz := plan.info(plan.main, channel).rate_hz) or not plan.sources[plan.main].has_stream:
         raise InputError(f"--draw: the input '{plan.main}' holds tables and no samples.")
-    start, stop = (edge.samples(rate_hz) for edge in edges)
+    # A time is capped first, so that no product overflows. The check below refuses one that was.
+    start, stop = (replace(edge, value=min(edge.value, 1e200)).samples(rate_hz) for edge in edges)
     if not 0 < stop - start <= LONGEST_DRAWN or stop >= 2**63:
         raise ChainError(f"--draw {text}: STOP must come 1 to {LONGEST_DRAWN:,} samples after START.")
     return channel, start, stop

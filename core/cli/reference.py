@@ -19,7 +19,7 @@ from pydantic.fields import FieldInfo
 from chainrun.core.config.registry import Offer, Registry, installed
 from chainrun.core.config.validation import fields_of
 from chainrun.core.model.errors import ChainError
-from chainrun.core.model.options import Dimension, Length, help_of
+from chainrun.core.model.options import TIME, Dimension, Length, Limit, help_of, limit_in
 from chainrun.core.model.processor import Kind, Need, Processor
 from chainrun.core.running.printing import say
 from chainrun.core.running.provenance import jsonable
@@ -35,6 +35,7 @@ _PAGE_HEAD = """# Processors and readers
 Generated from the code by `python -m chainrun.core.cli.reference > docs/processors.md`.
 `chainrun --describe NAME` prints the same for anything that is installed.
 
+A type ends with the option's [limits](chain-files.md#lengths-and-times).
 In the name of a product, `{option}` stands for the value of that option, and `@calibration` for the input
 that the product is taken from. [Chain files](chain-files.md) explains units and how options are set."""
 
@@ -191,7 +192,7 @@ def _default(field: FieldInfo) -> str:
 def _type_name(annotation: Any, metadata: Sequence[Any] = ()) -> str:
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
-        return _type_name(arguments[0], [*arguments[1:], *metadata])
+        return _type_name(arguments[0], [*metadata, *arguments[1:]])
     metadata = [
         inner for item in metadata for inner in (item.metadata if isinstance(item, FieldInfo) else [item])
     ]
@@ -199,12 +200,14 @@ def _type_name(annotation: Any, metadata: Sequence[Any] = ()) -> str:
         return " or ".join(dict.fromkeys(_type_name(a, metadata) for a in arguments if a is not type(None)))
     if origin is Literal or (isinstance(annotation, type) and issubclass(annotation, Enum)):
         return " or ".join(f"`{jsonable(choice)}`" for choice in arguments or annotation)
+    # The limit of a list holds for each of its items.
+    limits = [item for item in metadata if isinstance(item, Limit)]
     if origin is tuple and ... not in arguments:
-        return f"[{', '.join(map(_type_name, arguments))}]"
+        return f"[{', '.join(_type_name(each, limits) for each in arguments)}]"
     if isinstance(origin, type) and issubclass(origin, Mapping):
-        return f"mapping of {_type_name(arguments[0])} to {_type_name(arguments[1])}"
+        return f"mapping of {_type_name(arguments[0])} to {_type_name(arguments[1], limits)}"
     if isinstance(origin, type) and issubclass(origin, Sequence | set | frozenset):
-        return f"list of {_type_name(arguments[0])}"
+        return f"list of {_type_name(arguments[0], limits)}"
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return "options"
     name = str(getattr(origin or annotation, "__name__", annotation))
@@ -215,6 +218,8 @@ def _type_name(annotation: Any, metadata: Sequence[Any] = ()) -> str:
         for attribute, sign in _BOUNDS.items()
         if (limit := getattr(item, attribute, None)) is not None and annotation is not Length
     ]
+    if annotation is Length or (TIME in metadata and (limits or not any("<" in each for each in bounds))):
+        bounds.append(f"<= {limit_in(metadata).text(annotation is Length)}")
     return " ".join([measured[0] if measured else _TYPE_NAMES.get(name, name), " and ".join(bounds)]).strip()
 
 

@@ -38,6 +38,8 @@ class Step:
     place: str = ""
     """Where it was written, for messages: `chain.yaml, line 12`."""
     overrides: Mapping[int, Processor] = field(default_factory=dict)
+    option_places: Mapping[int | None, Mapping[str, str]] = field(default_factory=dict)
+    """Where each option was written: by channel for those with overrides, and under None for the others."""
 
     def on(self, channel: int) -> Processor:
         return self.overrides.get(channel, self.processor)
@@ -55,6 +57,8 @@ class Chain:
     write: tuple[str, ...] | None = None
     """The tables to write. By default, `events` and `vetoes` where the chain has them."""
     modules: Modules = field(default_factory=dict)
+    window_places: Mapping[int | None, str] = field(default_factory=dict)
+    """Where each window was written: by channel for an override, and under None for the chain's own."""
 
     @property
     def roles(self) -> list[str]:

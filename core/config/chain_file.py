@@ -99,6 +99,8 @@ def load_chain(
         chunk_samples=_chunk_samples(key("chunk_samples")),
         write=_tables(key("write")),
         modules=modules_of(key("modules")),
+        window_places={None: key("window").origin.place}
+        | {number: own["window"].origin.place for number, own in overrides.items() if "window" in own},
     )
     of_inputs = [(dotted.partition(".")[2], value) for dotted, value in others if _is_of_inputs(dotted)]
     return ChainFile(

@@ -1,14 +1,15 @@
 """From `inputs:`, `--input` and `--set inputs...` to readers, their files, and opened sources."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from pathlib import Path
 
 from chainrun.core.config.paths import find_files
 from chainrun.core.config.registry import Offer, Registry
 from chainrun.core.config.remote import RemoteFile
-from chainrun.core.config.validation import build, fields_of
+from chainrun.core.config.validation import build, check_limits, fields_of, places_in
 from chainrun.core.config.yaml_tree import YamlNode
 from chainrun.core.model.errors import ChainError, ChainrunError, InputError, did_you_mean
 from chainrun.core.model.source import Reader, Source
@@ -43,6 +44,7 @@ class Input:
     """The channels to run on, if not all."""
     is_default: bool
     """Whether it is what the chain file says, rather than something given in its place."""
+    option_places: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -52,8 +54,11 @@ class Input:
         return self.paths[0].name + (f" and {more} more file{'s' * (more > 1)}" if more else "")
 
     def open(self) -> Source:
+        """Index the files. The reader's limits are checked first, and again once the rates are known."""
+        what = f"the input '{self.name}' (reader {self.offer.name})"
+        check_limits(self.reader, what, self.option_places, math.nan)
         try:
-            return self.reader.open(self.paths)
+            source = self.reader.open(self.paths)
         except ChainrunError:
             raise
         except Exception as error:
@@ -61,6 +66,9 @@ class Input:
                 f"{self.label}: the reader '{self.offer.name}' of {self.offer.package} could not open it as "
                 f"the input '{self.name}' ({type(error).__name__}: {error})."
             ) from error
+        fastest_hz = max((info.rate_hz for info in source.channels.values()), default=math.nan)
+        check_limits(self.reader, what, self.option_places, fastest_hz)
+        return source
 
 
 def resolve_inputs(
@@ -201,6 +209,7 @@ def _check(name: str, node: YamlNode, registry: Registry, is_default: bool) -> I
         paths=paths,
         channels=None if channels is None else channel_numbers(channels),
         is_default=is_default,
+        option_places=places_in(node),
     )
 
 

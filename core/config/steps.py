@@ -7,7 +7,7 @@ from chainrun.core.config import yaml_tree
 from chainrun.core.config.chain import KEYS, Step
 from chainrun.core.config.inputs import CHANNEL_LIMITS
 from chainrun.core.config.registry import Offer, Registry
-from chainrun.core.config.validation import build, values_of
+from chainrun.core.config.validation import build, places_in, values_of
 from chainrun.core.config.yaml_tree import YamlNode
 from chainrun.core.model.errors import ChainError
 from chainrun.core.model.processor import Processor
@@ -98,13 +98,11 @@ def overrides_of(node: YamlNode, entries: Mapping[str, Entry]) -> dict[int, dict
 def checked_step(name: str, entry: Entry, overrides: Mapping[int, Mapping[str, YamlNode]]) -> Step:
     cls, shared = entry.offer.cls, entry.options
     processor = build(cls, shared, name, also=["name"])
-    by_channel = {
-        number: build(
-            cls,
-            YamlNode(shared.value | own[name].entries(f"the options of {name}"), own[name].origin),
-            f"{name} of channel {number}",
-        )
+    nodes = {
+        number: YamlNode(shared.value | own[name].entries(f"the options of {name}"), own[name].origin)
         for number, own in overrides.items()
         if name in own
     }
-    return Step(name, processor, shared.origin.place, by_channel)
+    by_channel = {number: build(cls, node, f"{name} of channel {number}") for number, node in nodes.items()}
+    places = {None: places_in(shared)} | {number: places_in(node) for number, node in nodes.items()}
+    return Step(name, processor, shared.origin.place, by_channel, places)

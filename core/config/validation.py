@@ -1,6 +1,7 @@
 """From the nodes of a chain file to checked options, or to a message that names the line."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NoReturn, TypeVar, get_args, get_origin
@@ -9,9 +10,10 @@ from pydantic import BaseModel, PydanticUserError, ValidationError
 from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
+from chainrun.core.config.chain import WINDOW_LIMITS
 from chainrun.core.config.yaml_tree import Origin, YamlNode
 from chainrun.core.model.errors import ChainError, did_you_mean
-from chainrun.core.model.options import help_of
+from chainrun.core.model.options import beyond_limits, help_of
 
 Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[int | str, ...]
@@ -93,6 +95,20 @@ def build(cls: type[Model], node: YamlNode, what: str, also: Sequence[str] = ())
         if problem := why_unreadable(path):
             written.fail(f"{what}, option '{name or location[0]}': {problem}")
     return _validate(cls, node, instead, what) if paths else model
+
+
+def places_in(node: YamlNode) -> dict[str, str]:
+    """Return where each option was written, by its name. The place of their owner has an empty name."""
+    return {"": node.origin.place} | {key: entry.origin.place for key, entry in (node.value or {}).items()}
+
+
+def check_limits(
+    options: BaseModel, what: str, places: Mapping[str, str], rate_hz: float, window: int | None = None
+) -> None:
+    """Refuse a length or a time that passes its limit. `places` is as `places_in` gives it."""
+    for name, fault in beyond_limits(options, rate_hz, window or WINDOW_LIMITS[1]):
+        place = places.get(re.split(r"[.\[]", name)[0]) or places.get("") or "the chain"
+        raise ChainError(f"{place}: {what}, option '{name}' {fault}.")
 
 
 _COLON = "Put a space after the colon."

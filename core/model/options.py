@@ -7,11 +7,12 @@ import inspect
 import math
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise
-from typing import Annotated, Any
+from itertools import pairwise, repeat
+from types import UnionType
+from typing import Annotated, Any, Union, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, GetCoreSchemaHandler
 from pydantic_core import CoreSchema, core_schema
@@ -132,3 +133,74 @@ class Length:
         return core_schema.no_info_plain_validator_function(
             cls.parse, serialization=core_schema.to_string_ser_schema()
         )
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The most that an option of type `Length` or `Seconds` may be, as in `Annotated[Length, Limit(2**16)]`.
+
+    A length may be `samples` plus `windows` times the channel's window. A time may be `seconds`, of
+    either sign.
+    """
+
+    samples: float = 0
+    windows: float = 0
+    seconds: float = 0
+
+    def text(self, is_length: bool) -> str:
+        if not is_length:
+            return f"{self.seconds:g} s"
+        terms = [f"{self.windows:g} x `window`"] * bool(self.windows)
+        return " + ".join(terms + [f"{self.samples:,.10g} samples"] * bool(self.samples or not terms))
+
+
+# It is longer than any run, and a thousand times as many samples still fit in an int64.
+DEFAULT_LIMIT = Limit(samples=1e15, seconds=1e15)
+
+
+def limit_in(metadata: Collection[Any]) -> Limit:
+    """Return the limit that the annotations of an option state, or else the default."""
+    return next((item for item in metadata if isinstance(item, Limit)), DEFAULT_LIMIT)
+
+
+def beyond_limits(options: BaseModel, rate_hz: float, window: int) -> Iterator[tuple[str, str]]:
+    """Yield each option that passes its limit, with a clause that says so.
+
+    If the rate is NaN, a length that is given as a time is not checked.
+    """
+    for name, value, limit in _lengths_and_times("", options, None, ()):
+        if isinstance(value, Length):
+            count = value.value * rate_hz if value.in_seconds else value.value
+            most = math.floor(limit.samples + limit.windows * window)
+            if count > most + 0.5:
+                at_rate = f" at {rate_hz:g} Hz" * value.in_seconds
+                size = f"{value}, or {count:,.10g} samples{at_rate}" if at_rate else f"{count:,.10g} samples"
+                in_all = f", which is {most:,} samples" * bool(limit.windows)
+                yield name, f"is {size}. Set it to at most {limit.text(True)}{in_all}"
+        elif abs(value) > limit.seconds:
+            yield name, f"is {value:g} s. Set it to at most {limit.text(False)}"
+
+
+def _lengths_and_times(
+    name: str, value: Any, annotation: Any, metadata: tuple[Any, ...]
+) -> Iterator[tuple[str, Length | float, Limit]]:
+    """Walk a value together with its annotation, since only that tells a time from another number."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if isinstance(value, BaseModel):
+        for key, field in type(value).model_fields.items():
+            inner = f"{name}.{field.alias or key}".lstrip(".")
+            yield from _lengths_and_times(inner, getattr(value, key), field.annotation, (*field.metadata,))
+    elif origin is Annotated:
+        yield from _lengths_and_times(name, value, arguments[0], (*metadata, *arguments[1:]))
+    elif origin in (Union, UnionType):
+        for member in arguments:
+            yield from _lengths_and_times(name, value, member, metadata)
+    elif (annotation is Length and isinstance(value, Length)) or (TIME in metadata and type(value) is float):
+        yield name, value, limit_in(metadata)
+    elif arguments and isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _lengths_and_times(f"{name}.{key}", item, arguments[-1], metadata)
+    elif arguments and isinstance(value, list | tuple | set | frozenset):
+        kinds = arguments if origin is tuple and ... not in arguments else repeat(arguments[0])
+        for index, (item, kind) in enumerate(zip(value, kinds, strict=False)):
+            yield from _lengths_and_times(f"{name}[{index}]", item, kind, metadata)

@@ -1,16 +1,16 @@
 """Checks a chain against its inputs, and chooses its channels."""
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
-from chainrun.core.config.chain import WINDOW_LIMITS, Chain, Step
+from chainrun.core.config.chain import Chain, Step
 from chainrun.core.model.errors import ChainError, ChannelError, InputError, Status, did_you_mean
 from chainrun.core.model.options import Length
 from chainrun.core.model.processor import Kind, Processor
 from chainrun.core.model.source import RATE_TOLERANCE, ChannelInfo, Source
 from chainrun.core.model.stream import Array
 from chainrun.core.planning.graph import Node, Product
+from chainrun.core.planning.limits import check_lengths
 from chainrun.core.planning.modules import Module
 from chainrun.core.planning.schedule import Phase, schedule
 from chainrun.core.planning.wiring import DEFAULT_TABLES, WINDOW, Providers, Wiring, where_written
@@ -105,7 +105,7 @@ def make_plan(
     for input in sorted(used - {main}):
         if not isinstance(sources[input], Unopened):
             _check_agreement(plan, input)
-    _check_windows(plan)
+    check_lengths(chain, {channel: plan.info(main, channel).rate_hz for channel in chosen})
     return plan
 
 
@@ -194,17 +194,4 @@ def _check_agreement(plan: Plan, input: str) -> None:
             raise InputError(
                 f"channel {number} is sampled at {rate_hz:.9g} Hz in the input '{plan.main}' but at "
                 f"{info.rate_hz:.9g} Hz in '{input}'. Both must be recorded at one rate."
-            )
-
-
-def _check_windows(plan: Plan) -> None:
-    shortest, longest = WINDOW_LIMITS
-    for channel in plan.channels:
-        if math.isnan(plan.info(plan.main, channel).rate_hz):
-            continue
-        window = plan.fixed_window(channel)
-        if window is not None and not shortest <= window <= longest:
-            raise ChainError(
-                f"`window: {plan.chain.window_on(channel)}` is {window} samples on channel {channel}. "
-                f"Set it between {shortest} and {longest} samples."
             )
