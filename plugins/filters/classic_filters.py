@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import numpy as np
 from pydantic import Field
 
 from chainrun.core import Array, ChannelError, Hertz, Length
+from chainrun.core.model.options import Limit
 from chainrun.plugins.dsp import filter_design as design
 from chainrun.plugins.filters.taps import FirFilter, IirFilter, impulse_response
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
@@ -30,9 +31,9 @@ class TrapezoidalFilter(FirFilter):
     A step comes out as a trapezoid. It takes the place of `MatchedFilter`.
     """
 
-    rise: Length | None = None
+    rise: Annotated[Length | None, Limit(windows=0.5)] = None
     """How many samples each mean takes. By default, what gives the least noise."""
-    flat: Length | None = None
+    flat: Annotated[Length | None, Limit(windows=1)] = None
     """The gap, which is the trapezoid's flat top. By default the pulse's rise time, from 10 to 90%."""
     decay: Length | None = None
     """The decay time of an exponential pulse, to cancel its undershoot (pole-zero correction)."""

@@ -1,18 +1,19 @@
 """Writes the samples round each event as an array branch."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import model_validator
 
 from chainrun.core import Channel, Length, Processor, Recording, Stream, Table, makes_table
+from chainrun.core.model.options import Limit
 from chainrun.core.model.spans import cut_windows, padded_windows
 
 
 class _WaveformOptions(Processor):
-    before: Length = Length(100)
+    before: Annotated[Length, Limit(2**17, windows=1)] = Length(100)
     """How much of it lies before the event's `sample`."""
-    after: Length = Length(200)
+    after: Annotated[Length, Limit(2**17, windows=1)] = Length(200)
     """And how much from there on. All channels must come to one number of samples."""
 
     @model_validator(mode="after")

@@ -7,10 +7,13 @@ from typing import Annotated, ClassVar, TypeVar
 from pydantic import Field, PositiveFloat, field_validator
 
 from chainrun.core import Hertz, InputError, KeV, Reader, Seconds, Source
+from chainrun.core.model.options import Limit
 from chainrun.plugins.simulator.settings import Detector, Run, Settings
 
 Value = TypeVar("Value")
 EventRate = Annotated[Hertz, Field(ge=0, le=2)]
+# A stretch that never ends is written with a huge stop.
+_Stop = Annotated[Seconds, Limit(seconds=1e300)]
 
 _DAY_S = 86_400.0
 
@@ -71,11 +74,11 @@ class Simulator(Reader):
     unrelated_auxiliary: bool = False
     """The sensors see shaking that does not reach the bolometers."""
 
-    noise_changes: tuple[tuple[Seconds, Seconds, Annotated[float, Field(gt=0, le=1000)]], ...] = ()
+    noise_changes: tuple[tuple[Seconds, _Stop, Annotated[float, Field(gt=0, le=1000)]], ...] = ()
     """Each is [start, stop, factor]: the bolometers' noise is that many times larger in between."""
     burst_rate: EventRate = 0.0
     """Bursts of noise, each 20 to 120 s long and 2 to 8 times the usual."""
-    sensor_off: tuple[tuple[Seconds, Seconds], ...] = ()
+    sensor_off: tuple[tuple[Seconds, _Stop], ...] = ()
     """Each is [start, stop]: the bolometers give only the noise of the readout in between."""
     gain_steps: tuple[tuple[Seconds, Annotated[float, Field(gt=0, le=10)]], ...] = ()
     """Each is [time, factor]: pulses are that many times higher from then on."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -19,6 +20,7 @@ from chainrun.core import (
     makes_table,
     rechecks,
 )
+from chainrun.core.model.options import Limit
 from chainrun.plugins.dsp import peaks
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.average_pulser import PulseShape
@@ -64,9 +66,9 @@ class DerivativeTrigger(Processor):
 
     output: str = "standard_events"
     """The name of the table that it makes."""
-    average: Length | None = None
+    average: Annotated[Length | None, Limit(windows=2.45)] = None
     """The slope is the change over this long. By default, the pulse's rise time."""
-    hold: Length | None = None
+    hold: Annotated[Length | None, Limit(windows=4)] = None
     """How long the slope must stay over the threshold. By default, half the rise time."""
     threshold: float | None = Field(None, gt=0)
     """The change over `average`, in input units. By default, set from the noise."""
