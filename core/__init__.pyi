@@ -13,6 +13,7 @@ from .model.options import (
     Hertz as Hertz,
     KeV as KeV,
     Length as Length,
+    Limit as Limit,
     Options as Options,
     Seconds as Seconds,
 )

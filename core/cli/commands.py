@@ -5,16 +5,25 @@ import os
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 from chainrun.core.config.chain_file import ChainFile, Settings, load_chain, registry_of
 from chainrun.core.config.registry import installed
+from chainrun.core.config.remote import without_secrets
 from chainrun.core.config.yaml_tree import Origin, YamlNode, from_flag
 from chainrun.core.execution.workers import WorkerError, one_blas_thread
 from chainrun.core.library.reuse import prepare_reusing
-from chainrun.core.model.errors import ChainError, InputError, OutputError, did_you_mean
+from chainrun.core.model.errors import (
+    ChainError,
+    ChainrunError,
+    InputError,
+    OutputError,
+    ProcessorError,
+    did_you_mean,
+)
 from chainrun.core.model.options import Length
 from chainrun.core.model.source import Source
 from chainrun.core.model.stream import Array
@@ -34,7 +43,20 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 def dispatch(arguments: Namespace) -> int:
-    """Returns the exit status."""
+    """Do what the flags ask for, and return the exit status."""
+    try:
+        return _dispatch(arguments)
+    except MemoryError as error:
+        raise ProcessorError(
+            "the run has used up the memory. Lower `chunk_samples`, or a length such as that of waveforms."
+        ) from error
+    except ChainrunError as error:
+        # A URL may have been typed where only a local file will do, as after --reuse.
+        error.args = (without_secrets(str(error)),)
+        raise
+
+
+def _dispatch(arguments: Namespace) -> int:
     settings = [(key, from_flag(value, Origin(f"--set {key}", Path.cwd()))) for key, value in arguments.set]
     if arguments.list or arguments.describe or arguments.inspect:
         from chainrun.core.cli.inspection import inspect_file
@@ -42,7 +64,7 @@ def dispatch(arguments: Namespace) -> int:
 
         registry = registry_of(arguments.chain) if arguments.chain else installed()
         if arguments.inspect:
-            say(inspect_file(arguments.inspect, settings, registry))
+            say(without_secrets(inspect_file(arguments.inspect, settings, registry)))
         else:
             say(listing(registry) if arguments.list else describe(arguments.describe, registry))
         return 0
@@ -186,7 +208,8 @@ def _stretch_asked(text: str, prepared: Prepared) -> tuple[int, int, int]:
         )
     if math.isnan(rate_hz := plan.info(plan.main, channel).rate_hz) or not plan.sources[plan.main].has_stream:
         raise InputError(f"--draw: the input '{plan.main}' holds tables and no samples.")
-    start, stop = (edge.samples(rate_hz) for edge in edges)
+    # A time is capped first, so that no product overflows. The check below refuses one that was.
+    start, stop = (replace(edge, value=min(edge.value, 1e200)).samples(rate_hz) for edge in edges)
     if not 0 < stop - start <= LONGEST_DRAWN or stop >= 2**63:
         raise ChainError(f"--draw {text}: STOP must come 1 to {LONGEST_DRAWN:,} samples after START.")
     return channel, start, stop

@@ -1,6 +1,5 @@
 """Checks a chain against its inputs, and chooses its channels."""
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -15,6 +14,7 @@ from chainrun.core.model.stream import Array
 from chainrun.core.model.table import Columns
 from chainrun.core.planning.columns import checked_columns
 from chainrun.core.planning.graph import Node, Product
+from chainrun.core.planning.limits import check_lengths
 from chainrun.core.planning.modules import Module
 from chainrun.core.planning.product_types import check_types
 from chainrun.core.planning.schedule import Phase, schedule
@@ -148,7 +148,7 @@ def make_plan(
             _check_agreement(plan, input)
     for channel in sorted(sources[main].channels.keys() & chosen):
         plan.check_rates(channel)
-    _check_windows(plan)
+    check_lengths(chain, {channel: plan.info(main, channel).rate_hz for channel in chosen})
     return replace(plan, columns=checked_columns(chain, nodes, sources, chosen, main))
 
 
@@ -230,16 +230,3 @@ def _check_agreement(plan: Plan, input: str) -> None:
             f"{min(other.channels, default='none')}) have no channel in common. Give files of the same "
             "detector, or renumber one with its `channel` option."
         )
-
-
-def _check_windows(plan: Plan) -> None:
-    shortest, longest = WINDOW_LIMITS
-    for channel in plan.channels:
-        if math.isnan(plan.info(plan.main, channel).rate_hz):
-            continue
-        window = plan.fixed_window(channel)
-        if window is not None and not shortest <= window <= longest:
-            raise ChainError(
-                f"`window: {plan.chain.window_on(channel)}` is {window} samples on channel {channel}. "
-                f"Set it between {shortest} and {longest} samples."
-            )

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import numpy as np
 from pydantic import Field
 
-from chainrun.core import Array, Channel, ChannelError, Hertz, Length
+from chainrun.core import Array, Channel, ChannelError, Hertz, Length, Limit
 from chainrun.plugins.dsp import filter_design as design
 from chainrun.plugins.filters.record_shaping import RecordSample, Shaper, latest_pick_off
 from chainrun.plugins.filters.taps import FirFilter, IirFilter, impulse_response
@@ -35,9 +35,9 @@ class TrapezoidalFilter(FirFilter):
     follows `RecordFitter`, and replaces its `amplitude`.
     """
 
-    rise: Length | None = None
+    rise: Annotated[Length | None, Limit(windows=0.5)] = None
     """How many samples each mean takes. By default, what gives the least noise."""
-    flat: Length | None = None
+    flat: Annotated[Length | None, Limit(windows=1)] = None
     """The gap, which is the trapezoid's flat top. In a stream it is by default the pulse's rise time, from 10
     to 90%. On records it is what gives their larger pulses the least scatter."""
     decay: Length | None = None

@@ -1,6 +1,6 @@
 """Writes the samples round each event as an array branch."""
 
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import model_validator
@@ -9,6 +9,7 @@ from chainrun.core import (
     Channel,
     Column,
     Length,
+    Limit,
     Processor,
     Recording,
     Records,
@@ -24,9 +25,9 @@ from chainrun.plugins.detector.events import in_batches
 
 
 class _WaveformOptions(Processor):
-    before: Length = Length(100)
+    before: Annotated[Length, Limit(2**17, windows=1)] = Length(100)
     """How much of it lies before the event's `sample`."""
-    after: Length = Length(200)
+    after: Annotated[Length, Limit(2**17, windows=1)] = Length(200)
     """And how much from there on. All channels must come to one number of samples."""
 
     @model_validator(mode="after")
