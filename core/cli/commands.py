@@ -154,12 +154,19 @@ class _Subset(Source):
         self._whole = whole
         self.channels = {n: info for n, info in whole.channels.items() if n in numbers or info.auxiliary}
         self.tables, self.simulated, self.numbered = whole.tables, whole.simulated, whole.numbered
+        self.holds_records = whole.holds_records
 
     def read(self, channel: int, start: int, stop: int) -> Array:
         return self._whole.read(channel, start, stop)
 
     def read_table(self, name: str, channel: int, start: int, stop: int) -> Table:
         return self._whole.read_table(name, channel, start, stop)
+
+    def record_bounds(self, channel: int) -> Array:
+        return self._whole.record_bounds(channel)
+
+    def read_records(self, channel: int, first: int, last: int) -> Array:
+        return self._whole.read_records(channel, first, last)
 
 
 def _export(file: ChainFile, arguments: Namespace, terminal: Terminal) -> None:

@@ -18,6 +18,7 @@ from chainrun.core.model.processor import Kind
 from chainrun.core.model.spans import spans_between
 from chainrun.core.model.table import Table
 from chainrun.core.planning.graph import Node, Product
+from chainrun.core.planning.limits import check_lengths
 from chainrun.core.planning.plan import Plan
 from chainrun.core.planning.product_types import check_made
 from chainrun.core.planning.schedule import Learn, Pass
@@ -156,7 +157,9 @@ def _learn(node: Node, evaluator: SpanEvaluator) -> bytes:
         return encode(fixed)
     blob: bytes = call_once(node, evaluator, encode)
     if node.provides == (WINDOW,):
-        evaluator.plan.check_rates(evaluator.channel, decode(blob))
+        plan, channel = evaluator.plan, evaluator.channel
+        plan.check_rates(channel, decode(blob))
+        check_lengths(plan.chain, {channel: plan.info(plan.main, channel).rate_hz}, decode(blob))
     return blob
 
 

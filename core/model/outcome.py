@@ -29,6 +29,7 @@ SUMMARY_COLUMNS = {
     "status": Column("0 for a good channel, and otherwise why it failed"),
     "sample_rate_hz": Column("Sample rate", "Hz"),
     "recorded_time_s": Column("Recorded time", "s"),
+    "has_clock": Column("1 if the sample numbers tell the time, and 0 if they were made up"),
 }
 
 

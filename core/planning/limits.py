@@ -9,11 +9,14 @@ from chainrun.core.model.errors import ChainError
 from chainrun.core.model.options import Length
 
 
-def check_lengths(chain: Chain, rates_hz: Mapping[int, float]) -> None:
-    """Refuse the first value that passes its limit. `rates_hz` holds the channels that the chain runs on."""
+def check_lengths(chain: Chain, rates_hz: Mapping[int, float], chosen: int | None = None) -> None:
+    """Refuse the first value that passes its limit. `rates_hz` holds the channels that the chain runs on.
+
+    `chosen` is the window that a step has just chosen for them.
+    """
     checked = set()
     for channel, rate_hz in rates_hz.items():
-        window = _checked_window(chain, channel, rate_hz)
+        window = chosen or _checked_window(chain, channel, rate_hz)
         for number in chain.modules[channel].values() if chain.modules else [channel]:
             for step in chain.steps:
                 own = number if number in step.overrides else None

@@ -79,8 +79,14 @@ def run_engine(
         terminal.channel_warnings(stored.outcomes)
         raise InputError("\n  ".join(["no channel is usable.", *failure_lines(stored.outcomes)]))
     notes = [*prepared.warnings, *prepared.notes]
+    # The store keeps the digests, so that a run that is resumed only to write its output reads no sample.
+    if (digests := store.label("sample_digests")) is None:
+        good = [outcome.number for outcome in stored.outcomes if not outcome.status]
+        store.set_label(
+            "sample_digests", digests := json.dumps({n: prepared.sample_digests(n) for n in good})
+        )
     record = provenance.with_outcomes(prepared.provenance, notes, stored.outcomes)
-    return stored, {**record, "columns": as_record(stored.columns)}
+    return stored, {**record, "sample_digests": json.loads(digests), "columns": as_record(stored.columns)}
 
 
 @contextmanager

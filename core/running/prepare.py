@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 
@@ -32,6 +33,8 @@ class Prepared:
     notes: Sequence[str]
     warnings: Sequence[str]
     lineages: Lineages
+    sample_digests: Callable[[int], list[str]]
+    """Reads a few samples of a channel, and returns what identifies its raw data."""
     seeds: Callable[[Iterable[int]], Iterable[Done]] = lambda channels: ()
     """What an earlier output gives for these channels, to begin the store with."""
 
@@ -66,7 +69,8 @@ def prepare(
     plan = with_input_columns(plan, file.inputs[plan.main].paths)
     warnings += _check_channels_named(file, plan)
     notes += _modules_run(plan)
-    record = provenance.describe_run(file, plan, spelt)
+    outputs = {name: provenance.outputs_in(input, sources[name]) for name, input in file.inputs.items()}
+    record = provenance.describe_run(file, plan, spelt, outputs)
     record["learned"] = {"version": LEARNED_VERSION, "numbered": sources[plan.main].numbered}
     warnings += _check_copies(record)
     for name in unopened:
@@ -74,7 +78,8 @@ def prepare(
             earlier["inputs"][name],
             earlier["chain"]["inputs"][name],
         )
-    return Prepared(file, plan, record, notes, warnings, Lineages(file, plan, record))
+    digests = partial(provenance.digests_behind, sources[plan.main], outputs[plan.main], spelt[plan.main])
+    return Prepared(file, plan, record, notes, warnings, Lineages(file, plan, record), digests)
 
 
 def data_files(file: ChainFile) -> list[Path]:

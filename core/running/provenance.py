@@ -4,7 +4,6 @@ import hashlib
 import math
 import platform
 from collections.abc import Mapping, Sequence
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -78,16 +77,17 @@ def option_files(file: ChainFile) -> list[Path]:
     return list(dict.fromkeys(path for _, path in paths_in(owners)))
 
 
-def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> dict[str, Any]:
+def describe_run(
+    file: ChainFile, plan: Plan, spelt: Record, earlier: Mapping[str, Sequence[Record]]
+) -> dict[str, Any]:
     """Describe a run without reading a sample. `with_outcomes` completes the record.
 
-    Under the key "chain" stands a chain file that repeats the run.
+    Under the key "chain" stands a chain file that repeats the run. `earlier` holds `outputs_in` of each input.
     """
     chain, sources = plan.chain, plan.sources
     packages = {offer.package for offer in file.offers.values()}
     packages |= {input.offer.package for input in file.inputs.values()}
     subsets = {name: {"channels": list(i.channels)} for name, i in file.inputs.items() if i.channels}
-    earlier = {name: _outputs_in(input, sources[name]) for name, input in file.inputs.items()}
     return {
         "format_version": FORMAT_VERSION,
         "simulated": any(source.simulated for source in sources.values()),
@@ -95,7 +95,6 @@ def describe_run(file: ChainFile, plan: Plan, spelt: Record) -> dict[str, Any]:
         "chain": describe_chain(file, chain)
         | {"inputs": {name: spelt[name] | subsets.get(name, {}) for name in file.inputs}},
         "inputs": {name: _input(input, sources[name], earlier[name]) for name, input in file.inputs.items()},
-        "sample_digests": partial(_digests_behind, sources[plan.main], earlier[plan.main], spelt[plan.main]),
         "stream_steps": _stream_steps(plan),
         "step_versions": {e.name: e.version for s in chain.steps for e in editions_of(type(s.processor))},
         "option_files": [describe_file(path) for path in option_files(file)],
@@ -135,10 +134,7 @@ def with_outcomes(record: Record, notes: Sequence[str], outcomes: Sequence[Chann
         }
         for outcome in outcomes
     }
-    digests = {
-        str(each.number): record["sample_digests"](each.number) for each in outcomes if not each.status
-    }
-    return {**record, "sample_digests": digests, "notes": list(notes), "channels": channels}
+    return {**record, "notes": list(notes), "channels": channels}
 
 
 def _stream_steps(plan: Plan) -> list[str]:
@@ -147,7 +143,7 @@ def _stream_steps(plan: Plan) -> list[str]:
     return sorted({p.node.step.name for p in behind if p.node and p.name == "stream"})
 
 
-def _outputs_in(input: Input, source: Source) -> list[Record]:
+def outputs_in(input: Input, source: Source) -> list[Record]:
     """Return the raw data of each earlier output among an input's files. Opening refuses a merged one."""
     hook = installed().hook
     paths = [path for path in input.paths if not source.has_stream and hook.chainrun_provenance(path=path)]
@@ -156,7 +152,7 @@ def _outputs_in(input: Input, source: Source) -> list[Record]:
     return [{"files": files_behind(each), "digests": each.get("sample_digests", {})} for each in records]
 
 
-def _digests_behind(source: Source, earlier: Sequence[Record], options: Record, channel: int) -> list[str]:
+def digests_behind(source: Source, earlier: Sequence[Record], options: Record, channel: int) -> list[str]:
     """Return the digest of a channel's samples, or those that the earlier outputs have for it."""
     if source.has_stream:
         return sample_digests(source, channel)

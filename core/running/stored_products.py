@@ -155,7 +155,11 @@ class StoredProducts:
         recorded_time_s = info.recorded_samples / info.rate_hz
         if not self._plan.sources[self._plan.main].has_stream:
             recorded_time_s = info.metadata.get("recorded_time_s", math.nan)
-        summary = {"sample_rate_hz": info.rate_hz, "recorded_time_s": recorded_time_s}
+        summary = {
+            "sample_rate_hz": info.rate_hz,
+            "recorded_time_s": recorded_time_s,
+            "has_clock": int(info.has_clock),
+        }
         headline: Mapping[str, str] = {}
         if status is Status.GOOD:
             results = self._results(channel)

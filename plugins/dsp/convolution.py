@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from chainrun.core import Array, InputError, Stream
 from chainrun.core.compiled.loops import compiled, readable
+from chainrun.core.model.source import masked_as_nan
 
 # 256 kB of float32, which stays in the processor's cache.
 _BATCH_SAMPLES = 2**16
@@ -33,7 +34,7 @@ class Convolver(Protocol):
 def as_numbers(name: str, values: ArrayLike, *axes: int) -> Array:
     """What a user gave, as an array with one of these numbers of axes. Masked values become NaN."""
     try:
-        array = np.ma.asarray(values, float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+        array = np.asarray(masked_as_nan(values))
     except ValueError:
         raise InputError(f"the rows of `{name}` differ in length.") from None
     if array.dtype.kind not in "iuf" or array.ndim not in axes or array.size == 0:

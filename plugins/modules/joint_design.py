@@ -19,7 +19,7 @@ Design = TypeVar("Design")
 # Noise of these fractions of each sensor's power is added in turn. The first only keeps the weights solvable.
 _RIDGES = (1e-6, 1e-4, 1e-2, 1.0)
 # Real pulses read right if they are within this fraction of the first channel's amplitudes, besides the noise.
-_GAIN_TOLERANCE = 0.003
+_GAIN_TOLERANCE = 0.005
 # A bolder design must be better by this factor. Amplitudes that are off by the second number are warned of.
 _WORTH_THE_RISK, _NOTICEABLE_GAIN = 0.99, 0.02
 
@@ -57,12 +57,14 @@ def filtered_noise(kernels: Array, cross: Array) -> Array:
     return np.asarray(np.einsum("ik,kij,jk->k", transfers, cross, transfers.conj()).real)
 
 
-def most_precise(make: Callable[[float], tuple[Design, float, Array]], warn: Callable[[str], None]) -> Design:
-    """Return the design that measures real pulses best.
+def most_precise(
+    make: Callable[[float], tuple[Design, float, Array]], warn: Callable[[str], None]
+) -> tuple[Design, float]:
+    """Return the design that measures real pulses best, and the gain that it has on them.
 
     Where sensors share nearly all their noise, the weights rest on small differences between the templates,
     which may be only their errors. Real pulses then read too low, and sigma seems lower than it is. So more
-    independent noise is assumed until they read right.
+    independent noise is assumed until they read right, and each design is judged by its sigma over its gain.
 
     `make` takes that noise, as a fraction of each sensor's power. It returns a design, its sigma, and the
     ratios of real pulses' amplitudes to those of the first channel alone.
@@ -71,15 +73,17 @@ def most_precise(make: Callable[[float], tuple[Design, float, Array]], warn: Cal
     for ridge in _RIDGES:
         made, sigma, ratios = make(ridge)
         gain, error = median_and_error(ratios)
-        tried.append((sigma / max(gain, 1e-9), made, abs(gain - 1) - 3 * error, gain))
-        if not abs(gain - 1) > _GAIN_TOLERANCE + 3 * error:
+        gain = max(gain, 1e-9) if abs(gain - 1) > 3 * error else 1.0
+        tried.append((sigma / gain, made, gain))
+        if abs(gain - 1) < _GAIN_TOLERANCE:
             break
     best = tried.pop()
     for bolder in reversed(tried):
         best = bolder if bolder[0] < _WORTH_THE_RISK * best[0] else best
-    if best[2] > _NOTICEABLE_GAIN:
+    if abs(best[2] - 1) > _NOTICEABLE_GAIN:
         warn(
-            f"The joint amplitudes of real pulses are {best[3]:.3f} times those of the first channel alone, since "
-            "the sensors' pulses do not keep one shape and ratio. Calibrate the energy on the joint amplitudes."
+            f"In the joint filter, real pulses read {best[2]:.3f} times as high as the templates do, since the "
+            "sensors' pulses do not keep one shape and ratio. The amplitudes are corrected for that on average, "
+            "but the factor may depend on the energy, and injected pulses do not have it."
         )
-    return best[1]
+    return best[1], best[2]

@@ -109,9 +109,9 @@ def module_filter(
         kernels, power = trials.least_noisy(rivals, stretches, notes.append, _WORTH_CHANGING)
         return (kernels, power, notes), design.noise_sigma(power, window), real.amplitudes(kernels) / alone
 
-    kernels, power, notes = joint_design.most_precise(make, channel.warn)
+    (kernels, power, notes), gain = joint_design.most_precise(make, channel.warn)
     parts = joint_design.responses(kernels, traces)
-    response = parts.sum(axis=0)
+    kernels, power, response = kernels / gain, power / gain**2, parts.sum(axis=0)
     shares = parts[:, response.argmax()]
     given = ", ".join(f"{role} gives {share:.0%}" for role, share in zip(roles, shares, strict=True))
     ratio = design.noise_sigma(power, window) / first.sigma

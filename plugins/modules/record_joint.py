@@ -15,6 +15,7 @@ import numpy as np
 
 from chainrun.core import Array, Channel, ChannelError, Curve, Result, Table, Traces, describes
 from chainrun.plugins.detector.fit import Fit
+from chainrun.plugins.detector.noise_estimate import taper
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.modules.joint_design import most_precise
 from chainrun.plugins.partners import columns
@@ -48,6 +49,8 @@ class RecordModule(Result):
     pairing: Pairing
     ridge: float = 0.0
     """The white noise that is added to each sensor, so that the weights do not rest on small differences."""
+    gain: float = 1.0
+    """What real pulses read without a correction, for a height of 1 in the first channel."""
 
     @describes(lambda module: columns.of_sensors(module.sensors))
     def summary(self) -> dict[str, float]:
@@ -102,7 +105,7 @@ class JointWeights(Result):
         filters -= np.tensordot(
             _dots(filters, levels) @ np.linalg.inv(_dots(of_levels, levels)), of_levels, 1
         )
-        gram, usual = _dots(filters, basis), coordinates[filter.model.usual]
+        gram, usual = module.gain * _dots(filters, basis), coordinates[filter.model.usual]
         weights = np.fft.rfft(np.tensordot(usual, filters, 1) / (usual @ gram @ usual), 2 * length)
         variance = np.fft.irfft(np.einsum("if,fij,jf->f", weights.conj(), spectrum, weights))[0]
         sigma = module.overfit * float(np.sqrt(variance))
@@ -157,7 +160,8 @@ def learn_module(
         weights = JointWeights.of(trial := replace(module, ridge=ridge), filter)
         return trial, weights.sigma, weights.amplitudes(traces, trial) / alone
 
-    return most_precise(design, channel.warn)
+    best, gain = most_precise(design, channel.warn)
+    return replace(best, gain=gain)
 
 
 def _noise_of_all(
@@ -187,18 +191,17 @@ def _noise_of_all(
 
 
 def _correlations(white: Array) -> tuple[Array, float]:
+    """Return the `correlations` and the `overfit` of a `RecordModule`."""
     from scipy.signal.windows import parzen
 
     count, sensors, length = white.shape
-    spectra, longest = (
-        np.fft.rfft(white, 2 * length),
-        max(length * min(count, _ROWS_FOR_ALL_LAGS) // _ROWS_FOR_ALL_LAGS, 2),
-    )
-    lags = np.fft.irfft(np.einsum("nif,njf->ijf", spectra, spectra.conj())) / (count * length)
+    longest = max(length * min(count, _ROWS_FOR_ALL_LAGS) // _ROWS_FOR_ALL_LAGS, 2)
+    # At a row's ends part of what the sensors share is cut off, which would look like noise of their own.
+    weights = taper(length)
+    spectra, samples = np.fft.rfft(white * weights, 2 * length), count * float(weights @ weights)
+    lags = np.fft.irfft(np.einsum("nif,njf->ijf", spectra, spectra.conj())) / samples
     lags = np.concatenate([lags[..., :longest], lags[..., -longest:]], axis=2)
-    return lags * np.fft.ifftshift(parzen(2 * longest, sym=False)), 1 + sensors * longest / (
-        2 * length * count
-    )
+    return lags * np.fft.ifftshift(parzen(2 * longest, sym=False)), 1 + sensors * longest / (2 * samples)
 
 
 def _whitened(rows: Array, noises: Sequence[NoiseModel], transposed: bool = False) -> Array:

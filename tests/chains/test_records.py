@@ -41,8 +41,7 @@ def test_records_that_touch_or_overlap_are_each_whole(options, tmp_path):
     events = fit(tmp_path, {"path": paths, **options}, chain, settings=settings).events
     assert events["record"].tolist() == [*range(40)] * 2
     np.testing.assert_allclose(events["amplitude"], [*heights, *2 * heights], atol=10)
-    if not options:  # with `records: true` the reader moves them apart, and warns
-        np.testing.assert_allclose(events["time_s"][:40] * 1000, starts - starts[0] + 82, atol=1)
+    np.testing.assert_allclose(events["time_s"][:40] * 1000, starts - starts[0] + 82, atol=1)
     assert (events["multiplicity"] == 2).all()
 
 

@@ -107,3 +107,50 @@ def one_absorber(sensors, count=150, seed=1):
     heights = np.tile(np.random.default_rng(seed + 1).uniform(500, 3000, count), (len(sensors), 1))
     heights[1:, ::15] = 0  # These hit the first sensor alone.
     return record(sensors, onsets, heights, (count + 2) * 16 * WINDOW, seed), onsets, heights
+
+
+LENGTH, ONSET = 512, 150
+
+
+def as_records(sensors, heights, seed=1, delays=0.0, jitter=2.0):
+    """Records of LENGTH samples, by sensor, record and sample. `delays` are those of all but the first sensor."""
+    count = len(heights[0])
+    onsets = ONSET + np.random.default_rng(seed + 2).uniform(0, jitter, count)
+    noise = record(sensors, np.empty(0), np.empty((len(sensors), 0)), count * LENGTH, seed)
+    pulses = [
+        np.asarray(sizes)[:, None] * each.pulse(np.arange(LENGTH) - (onsets + delays * bool(index))[:, None])
+        for index, (each, sizes) in enumerate(zip(sensors, heights, strict=True))
+    ]
+    return noise.reshape(len(sensors), count, LENGTH) + pulses
+
+
+def best_record_sigma(sensors):
+    """Of the dense least-squares fit to the records of all sensors, each on a free baseline."""
+    f, lags = np.fft.rfftfreq(2**17), np.arange(LENGTH)[:, None] - np.arange(LENGTH)
+    paths = [each.paths(f) for each in sensors]
+    covariance = np.block(
+        [
+            [np.fft.irfft(one[1] * other[1].conj() + (one is other) * one[0] ** 2)[lags] for other in paths]
+            for one in paths
+        ]
+    )
+    pulse = np.concatenate([each.pulse(np.arange(LENGTH) - ONSET - 1.0) for each in sensors])
+    design = np.column_stack([pulse, np.repeat(np.eye(len(sensors)), LENGTH, axis=0)])
+    return np.sqrt(np.linalg.inv(design.T @ np.linalg.solve(covariance, design))[0, 0])
+
+
+def run_records(steps, roles, output=False, reuse=None, settings=None, **inputs):
+    """An input is an array by sensor, record and sample; one by sensor and sample; or else the options of one."""
+
+    def given(rows):
+        if not isinstance(rows, np.ndarray):
+            return rows
+        return {"samples": dict(enumerate(rows, 1)), "sample_rate": RATE_HZ, "records": rows.ndim == 3}
+
+    settings = {"modules": [{role: number for number, role in enumerate(roles, 1)}], **(settings or {})}
+    inputs = {name: given(each) for name, each in inputs.items()}
+    return run(steps, inputs, settings=settings, output=output, reuse=reuse, force=True)
+
+
+def warnings_of(done):
+    return " ".join(each.text for each in done.channels[0].messages if each.is_warning)

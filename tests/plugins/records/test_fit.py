@@ -130,7 +130,7 @@ def test_broken_records_keep_their_rows(tmp_path):
 
 
 def test_noise_of_another_level_and_pulses_all_over_are_warned_of(tmp_path):
-    assert "have 2 times the filtered noise of 'noise'" in fit(tmp_path, records(), noise=NOISE / 2).warned
+    assert "noise of the records is 2 times as high" in fit(tmp_path, records(), noise=NOISE / 2).warned
     unlike = records(decay=np.geomspace(3, 3000, COUNT)[:, None])
     assert "The template misses" in fit(tmp_path, unlike).warned
 
