@@ -38,7 +38,7 @@ def needs_of(steps: Sequence[Step]) -> list[str]:
 
 
 def works_by_record(steps: Sequence[Step]) -> bool:
-    """Return whether this is a chain for triggered records, which it is if some step cannot do without them."""
+    """Return whether some step cannot do without triggered records, which makes this a chain for them."""
     stages = (stage for step in steps for stage in step.processor.stages() if stage.by_record is None)
     needs = (need.product for stage in stages for need in stage.needs if not need.optional)
     return any(need.partition("@")[0].rpartition(".")[2] == "records" for need in needs)

@@ -49,7 +49,7 @@ class Traces:
 
     @classmethod
     def of_records(cls, records: Records, events: Table) -> Traces:
-        """Return the whole record of each event. `events` needs the columns `sample`, `record` and `arrival`."""
+        """Return each event's whole record. `events` needs the columns `sample`, `record` and `arrival`."""
         indices = records.indices_of(events)
         return cls(records.take(indices)[:, None], records.bounds[indices, 0], events["arrival"])
 

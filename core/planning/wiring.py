@@ -48,7 +48,8 @@ class Wiring:
         self.chain, self.sources, self.main, self.providers = chain, sources, main, providers
         self.by_record = works_by_record(chain.steps)
         stages = stages_of(chain.steps)
-        for step in chain.steps if self.by_record else ():
+        # The step that `window: auto` puts first has no place, and is not the one to blame.
+        for step in sorted(chain.steps, key=lambda step: not step.place) if self.by_record else ():
             _check_takes_records(step)
         stages = [(step, stage) for step, stage in stages if rechecks or stage.always or not stage.rechecks]
         self.stages = sorted(stages, key=lambda pair: pair[1].kind is Kind.PLOT)

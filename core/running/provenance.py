@@ -82,7 +82,8 @@ def describe_run(
 ) -> dict[str, Any]:
     """Describe a run without reading a sample. `with_outcomes` completes the record.
 
-    Under the key "chain" stands a chain file that repeats the run. `earlier` holds `outputs_in` of each input.
+    Under the key "chain" stands a chain file that repeats the run. `earlier` holds `outputs_in` of each
+    input.
     """
     chain, sources = plan.chain, plan.sources
     packages = {offer.package for offer in file.offers.values()}

@@ -12,6 +12,7 @@ from chainrun.core.config.chain_file import load_chain
 from chainrun.core.config.inputs import resolve_inputs
 from chainrun.core.config.modules import modules_of
 from chainrun.core.config.registry import installed
+from chainrun.core.config.steps import inputs_named
 from chainrun.core.config.yaml_tree import Origin, YamlNode, from_python
 from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.store import Store
@@ -66,7 +67,8 @@ def check_processor(
     if isinstance(before, str | os.PathLike):
         chain, sources = _from_file(before, inputs or {}, {})
     else:
-        chain, sources = _from_steps(before, inputs or {}, _SIMULATED_MODULE if modules else _SIMULATED)
+        default = _SIMULATED_MODULE if modules else _SIMULATED
+        chain, sources = _from_steps(before, processor, inputs or {}, default)
     steps = list(chain.steps)
     if isinstance(before, str | os.PathLike):
         steps = steps[: [*(type(step.processor) for step in steps), type(processor)].index(type(processor))]
@@ -123,12 +125,13 @@ def _from_file(
 
 
 def _from_steps(
-    before: Sequence[Processor], inputs: Mapping[str, Any], default: Mapping[str, Any]
+    before: Sequence[Processor], own: Processor, inputs: Mapping[str, Any], default: Mapping[str, Any]
 ) -> tuple[Chain, dict[str, Source]]:
-    written = from_python(dict.fromkeys([*default, *inputs]) if inputs else default, _origin("inputs"))
+    steps = tuple(Step(type(processor).__name__, processor) for processor in (*before, own))
+    names = dict.fromkeys([*default, *inputs, *inputs_named(steps)])
+    written = from_python(names if inputs else {**names, **default}, _origin("inputs"))
     sources = _opened(resolve_inputs(written, _given(inputs), (), installed()), inputs)
-    steps = tuple(Step(type(processor).__name__, processor) for processor in before)
-    return Chain(steps, window=None if inputs else Length.parse(_SIMULATED_WINDOW)), sources
+    return Chain(steps[:-1], window=None if inputs else Length.parse(_SIMULATED_WINDOW)), sources
 
 
 def _check(chain: Chain, sources: Mapping[str, Source], steps: Sequence[Step]) -> None:

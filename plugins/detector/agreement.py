@@ -1,8 +1,8 @@
 """Checks that a sensor's data still fit what was learned, whether from a calibration or from an earlier run.
 
-Every sensor is checked in the same way, on its filtered samples. `sightings` says of each pulse where it lies,
-which sign it has and how far it is from the filtered template. `Check` then looks at the whole run and at each
-part of it, and names what has changed.
+Every sensor is checked in the same way, on its filtered samples. `sightings` says of each pulse where it
+lies, which sign it has and how far it is from the filtered template. `Check` then looks at the whole run and
+at each part of it, and names what has changed.
 """
 
 import math
@@ -40,28 +40,29 @@ def compared_width(response: Array) -> int:
 
 
 def sightings(rows: Array, response: Array) -> Table:
-    """Compare the largest pulse of each row with the filtered template `response`.
+    """Compare the largest pulse of each row with the filtered template: one `response`, or one for each row.
 
     The rows are filtered samples in units of their noise. The columns of the result are the pulse's `sign`,
-    its `place` in the row, its `snr`, and its `misfit`. That is the RMS difference round the peak, beyond what
-    the noise gives, as a fraction of the height.
+    its `place` in the row, its `snr`, and its `misfit`. That is the RMS difference round the peak, beyond
+    what the noise gives, as a fraction of the height.
     """
-    width = compared_width(response)
-    expected = _tops(response[None], width)[0]
+    responses = np.atleast_2d(response)
+    width = compared_width(responses[len(responses) // 2])
+    expected = _tops(responses, width)[0]
     found = []
     for sign in (1, -1):
         shapes, places, heights = _tops(sign * rows, width)
         squares = np.mean((shapes - expected) ** 2, axis=1)
         misfits = np.sqrt(np.maximum(squares - heights**-2.0, 0))
         # A filter's trough may be deeper than its peak is high, so the better match decides.
-        scores = heights * np.maximum(1 - np.sqrt(squares / np.mean(expected**2)), 0.01)
+        scores = heights * np.maximum(1 - np.sqrt(squares / np.mean(expected**2, axis=1)), 0.01)
         found.append(np.array([np.full(len(rows), sign), places, heights, misfits, scores]))
     signs, places, heights, misfits, _ = np.where(found[1][-1] > found[0][-1], found[1], found[0])
     return Table(sign=signs, place=places, snr=heights, misfit=misfits)
 
 
 def _tops(rows: Array, width: int) -> tuple[Array, Array, Array]:
-    """Return each row round its maximum, scaled to a height of 1, and the place and height of that maximum."""
+    """Return each row round its maximum, with a height of 1, and the place and height of that maximum."""
     tops, half = rows.argmax(axis=1), width // 2
     near = np.take_along_axis(
         rows, (tops[:, None] + np.arange(-half, half + 1)).clip(0, rows.shape[1] - 1), axis=1
@@ -72,7 +73,7 @@ def _tops(rows: Array, width: int) -> tuple[Array, Array, Array]:
 
 
 def usual_misfit(seen: Table) -> float:
-    """Return the lower quartile of the large pulses' misfit, which pile-up does not affect. NaN if too few."""
+    """Return the lower quartile of the large pulses' misfit, which pile-up does not affect, or NaN."""
     misfits = seen["misfit"][seen["snr"] >= SHAPE_SNR]
     return float(np.quantile(misfits, 0.25)) if len(misfits) >= FEWEST_SIGHTINGS else math.nan
 
@@ -132,7 +133,7 @@ class Check:
         )
 
     def noise(self, readings: Table, error: float, if_so: str) -> None:
-        """Warn if the independent `value`s of filtered noise, in units of the learned sigma, spread otherwise.
+        """Warn if the `value`s of filtered noise, in units of the learned sigma, do not spread by 1.
 
         `error` is the relative error of the learned sigma.
         """
@@ -158,7 +159,8 @@ class Check:
 
     def warn(self, result: str, change: str, consequence: str) -> None:
         self.channel.warn(
-            f"The data no longer fit the {self.learned} {result}: in '{self.channel.input}', {change}. {consequence}"
+            f"The data no longer fit the {self.learned} {result}: in '{self.channel.input}', {change}. "
+            f"{consequence}"
         )
 
     def _when(self, parts: list[Table], has_changed: Callable[[Table], bool]) -> str | None:

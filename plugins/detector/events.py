@@ -11,7 +11,7 @@ _SAMPLES_A_BATCH = 2**19
 
 
 def in_batches(events: Table, length: int, measure: Callable[[Table], Table]) -> Table:
-    """Return what `measure` makes of all the events, giving it only a few with traces of `length` at a time."""
+    """Apply `measure` to a few events at a time, whose traces have `length` samples, and join its rows."""
     size = max(_SAMPLES_A_BATCH // length, 1)
     return Table.concat(
         measure(events.where(slice(at, at + size))) for at in range(0, max(len(events), 1), size)

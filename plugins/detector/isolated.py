@@ -24,7 +24,7 @@ def is_heater_pulse(peak_samples: Array, flags: Array, window: int) -> Array:
 
 
 def peak_offsets(filtered: Stream, positions: Array) -> Array:
-    """Return the time from each peak's sample to its maximum between samples. At the stream's ends it is 0."""
+    """Return the time from each peak's sample to its maximum between samples, or 0 at the stream's ends."""
     half, offsets = peaks.HALF_WIDTH, np.zeros(len(positions))
     inside = (positions >= filtered.start + half) & (positions < filtered.stop - half)
     offsets[inside] = peaks.refine(filtered.windows(positions[inside] - half, 2 * half + 1))[0]
@@ -32,7 +32,7 @@ def peak_offsets(filtered: Stream, positions: Array) -> Array:
 
 
 def template_times(filtered: Stream, positions: Array, response: Array, window: int) -> Array:
-    """Return where the template's middle sample lies, for peaks of a stream whose filter has this response."""
+    """Return where the template's middle sample lies, for these peaks after a filter with `response`."""
     top = np.array([response.argmax()])
     lag = top + peak_offsets(Stream(0, response), top) - 2 * (window // 2)
     return np.asarray(positions + peak_offsets(filtered, positions) - lag)

@@ -36,7 +36,7 @@ def taper(length: int) -> Array:
 
 
 def power_spectrum(rows: Array) -> Array:
-    """Return the mean spectrum of the tapered rows, padded to twice their length so that no lag wraps round."""
+    """Return the mean spectrum of the tapered rows. They are padded, so that no lag wraps round."""
     from scipy.fft import rfft
 
     weights = taper(rows.shape[1])

@@ -76,7 +76,7 @@ class Template(Result):
         return self.step * max(fallen, 1) / -math.log(np.clip(tail[fallen], 0.1, 0.999))
 
     def tail(self, length: int) -> Array:
-        """Return the tail that an earlier pulse leaves in `length` samples, with a height of 1 at the first."""
+        """Return `length` samples of an earlier pulse's tail, beginning with a height of 1."""
         return np.exp(-np.arange(length) / self.decay)
 
     def plus(self, correction: Callable[[Array], Array]) -> Template:

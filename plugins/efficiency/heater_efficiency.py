@@ -146,7 +146,8 @@ class HeaterEfficiency(Processor):
         heater_hits = _by_setting(heater_hits)
         if not channel.has_clock:
             channel.note(
-                "The records have no times, so the efficiency is only that of heater pulses that have a record."
+                "The records have no times, so the efficiency is only that of heater pulses that have a "
+                "record."
             )
         if np.any(
             np.abs(heater_hits["stated_kev"] / heater_hits["energy_kev"] - 1) > 3 * _SAME_SETTING_SHARE

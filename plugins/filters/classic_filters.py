@@ -31,8 +31,8 @@ _LONGEST_FLAT = 16
 class TrapezoidalFilter(FirFilter):
     """Subtracts the mean of the samples before a gap from the mean of those after it.
 
-    A step comes out as a trapezoid. In a stream it takes the place of `MatchedFilter`. On triggered records it
-    follows `RecordFitter`, and replaces its `amplitude`.
+    A step comes out as a trapezoid. In a stream it takes the place of `MatchedFilter`. On triggered records
+    it follows `RecordFitter`, and replaces its `amplitude`.
     """
 
     rise: Annotated[Length | None, Limit(windows=0.5)] = None
@@ -56,7 +56,7 @@ class TrapezoidalFilter(FirFilter):
         )
 
     def _shaper(self, channel: Channel, sample: RecordSample) -> Shaper:
-        """Choose the flat top too, by how the records' own pulses scatter against a trapezoid with a long one."""
+        """Choose the flat top too, by how the records' pulses scatter against a very long one."""
         filter, room = sample.filter, latest_pick_off(sample.filter)
         decay = max(channel.samples(self.decay), 1) if self.decay else sample.decay
 
@@ -79,7 +79,8 @@ class TrapezoidalFilter(FirFilter):
             flat = min(flats, key=lambda each: math.hypot(noise(best_rise(each), each), scatters[each]))
         rise = best_rise(flat)
         channel.note(
-            f"The trapezoid rises for {rise} samples, is flat for {flat}, and corrects a decay of {decay:.5g}."
+            f"The trapezoid rises for {rise} samples, is flat for {flat}, and corrects a decay of "
+            f"{decay:.5g}."
         )
         return shaper(rise, flat)
 
@@ -91,7 +92,7 @@ def _trapezoid(rise: int, flat: int, decay: float) -> Array:
 
 
 class BandPassFilter(IirFilter):
-    """A Butterworth band-pass filter. It takes the place of `MatchedFilter`, or on records follows `RecordFitter`."""
+    """A Butterworth band-pass filter. It replaces `MatchedFilter`, or on records follows `RecordFitter`."""
 
     low: Hertz | None = Field(None, gt=0)
     """The lower corner. By default, what gives the least noise."""

@@ -28,11 +28,13 @@ _INVERTED = 2.0
 _SETTLING_RISES, _LOWEST_TAIL = 3, 0.05
 # Fewer pulses do not show how their shapes scatter.
 _FEWEST_PULSES = 20
+# This fraction of the pulses that scatter most may hold a second one that was not flagged.
+_PILED_UP = 0.05
 
 
 @dataclass(frozen=True)
 class Shaper(Result):
-    """Taps with unit gain on the template, if they are read `pick_off` samples after the middle of its rise."""
+    """Taps that give a pulse's height when they are read `pick_off` samples after the middle of its rise."""
 
     taps: Array
     pick_off: float
@@ -154,7 +156,8 @@ class RecordSample:
         if len(leads) < _FEWEST_PULSES or len(times) < 2 or math.isinf(self.decay):
             return Resting(0.0, 0.0)
         levels, tails = leads.mean(axis=1), -self.decay * (leads @ times) / (times @ times)
-        # Wald's estimate from the medians of the lowest and the highest levels is blind to a pulse in the lead.
+        # Wald's estimate from the medians of the lowest and the highest levels is blind to a pulse in the
+        # lead.
         low, high = (order := np.argsort(levels))[: len(order) // 2], order[-len(order) // 8 :]
         spread = np.median(levels[high]) - np.median(levels[low])
         error = float(mad_sigma(tails[high])) * math.sqrt(math.pi / 2 / len(high))
@@ -170,14 +173,13 @@ class RecordSample:
         traces, heights = self.traces
         if np.count_nonzero(np.isfinite(heights)) < _FEWEST_PULSES:
             return 0.0
-        traces, heights = traces.where(large := heights >= np.nanmedian(heights)), heights[large]
+        # Not simply the upper half, which in a line would be the quick pulses.
+        large = heights >= np.nanquantile(heights, 0.75) / 2
+        traces, heights = traces.where(large), heights[large]
         baselines = traces.rows[:, : self.filter.outline.lead].mean(axis=1)
         ratios = (shaper.amplitudes(traces, baselines) - reference.amplitudes(traces, baselines)) / heights
+        departures = np.abs(ratios - np.nanmedian(ratios))
+        kept = departures <= np.nanquantile(departures, 1 - _PILED_UP)
         by_noise = self.noise.spread(shaper.weights(self.filter) - reference.weights(self.filter))
-        excess = np.square((ratios - np.nanmedian(ratios)) * heights) - by_noise**2
-        kept = np.abs(ratios - np.nanmedian(ratios)) <= np.nanquantile(
-            np.abs(ratios - np.nanmedian(ratios)), 0.9
-        )
-        return math.sqrt(max(excess[kept].sum() / np.square(heights[kept]).sum(), 0)) * float(
-            np.quantile(heights, 0.9)
-        )
+        excess = np.sum(np.square(departures * heights)[kept] - by_noise**2) / np.square(heights[kept]).sum()
+        return math.sqrt(max(excess, 0)) * float(np.quantile(heights, 0.9))

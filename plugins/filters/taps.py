@@ -38,7 +38,7 @@ _WINDOWS_FOLLOWED = 4
 
 
 class CausalFilter(KernelFilter):
-    """A filter with a response to an impulse. On triggered records it replaces the `amplitude` of `RecordFitter`."""
+    """A filter that is given by its impulse response. On triggered records it replaces `amplitude`."""
 
     @abstractmethod
     def _impulse_response(self, rate_hz: float, pulse: PulseShape, noise: NoiseSpectrum) -> Array: ...

@@ -18,7 +18,8 @@ Design = TypeVar("Design")
 
 # Noise of these fractions of each sensor's power is added in turn. The first only keeps the weights solvable.
 _RIDGES = (1e-6, 1e-4, 1e-2, 1.0)
-# Real pulses read right if they are within this fraction of the first channel's amplitudes, besides the noise.
+# Real pulses read right if they are within this fraction of the first channel's amplitudes, besides the
+# noise.
 _GAIN_TOLERANCE = 0.005
 # A bolder design must be better by this factor. Amplitudes that are off by the second number are warned of.
 _WORTH_THE_RISK, _NOTICEABLE_GAIN = 0.99, 0.02
@@ -82,8 +83,8 @@ def most_precise(
         best = bolder if bolder[0] < _WORTH_THE_RISK * best[0] else best
     if abs(best[2] - 1) > _NOTICEABLE_GAIN:
         warn(
-            f"In the joint filter, real pulses read {best[2]:.3f} times as high as the templates do, since the "
-            "sensors' pulses do not keep one shape and ratio. The amplitudes are corrected for that on average, "
-            "but the factor may depend on the energy, and injected pulses do not have it."
+            f"In the joint filter, real pulses read {best[2]:.3f} times as high as the templates do, since "
+            "the sensors' pulses do not keep one shape and ratio. The amplitudes are corrected for that on "
+            "average, but the factor may depend on the energy, and injected pulses do not have it."
         )
     return best[1], best[2]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -53,6 +53,9 @@ class JointFilter(PartnerStep):
     others' are averaged. A fault in any sensor is a fault of the module. On triggered records it follows
     `RecordFitter`, and replaces `amplitude` by that of a fit to all the sensors.
     """
+
+    step_version: ClassVar[int] = 2
+    reuses_versions: ClassVar[tuple[int, ...]] = (1,)
 
     pulses: int = Field(300, ge=1)
     """How many pulses of the first channel are enough."""
@@ -270,6 +273,6 @@ def _members(streams: Mapping[str, Probe[Stream]], faults: Mapping[str, Probe[Ta
 
 def _warn_of_silence(channel: Channel, name: str, count: int) -> None:
     channel.warn(
-        f"{name} shows no pulse in its mean over {count} pulses of channel {channel.number}. It serves only to "
-        "cancel noise: check `modules`."
+        f"{name} shows no pulse in its mean over {count} pulses of channel {channel.number}. It serves only "
+        "to cancel noise: check `modules`."
     )

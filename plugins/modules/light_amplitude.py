@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -74,6 +74,9 @@ class LightAmplitude(PartnerStep):
 
     role: str = "light"
     """The partner's role under `modules`. The new columns begin with it."""
+    step_version: ClassVar[int] = 2
+    reuses_versions: ClassVar[tuple[int, ...]] = (1,)
+
     pulses: int = Field(4000, ge=1)
     """How many pulses of the first channel are enough."""
 

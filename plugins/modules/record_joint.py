@@ -1,7 +1,7 @@
 """The joint fit of the triggered records of several sensors on one absorber.
 
-Each sensor's records are whitened by its own noise model. What is left is the correlation between the sensors,
-which is inverted frequency by frequency.
+Each sensor's records are whitened by its own noise model. What is left is the correlation between the
+sensors, which is inverted frequency by frequency.
 """
 
 from __future__ import annotations
@@ -62,7 +62,7 @@ class RecordModule(Result):
 
 @dataclass(frozen=True)
 class JointWeights(Result):
-    """The pulse at any arrival time is a sum of a few vectors. `filters` measure how much of each a record holds."""
+    """The pulse at any arrival time is a sum of a few vectors, which `filters` measure in a record."""
 
     times: Array
     coordinates: Array
@@ -139,7 +139,7 @@ def learn_module(
     traces: Traces,
     filter: RecordFilter,
 ) -> RecordModule:
-    """Add the correlations of the noise to the sensors. `traces` are clean pulses, on which the result is tried."""
+    """Add the noise's correlations to the sensors, and try the result on the clean pulses in `traces`."""
     if np.isfinite(traces.samples).all(axis=(1, 2)).mean() < 0.5:
         raise ChannelError(
             "a joint fit needs records of one length that begin together in all sensors, and most do not. If "
@@ -149,8 +149,8 @@ def learn_module(
     noises, white = _noise_of_all(calm, outlines, sensors, filter)
     if white.shape[0] < FEWEST_ROWS:
         raise ChannelError(
-            f"'{calm[0].own.input}' has too few rows that are quiet in all sensors at once. Give noise records "
-            "or a stream of the whole module with --input noise=PATH"
+            f"'{calm[0].own.input}' has too few rows that are quiet in all sensors at once. Give noise "
+            "records or a stream of the whole module with --input noise=PATH"
         )
     module = RecordModule(sensors, noises, *_correlations(white), calm[0].pairing)
     first = next(iter(sensors.values()))

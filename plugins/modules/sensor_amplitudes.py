@@ -86,7 +86,7 @@ class SensorAmplitudes(Processor):
         found: Mapping[str, Array],
         noise_ratios: Array,
     ) -> Table:
-        """`found` holds the amplitudes of the `sensors` in their own units. The other `roles` have no pulses."""
+        """`found` holds the amplitudes in each sensor's own units. The other `roles` have no pulses."""
         added = {
             f"{role}_{name}": np.full(len(events), np.nan) for role in roles for name in ("amplitude", "snr")
         }

@@ -115,7 +115,7 @@ class Scanned:
         return self._fitted(best) if best else Course()
 
     def checked(self, check: Check, learned_snr: float, follows_drift: bool) -> Course:
-        """Return the course, and warn of every change. `learned_snr` is that of the mean behind the template."""
+        """Return the course, and warn of every change. `learned_snr` is that of the learned mean pulse."""
         if len(self.rows) <= FEWEST_SIGHTINGS:
             check.channel.note(
                 f"'{check.channel.input}' has too few pulses to check those of {check.sensor}."
@@ -127,7 +127,8 @@ class Scanned:
             if np.linalg.norm(self.weights) > _UNMISSABLE_SIGMAS:
                 check.warn(
                     "average pulse",
-                    f"{check.sensor} shows no pulse at the times of {len(self.rows)} pulses of the first channel",
+                    f"{check.sensor} shows no pulse at the times of {len(self.rows)} pulses of the first "
+                    "channel",
                     "Unless these events really give it no signal, it is dead or on another clock, and its "
                     "amplitudes are only noise.",
                 )
@@ -155,7 +156,7 @@ class Scanned:
 
     def _tell_of(self, check: Check, course: Course, snr: float, follows_drift: bool) -> None:
         if course.varies and not follows_drift:
-            what = "The amplitudes follow only the usual change, so some are wrong. Analyse shorter parts of the run."
+            what = "The amplitudes follow only the usual change. Analyse shorter parts of the run."
         else:
             what = "The amplitudes follow that."
         if (course.signs < 0).any():
@@ -182,7 +183,7 @@ class Scanned:
         return float(self.weights @ rows[:, rows.shape[1] // 2] / np.linalg.norm(self.weights))
 
     def _means(self, count: int) -> Table:
-        """Return the `sightings` of the mean rows in up to `count` parts of the run that have equal signal."""
+        """Return the `sightings` of the mean row in each of `count` parts of the run with equal signal."""
         weights = self.weights
         parts = np.minimum((np.cumsum(weights**2) - weights**2 / 2) * count // (weights @ weights), count - 1)
         shares = (parts == np.unique(parts)[:, None]) * weights

@@ -1,7 +1,6 @@
 """What the steps that learn a module's partners have in common."""
 
 from collections.abc import Mapping
-from typing import ClassVar
 
 from chainrun.core import Processor, Records
 from chainrun.plugins.partners.record_sensor import Pair, Pairing
@@ -10,17 +9,14 @@ from chainrun.plugins.partners.record_sensor import Pair, Pairing
 class PartnerStep(Processor):
     """The base of steps that learn their partners' pulses at the times of the first channel's."""
 
-    step_version: ClassVar[int] = 2
-    reuses_versions: ClassVar[tuple[int, ...]] = (1,)
-
     input: str = "calibration"
     """The input to learn the partners' pulses from."""
     noise_input: str = "data"
     """The input to learn the partners' noise from. In a chain for triggered records, `data` stands for the
     input `noise` if that is given."""
     pairing: Pairing = "auto"
-    """How the triggered records of a module are paired: by their `time`, or by their `number` in the files. By
-    default it is by time if the input has a clock."""
+    """How the triggered records of a module are paired: by their `time`, or by their `number` in the files.
+    By default it is by time if the input has a clock."""
 
     def _pair(self, first: Records, own: Records, role: str) -> Pair:
         return Pair(first, own, role, self.pairing)

@@ -115,14 +115,14 @@ class RecordSensor(Result):
         """Warn of each change in these records, and return the sensor with the course that it follows."""
         if (length := pair.own.common_length()) != len(self.outline.shape):
             raise ChannelError(
-                f"the records of {pair.name} have {length} samples in '{pair.own.input}', but the learned ones "
-                f"have {len(self.outline.shape)}. Give records of one length"
+                f"the records of {pair.name} have {length} samples in '{pair.own.input}', but the learned "
+                f"ones have {len(self.outline.shape)}. Give records of one length"
             )
         check, traces = Check(channel, pair.name), pair.traces(events)
         if (alone := np.isnan(traces.rows).all(axis=1)).any():
             channel.warn(
-                f"In '{pair.own.input}', about {alone.mean():.1%} of the records have none of {pair.name} at the "
-                "same time. What needs that sensor is NaN for them."
+                f"In '{pair.own.input}', about {alone.mean():.1%} of the records have none of {pair.name} at "
+                "the same time. What needs that sensor is NaN for them."
             )
         check.noise(
             Table(sample=traces.starts, value=self.noise.readings(traces.rows)),
@@ -191,8 +191,9 @@ def learn_sensor(
     length, traces, heights = pulses.own.common_length(), pulses.traces(events), events["amplitude"]
     if (is_whole := np.isfinite(traces.rows).all(axis=1)).mean() < 0.5:
         raise ChannelError(
-            f"in '{pulses.own.input}', only {is_whole.sum():,} of {len(traces):,} records have one of {pulses.name} "
-            "at the same time. If the two have separate clocks and a common trigger, set `pairing: number`"
+            f"in '{pulses.own.input}', only {is_whole.sum():,} of {len(traces):,} records have one of "
+            f"{pulses.name} at the same time. If the two have separate clocks and a common trigger, set "
+            "`pairing: number`"
         )
     traces, heights = traces.where(np.asarray(is_whole)), heights[is_whole]
     rows, name = noise_rows(calm.own, length), f"{calm.name} in '{calm.own.input}'"

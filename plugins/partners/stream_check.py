@@ -15,7 +15,8 @@ from chainrun.plugins.pulse.average_pulser import PulseShape
 
 # Short spans see many parts of the run.
 _SAMPLING = Sampling(span=(128, 2**19), total=(2**14, 2**24))
-# The check ends once it has seen this many spans and pulses, which add up to this many sigmas in each partner.
+# The check ends once it has seen this many spans and pulses, which add up to this many sigmas in each
+# partner.
 _ENOUGH_SPANS, _ENOUGH_PULSES, _ENOUGH_SIGMAS = 16, 64, 200.0
 # More pulses of one span would only keep the later spans out.
 _MOST_PULSES_A_SPAN = 64

@@ -68,7 +68,7 @@ def quiet_starts(
 def survey(
     first: Member, heater: Probe[Table] | None, pulse: PulseShape, noise: NoiseSpectrum, sampling: Sampling
 ) -> Iterator[tuple[Table, Array]]:
-    """Yield the first channel's clean particle pulses in one span after another, and samples far from any pulse.
+    """Yield, span by span, the first channel's clean particle pulses and some samples far from any pulse.
 
     The pulses have a `height`, and the `time` of the middle of their rise.
     """
@@ -110,7 +110,7 @@ def clean_pulses(
 
 def no_clean_pulse(name: str, input: str) -> ChannelError:
     return ChannelError(
-        f"{name} has no clean pulse over {LEAST_SNR:g} sigma in '{input}', at whose time its partners could be "
-        "averaged. Give a calibration input with larger pulses",
+        f"{name} has no clean pulse over {LEAST_SNR:g} sigma in '{input}', at whose time its partners could "
+        "be averaged. Give a calibration input with larger pulses",
         Status.TOO_FEW_PULSES,
     )

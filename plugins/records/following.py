@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from chainrun.core import Array, Channel, Records, Table
-from chainrun.plugins.detector.agreement import FEWEST_SIGHTINGS, Check, parts_of, sightings
+from chainrun.plugins.detector.agreement import FEWEST_SIGHTINGS, SHAPE_SNR, Check, parts_of, sightings
 from chainrun.plugins.records.clipping import Clipping
 from chainrun.plugins.records.least_squares import RecordModel
 from chainrun.plugins.records.outline import as_positive
@@ -59,10 +59,15 @@ def followed(channel: Channel, records: Records, filter: RecordFilter, noise: Re
 
 def sighted(rows: Array, starts: Array, filter: RecordFilter) -> Table:
     """Return the `sightings` of the unclipped records that hold a pulse, each with its `arrival`."""
-    scan, noise = filter.search.scan, filter.model.noise
+    scan, noise, onset = filter.search.scan, filter.noise, filter.template.onset
     snr = scan.snr(as_positive(rows, filter.polarity)[0], noise)[:, 1:] * (filter.model.sigma / filter.sigma)
     seen = sightings(snr, scan.snr(filter.shape[None], noise)[0, 1:])
-    seen = seen.with_columns(sample=starts, arrival=seen["place"] - filter.template.onset)
+    if (is_large := seen["snr"] >= SHAPE_SNR).any():
+        # On a free baseline, the filtered pulse depends on its place in the record.
+        pulses = filter.template(np.arange(filter.window) - seen["place"][is_large, None] + onset)
+        responses = scan.snr(pulses.astype("f4"), noise)[:, 1:]
+        seen["misfit"][is_large] = sightings(snr[is_large], responses)["misfit"]
+    seen = seen.with_columns(sample=starts, arrival=seen["place"] - onset)
     return seen.where((seen["snr"] > LEAST_SNR) & ~filter.clipping.flags(rows, {}))
 
 

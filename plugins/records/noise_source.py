@@ -26,7 +26,7 @@ def rows_to_sample(length: int) -> int:
 
 
 def noise_rows(records: Records, length: int) -> Array:
-    """Return rows from all over an input that may hold noise, as long as the records of the data if it can."""
+    """Return rows from all over an input that may hold noise. They have `length` samples if it allows."""
     length = min(length, records.longest_segment)
     return records.sample(rows_to_sample(length), length).astype(float)
 
@@ -86,7 +86,7 @@ def record_noise(channel: Channel, rows: Array, quiet: Quiet, outline: Outline, 
 
 
 def _probe(quiet: Quiet, template: Template, lead: int) -> Array:
-    """Return the weights of a pulse in the first `lead` samples, which tails of earlier pulses do not move."""
+    """Return weights that measure a pulse in the first `lead` samples, and are blind to a tail."""
     model, tail = quiet.model.shortened(lead), template.tail(lead)
     pulse = template(np.arange(lead) - lead / 2)[None]
     weights = model.weighed(Fit.of(pulse, model, tail=tail, bend=tail * np.arange(lead)).residuals[0, 0])

@@ -179,7 +179,8 @@ def _length(records: Records) -> int:
 def _check_length(data: Records, length: int, whose: str) -> None:
     if (own := _length(data)) != length:
         raise ChannelError(
-            f"the records of '{data.input}' have {own} samples, but {whose} have {length}. Give records of one length"
+            f"the records of '{data.input}' have {own} samples, but {whose} have {length}. Give records of "
+            "one length"
         )
 
 

@@ -40,7 +40,7 @@ class RecordNoise(Result):
         return cls(**fields)
 
     def filtered_sigma(self, shape: Array) -> float:
-        """Return the sigma of the amplitude of `shape`, in the noise as it was measured and not as modelled."""
+        """Return the sigma of the amplitude of `shape`, in the measured and not the modelled noise."""
         return self.spread(self.model.amplitude_filter(shape))
 
     def spread(self, weights: Array) -> float:

@@ -27,6 +27,8 @@ _ALIKE = 1.12
 _SETTLED_SHARE = 0.9
 # In errors of the time. Aligning pulses that jitter less aligns their noise, and puts a spike on the rise.
 _LEAST_JITTER = 2.5
+# In samples. Twenty pulses at random times leave a wider gap between two samples once in a thousand runs.
+_WIDEST_GAP = 0.4
 # More add time, and nothing to the shape.
 _MOST_AVERAGED = 500
 # Small pulses pass a trigger's level late, so times are tried this many rise times beyond those seen.
@@ -56,7 +58,10 @@ def train(rows: Array, template: Template, noise: NoiseModel) -> tuple[Template,
         if is_locked := mad_sigma(arrivals) < _LEAST_JITTER * time_error:
             arrivals = np.full(len(chosen), np.median(arrivals))
         spacing = max(knot_spacing(template, float(np.linalg.norm(amplitudes)) / model.sigma), 2 * time_error)
-        is_quick = spacing < 1 and not is_locked and len(chosen) >= _ENOUGH_PULSES
+        # Between the samples, the template is known only if pulses arrive at all times between them.
+        phases = np.sort(arrivals % 1)
+        is_spread = not is_locked and np.diff(phases, append=phases[0] + 1).max() < _WIDEST_GAP
+        is_quick = spacing < 1 and is_spread and len(chosen) >= _ENOUGH_PULSES
         if turn >= _PLAIN_ROUNDS - 1 and is_settled and not is_quick:
             return template, model, len(chosen)
         if turn >= _PLAIN_ROUNDS and is_quick:
@@ -92,7 +97,7 @@ def _model(rows: Array, template: Template, noise: NoiseModel) -> RecordModel | 
 
 
 def arrival_range(times: Array, template: Template, length: int) -> tuple[float, float, float]:
-    """Return the earliest, the usual and the latest time to try, for pulses that arrive at these sorted times."""
+    """Return the earliest, the usual and the latest time to try, for pulses at these sorted `times`."""
     margin = _ARRIVAL_MARGIN * template.rise + 1
     return max(times[0] - margin, 1), float(np.median(times)), min(times[-1] + margin, length - 2)
 

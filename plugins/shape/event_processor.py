@@ -114,7 +114,7 @@ class EventProcessor(Processor):
         found = Table(self.measure(replace(traces, samples=signs * traces.samples), template, noise))
         if found.columns.keys() != self.columns.keys() or len(found) != len(traces):
             raise ValueError(
-                f"`measure` must return the declared `columns` ({', '.join(self.columns) or 'none'}), with one "
-                f"value for each of {len(traces)} rows, but it returned {found}"
+                f"`measure` must return the declared `columns` ({', '.join(self.columns) or 'none'}), with "
+                f"one value for each of {len(traces)} rows, but it returned {found}"
             )
         return found

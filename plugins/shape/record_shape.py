@@ -22,7 +22,7 @@ _SAMPLES_A_BATCH = 2**19
 
 @dataclass(frozen=True)
 class RecordShapeModel(Result):
-    """As in a stream, the indicator is the power of the filtered residuals round the pulse, over that of noise."""
+    """The indicator is the power of the filtered residuals round the pulse, over that of the noise."""
 
     length: int
     """The number of filtered samples that count."""
@@ -63,7 +63,7 @@ class RecordShapeModel(Result):
 
 
 def _power_ratio(overlaps: Array, variances: Array, starts: Array, length: int) -> Array:
-    """`starts` are the samples at which the pulses begin. The first column, which is for a tail, is left out."""
+    """The pulses begin at the samples `starts`. The first column is for a tail, and is left out."""
     places = np.rint(np.nan_to_num(starts)).astype(np.int64)[:, None] + 1 + np.arange(length) - length // 2
     is_inside = (places >= 1) & (places < overlaps.shape[1])
     squares, expected = (

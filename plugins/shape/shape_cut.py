@@ -198,9 +198,9 @@ class ShapeCut(Processor):
         count = min(self.pulses, max(self.max_samples // filter.window, _FEWEST_INJECTED))
         if len(rows := real_noise(noise, filter)) < FEWEST_NOISE_ROWS:
             channel.warn(
-                f"'{noise.input}' has only {len(rows)} whole rows of noise, so pulses were injected into Gaussian "
-                "noise of its spectrum. The shape cut may keep fewer small pulses than it says. Give noise "
-                "records with --input noise=PATH."
+                f"'{noise.input}' has only {len(rows)} whole rows of noise, so pulses were injected into "
+                "Gaussian noise of its spectrum. The shape cut may keep fewer small pulses than it says. "
+                "Give noise records with --input noise=PATH."
             )
             rows = drawn_noise(filter.noise, min(count, rows_to_sample(filter.window)), filter.window, random)
         # A second pulse in the same noise would tell nothing new.

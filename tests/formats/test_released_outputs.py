@@ -2,6 +2,8 @@
 
 output_1.root: cuore_lowthr.yaml on 20 minutes of the simulator's first bolometer, with a window of 256.
 output_1_learned.root: cuore_spectrum.yaml likewise, with what it learned in the layout 1.
+output_1_records.root, output_1_heat_light.root, output_1_two_sensors.root: the runs of support/old_runs.py,
+by chainrun 0.2.0.
 """
 
 from pathlib import Path
@@ -10,6 +12,7 @@ import pytest
 
 from chainrun.core import run
 from chainrun.io import open_output
+from support import old_runs
 
 FORMAT_1 = Path(__file__).with_name("output_1.root")
 LEARNED_1 = Path(__file__).with_name("output_1_learned.root")
@@ -66,3 +69,19 @@ def test_a_released_spectrum_is_combined():
     released = open_output(LEARNED_1)["rate_spectrum"]
     assert sum(released.counts) == 28
     assert combined.rate.tolist() == pytest.approx(released.rate.tolist(), nan_ok=True)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", old_runs.NAMES)
+def test_what_version_1_of_a_step_learned_is_reused_and_named(name):
+    path, (chain, inputs, settings) = FORMAT_1.with_name(f"output_1_{name}.root"), old_runs.run_of(name)
+    again, before = run(chain, inputs, settings=settings, output=False, reuse=path), open_output(path).events
+    notes = " ".join(again.provenance["notes"])
+    assert "Learned anew" not in notes
+    assert "Learned by chainrun 0.2.0" in notes
+    assert f"Version 1 of {old_runs.NAMES[name]} is behind what is reused" in notes
+    assert not any("no longer fit" in each.text for each in again.channels[0].messages)
+    for column in (field for field in before.fields if field.endswith("amplitude")):
+        assert again.events[column].tolist() == pytest.approx(
+            before[column].tolist(), rel=1e-5, abs=1e-3, nan_ok=True
+        )

@@ -106,6 +106,10 @@ def written_by(chain, folder):
     elif chain.stem == "records":
         rows = records.pulses(np.full(100, 500), np.full(100, 400.0)) + records.noise(100)
         inputs, settings = {"data": {"samples": rows, "sample_rate": 1000, "records": True}}, {}
+    elif chain.stem.endswith("_records"):
+        rows = records.pulses(np.full(200, 500), np.full(200, 100.0), 300) + records.noise(200, 300)
+        samples = {1: rows[:100], 2: rows[100:]}
+        inputs, settings = {"data": {"samples": samples, "sample_rate": 1000, "records": True}}, {}
     elif chain.stem in ("heat_light", "two_sensors", "cuore_spectrum"):
         settings = {"inputs.data.duration": "30 min", "inputs.calibration.duration": "2 h"}
         settings |= {"RateSpectrum.pulses": 100} if chain.stem == "cuore_spectrum" else {}

@@ -113,7 +113,7 @@ LENGTH, ONSET = 512, 150
 
 
 def as_records(sensors, heights, seed=1, delays=0.0, jitter=2.0):
-    """Records of LENGTH samples, by sensor, record and sample. `delays` are those of all but the first sensor."""
+    """Return an array by sensor, record and sample. All but the first sensor are late by `delays`."""
     count = len(heights[0])
     onsets = ONSET + np.random.default_rng(seed + 2).uniform(0, jitter, count)
     noise = record(sensors, np.empty(0), np.empty((len(sensors), 0)), count * LENGTH, seed)
@@ -140,7 +140,7 @@ def best_record_sigma(sensors):
 
 
 def run_records(steps, roles, output=False, reuse=None, settings=None, **inputs):
-    """An input is an array by sensor, record and sample; one by sensor and sample; or else the options of one."""
+    """An input is an array by sensor, record and sample, or by sensor and sample, or else its options."""
 
     def given(rows):
         if not isinstance(rows, np.ndarray):

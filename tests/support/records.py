@@ -55,3 +55,38 @@ def fit(folder, data, chain="records", report=False, jobs=1, settings=None, **in
     chain = f"chains/{chain}.yaml" if isinstance(chain, str) else chain
     options = {"settings": settings, "report": report, "jobs": jobs, "force": True}
     return toy.Result(toy.run(chain, inputs, output=folder / "out.root", **options))
+
+
+def with_lines(seed, count, length=1000):
+    """Return rows of a random noise with one to four lines, and its autocorrelation.
+
+    The lines lie between 0.8 and 100 cycles a row, at up to 30 times the white noise. Most are pure.
+    """
+    random, f = np.random.default_rng(seed), np.fft.rfftfreq(2**21)
+    power = 1 + (10 ** random.uniform(-3, -1) / (f + 1e-5)) ** random.choice([1, 1, 2]) * (
+        random.random() < 0.7
+    )
+    rows, autocorrelation = np.zeros((count, length)), np.zeros(length)
+    for _ in range(random.integers(1, 5)):
+        frequency, height = 10 ** random.uniform(-0.1, 2) / length, 10 ** random.uniform(-0.3, 1.5)
+        if random.random() < 0.25:
+            line = np.exp(-0.5 * ((f / frequency - 1) / 0.02) ** 2)
+            power += line / line.mean() * height**2 / 2
+        else:
+            turns = 2 * np.pi * frequency * np.arange(length)
+            rows += height * np.sin(turns + random.uniform(0, 2 * np.pi, (count, 1)))
+            autocorrelation += height**2 / 2 * np.cos(turns)
+    rest = np.fft.irfft(np.fft.rfft(random.normal(size=2**21)) * np.sqrt(power))
+    return rows + rest[: rows.size].reshape(rows.shape), autocorrelation + np.fft.irfft(power)[:length]
+
+
+def sigmas_with_lines(folder, seed, length=1000):
+    """Return the true spread of the product's weights, and the sigma that it states, over the dense fit's."""
+    rows, autocorrelation = with_lines(seed, 700, length)
+    times = {"rise": 4, "decay": length * [0.03, 0.08, 0.3][seed % 3]}
+    best = literal_fit(shape(np.arange(length) - length / 5 - 0.5, **times), autocorrelation)[1]
+    data = pulses(3000 * best, np.linspace(0, 1, 100) + length / 5, length, **times) + rows[:100]
+    result = fit(folder, data, noise=rows[100:])
+    weights, lags = result.output.results(0)["weights"].values(), np.arange(length)
+    spread = np.sqrt(weights @ autocorrelation[np.abs(lags[:, None] - lags)] @ weights)
+    return spread / best, result.summary["sigma_filtered"] / best

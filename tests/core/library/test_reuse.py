@@ -184,7 +184,7 @@ def test_another_rate_a_missing_channel_and_an_old_output_are_named(paper_run, p
     with pytest.warns(UserWarning, match="paper.root has no channel 2 to reuse. It has: 1"):
         done = run(PAPER, simulated(channels=2), reuse=paper_run.output, output=False)
     assert done.summary.status.tolist() == [0, Status.NO_CALIBRATION]
-    old = next(path for path in (project / "tests/formats").glob("*.root") if "output" in path.name)
+    old = project / "tests/formats/output_1.root"
     with pytest.raises(InputError, match="before outputs kept what they learned"):
         run(PAPER, simulated(), reuse=old, output=False)
 

@@ -92,7 +92,7 @@ def test_records_with_no_times_must_be_equally_many(bright):
     ("sign", "delays", "said"),
     [
         (-1, 0.0, "opposite sign"),
-        (1, 4.0, "by +4 samples"),
+        (1, 4.0, "delay of 'light' (channel 2) differs"),
         (1, np.linspace(0, 12, 300), "drifts along the run"),
     ],
     ids=["sign", "delay", "drift"],
@@ -103,7 +103,7 @@ def test_light_that_differs_from_its_calibration_is_followed(bright, sign, delay
     )
     done = run_records(HEAT_LIGHT, ROLES, data=rows, calibration=bright[0])
     assert np.sqrt(np.mean((done.events.light_amplitude.to_numpy() - truth) ** 2)) < 1.2 * sigma
-    assert said in warnings_of(done).replace("+3.99", "+4").replace("+4.01", "+4")
+    assert said in warnings_of(done)
 
 
 @pytest.mark.parametrize(

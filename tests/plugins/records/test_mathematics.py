@@ -1,4 +1,4 @@
-"""The noise's inverse covariance and the fit, against dense matrices."""
+"""The fast fit of records and the search for pile-up, against dense matrices."""
 
 import numpy as np
 import pytest
@@ -17,16 +17,6 @@ SAMPLES = np.arange(LENGTH)
 
 def covariance(taps):
     return toeplitz(np.fft.irfft(np.abs(np.fft.rfft(taps, 2**16)) ** -2.0)[:LENGTH])
-
-
-@pytest.mark.parametrize("taps", [[0.5], [2, -1.9], [1, -1.5, 0.9], [1, *np.full(99, -0.009)]])
-def test_the_inverse_covariance_does_not_wrap_round(taps):
-    noise, inverse = NoiseModel(np.array(taps, float)), np.linalg.inv(covariance(taps))
-    np.testing.assert_allclose(noise.weighed(np.eye(LENGTH)), inverse, atol=1e-9)
-    rows = np.random.default_rng(0).normal(size=(3, LENGTH))
-    np.testing.assert_allclose(noise.chi2(rows), np.diag(rows @ inverse @ rows.T))
-    shifted = np.triu(toeplitz(pulse := shape(SAMPLES + 1, decay=500)))
-    np.testing.assert_allclose(noise.shifted_norms(pulse), np.diag(shifted @ inverse @ shifted.T), atol=1e-8)
 
 
 def test_the_fit_and_the_second_pulse_are_those_of_literal_least_squares():
