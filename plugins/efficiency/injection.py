@@ -39,6 +39,7 @@ _BLIND_REASONS = (
     VetoReason.JUMP,
     VetoReason.WRAPPED,
     VetoReason.SILENT,
+    VetoReason.REPEATED,
 )
 
 

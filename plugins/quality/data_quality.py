@@ -17,6 +17,7 @@ from chainrun.core import (
     Probe,
     Processor,
     Result,
+    Span,
     Status,
     Stream,
     Table,
@@ -27,7 +28,7 @@ from chainrun.core import (
 from chainrun.plugins.dsp.intervals import covered, union
 from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.dsp.sampling import Sampling
-from chainrun.plugins.quality import baseline_steps, faults as find, silence
+from chainrun.plugins.quality import baseline_steps, faults as find, repeats, silence
 from chainrun.plugins.quality.reasons import VetoReason, intervals
 
 # Gives the usual changes of the baseline to a few percent.
@@ -62,14 +63,20 @@ class Normal(Result):
     """The limits of `silence`."""
 
 
-def _reach(normal: Normal) -> int:
+def _near_reach(normal: Normal) -> int:
+    """Return the reach of every search but that for repeats."""
     level = baseline_steps.level_stride(normal.window) * baseline_steps.SAMPLES_A_LEVEL
     steps = (baseline_steps.SLIP_LEVELS + 2 * baseline_steps.LEVELS_A_WINDOW) * level
     return max(4 * normal.window + 3 * normal.noise_run + 8, steps, silence.reach(normal.window))
 
 
+def _reach(normal: Normal) -> tuple[int, int]:
+    before, after = repeats.REACH
+    return max(before, _near_reach(normal)), max(after, _near_reach(normal))
+
+
 class DataQuality(Processor):
-    """Finds NaN and wild samples, dropouts, silent stretches, baseline jumps and slips, and clipped pulses.
+    """Finds NaN and wild samples, dropouts, silent or repeated data, baseline steps, and clipped pulses.
 
     It lists them in `faults`, which the veto turns into dead time, and blanks dropouts in the stream.
     """
@@ -110,7 +117,10 @@ class DataQuality(Processor):
         )
 
     @makes_table("faults", reach=_reach, adds={"reason": Column("Kind of fault, as a VetoReason")})
-    def inspect(self, channel: Channel, stream: Stream, normal: Normal) -> Table:
+    def inspect(self, channel: Channel, stream: Stream, normal: Normal, span: Span) -> Table:
+        copies = stream.start + np.array(repeats.repeated_intervals(stream))
+        near = span.widened(_near_reach(normal), _near_reach(normal))
+        stream = stream.between(near.start, near.stop)
         samples = stream.samples
         limits = _adc_limits(channel, samples.dtype)
         seen = find.survey(samples, limits, normal.noise_run, normal.step_sigma)
@@ -131,6 +141,7 @@ class DataQuality(Processor):
             VetoReason.SILENT: silence.silent_intervals(stream, normal.window, normal.least_roughness),
             # The wrap that was seen may be the one in the tail, long after the rise.
             VetoReason.WRAPPED: (wraps - normal.window // 2, wraps + 2),
+            VetoReason.REPEATED: tuple(copies - stream.start),
         }
         starts, stops = (np.concatenate(ends) + stream.start for ends in zip(*found.values(), strict=True))
         return intervals(starts, stops, np.repeat(list(found), [len(each) for each, _ in found.values()]))

@@ -26,6 +26,7 @@ class VetoReason(IntEnum):
     NOISE = 13
     SILENT = 14
     SLIP = 15
+    REPEATED = 16
 
 
 OF_PEAKS = (VetoReason.LOBE, VetoReason.TROUGH, VetoReason.DISTURBANCE)

@@ -104,6 +104,13 @@ class Summary(Processor):
                 "working detector. That time is dead. A sensor that is off gives this, as does a gap that "
                 "was bridged with a line. If the detector did work, lower DataQuality.silent_share."
             )
+        if repeated := lost[VetoReason.REPEATED]:
+            first_s = vetoes["start"][vetoes["reason"] == VetoReason.REPEATED].min() / channel.rate_hz
+            channel.warn(
+                f"The stream repeats earlier samples exactly, first near {first_s:.6g} s. That makes "
+                f"{repeated / channel.rate_hz:.4g} s dead. A DAQ that writes a stale buffer again gives "
+                "this, as do files that overlap. The rows of `vetoes` with the reason 16 say where."
+            )
         if noise.loud_share and usual_noise is None:
             channel.warn(
                 f"The noise is not steady: it is far higher in about {noise.loud_share:.0%} of the run, "
