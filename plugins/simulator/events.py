@@ -139,7 +139,8 @@ def _singles(times_s: Array, energies_kev: Array) -> Table:
 
 
 def _shaped(rows: Table, kind: Kind, heights_kev: Array, weights: Array) -> Table:
-    return rows.with_columns(kind=np.full(len(rows), kind, np.int32), height_kev=heights_kev, weights=weights)
+    kinds, places = np.full(len(rows), kind, np.int32), np.full(len(rows), np.nan)
+    return rows.with_columns(kind=kinds, place=places, height_kev=heights_kev, weights=weights)
 
 
 def _thermal(
@@ -154,9 +155,10 @@ def _thermal(
         _DECAY_STRETCH_PER_KEV * warm + spread * decay_luck,
     )
     heights = energies * (1 - detector.compression_per_kev * energies)
-    if kind is Kind.PARTICLE:
-        heights += detector.width_at_1_mev_kev * np.sqrt(energies / 1000) * height_luck
-    return _shaped(rows, kind, heights, weights)
+    if kind is not Kind.PARTICLE:
+        return _shaped(rows, kind, heights, weights)
+    heights += detector.width_at_1_mev_kev * np.sqrt(energies / 1000) * height_luck
+    return _shaped(rows, kind, heights, weights).with_columns(place=random.uniform(-1, 1, len(rows)))
 
 
 def _as_light(random: np.random.Generator, rows: Table, share: float) -> Table:

@@ -31,7 +31,8 @@ class Simulator(Reader):
     """`paper` has the first bolometer of arXiv:1012.1263 on odd channels and the second on even ones.
     `tower` has unlike gains, gain drift, a reference heater pulse, shared noise and coincidences.
     In `heat_light` and `two_sensors`, each even channel is a light detector, or a second sensor, of the
-    crystal before it."""
+    crystal before it. `saturating` is `paper` with a `saturation`, and `two_ends` is `two_sensors` with a
+    `place_dependence`."""
     seed: int = Field(1, ge=0, lt=2**63)
     """Fixes every sample."""
     duration: Annotated[Seconds, Field(ge=1, le=3650 * _DAY_S)] | None = None
@@ -62,6 +63,15 @@ class Simulator(Reader):
     """Their spectrum falls by a factor e over this energy. By default it is flat."""
     shape_spread: float = Field(0.0, ge=0, le=0.1)
     """The rms fraction by which rise and decay times vary at random from pulse to pulse."""
+    saturation: KeV | None = Field(None, gt=0)
+    """The level that the sum of all pulses approaches and never passes. By default there is none, and
+    1500 keV for `saturating`. A light detector stays linear."""
+    saturation_sharpness: float = Field(2.0, ge=1, le=1000)
+    """The n in x / (1 + |x / saturation|^n)^(1/n). At 1 the sensor bends from the start, and at 50 it
+    almost clips."""
+    place_dependence: float | None = Field(None, ge=0, le=1)
+    """The fraction by which the prompt part of a pulse is larger for a hit at one end of the crystal, and
+    smaller at the other. A second sensor sees the opposite. By default 0, and 0.2 for `two_ends`."""
     gain_drift: float | None = Field(None, ge=0, le=0.1)
     """The rms fraction by which the gain follows the baseline's drift. By default 0, and 0.01 in a tower."""
     shared_noise: float | None = Field(None, ge=0, le=100)
@@ -117,6 +127,9 @@ class Simulator(Reader):
             sensor_off=self.sensor_off,
             gain_steps=self.gain_steps,
             light_yield=self.light_yield,
+            saturation_kev=_given(self.saturation, 1500.0 if self.detector == "saturating" else None),
+            saturation_sharpness=self.saturation_sharpness,
+            place_dependence=_given(self.place_dependence, 0.2 if self.detector == "two_ends" else 0.0),
         )
         duration_s = _given(self.duration, _DAY_S / 2 if calibrating else _DAY_S)
         numbers = range(1, settings.bolometers + 1)

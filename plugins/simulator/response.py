@@ -42,6 +42,21 @@ def pulse_weights(detector: Bolometer, rise_stretch: Array, decay_stretch: Array
     return weights
 
 
+def prompt_weights(detector: Bolometer, weights: Array) -> Array:
+    """Return the prompt part of thermal pulses: all but the slow tail and the rise that leads to it."""
+    prompt = np.zeros_like(weights)
+    prompt[:, _RISE], prompt[:, _DECAY] = (1 - detector.tail_share) * weights[:, _RISE], weights[:, _DECAY]
+    return prompt
+
+
+def saturated(signal: Array, level: float, sharpness: float) -> Array:
+    """Return x / (1 + |x / level|^n)^(1/n), for the signal x and the sharpness n."""
+    # In logarithms, since the power would overflow for a sharp law.
+    with np.errstate(divide="ignore"):
+        logarithms = sharpness * np.log(np.abs(signal) / level)
+    return np.asarray(signal * np.exp(-np.logaddexp(0, logarithms) / sharpness))
+
+
 def spike_weights(count: int) -> Array:
     """Impulses in the electronics, which have the filter's own shape."""
     weights = np.zeros((count, EXCITATIONS))
@@ -75,8 +90,13 @@ class Response:
         values = np.where(exponents.real > -60, np.exp(exponents), 0)
         return np.stack([values.real, -values.imag], axis=1).reshape(-1, len(times_s))
 
-    def place(self, weights: Array, heights: Array, positions: Array) -> tuple[Array, Array]:
-        """First samples and residues of events that peak at `heights` and are half way up at `positions`."""
+    def place(
+        self, weights: Array, heights: Array, positions: Array, added: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Return the first samples and residues of events that peak at `heights`, half way up at `positions`.
+
+        `added` weights then change the shape, and leave the onset and the scale as they are.
+        """
         shapes = weights @ self._near_peak
         peaks = shapes.max(axis=1)
         rows, above = np.arange(len(peaks)), (shapes > peaks[:, None] / 2).argmax(axis=1)
@@ -86,7 +106,7 @@ class Response:
         )
         onsets = positions - half_rise_s * self._rate_hz
         firsts = np.ceil(onsets)
-        residues = (weights * (heights / peaks)[:, None]) @ self._residues
+        residues = ((weights + added) * (heights / peaks)[:, None]) @ self._residues
         residues *= np.exp(np.outer((firsts - onsets) / self._rate_hz, self._poles))
         return firsts.astype(np.int64), residues.view(float)
 

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 Run = Literal["heater_scan", "calibration", "background", "noise"]
-Detector = Literal["paper", "tower", "heat_light", "two_sensors"]
+Detector = Literal["paper", "tower", "heat_light", "two_sensors", "saturating", "two_ends"]
 RUNS = get_args(Run)
 
 FIRST_SENSOR = 1001
@@ -66,6 +66,9 @@ class Settings:
     sensor_off: tuple[tuple[float, float], ...]
     gain_steps: tuple[tuple[float, float], ...]
     light_yield: float
+    saturation_kev: float | None
+    saturation_sharpness: float
+    place_dependence: float
 
     @property
     def tower(self) -> bool:
@@ -73,10 +76,16 @@ class Settings:
 
     @property
     def has_modules(self) -> bool:
-        return self.detector in ("heat_light", "two_sensors")
+        return self.detector in ("heat_light", "two_sensors", "two_ends")
 
     def sees_light(self, channel: int) -> bool:
         return self.detector == "heat_light" and channel % 2 == 0
+
+    def prompt_slope(self, channel: int) -> float:
+        """Return the fraction by which the prompt part of a pulse grows for each unit of place."""
+        if self.sees_light(channel):
+            return 0.0
+        return self.place_dependence if self.crystal(channel) == channel else -self.place_dependence
 
     def crystal(self, channel: int) -> int:
         """The first channel of the module that a channel belongs to."""

@@ -13,7 +13,7 @@ from chainrun.plugins.simulator.bolometer import ADC_MAX, ADC_MIN, bolometer
 from chainrun.plugins.simulator.conditions import make_louder, stepped_gain, switch_off
 from chainrun.plugins.simulator.events import EPOCH_S, Kind, epoch_events
 from chainrun.plugins.simulator.noise import DRIFT_RMS_KEV, block_length, drift, noise_block
-from chainrun.plugins.simulator.response import DURATION_S, response
+from chainrun.plugins.simulator.response import DURATION_S, prompt_weights, response, saturated
 from chainrun.plugins.simulator.settings import FIRST_SENSOR, Settings
 
 FLAG_LEAD_S = 0.024
@@ -97,7 +97,11 @@ def _epoch(settings: Settings, channel: int, epoch: int) -> Table:
     gains = detector.adc_per_kev * (1 - settings.gain_drift * drift(settings, channel, events["time_s"]))
     gains *= stepped_gain(settings, events["time_s"])
     amplitudes, positions = events["height_kev"] * gains, events["time_s"] * settings.rate_hz
-    firsts, residues = response(detector, settings.rate_hz).place(events["weights"], amplitudes, positions)
+    excess = settings.prompt_slope(channel) * np.nan_to_num(events["place"])
+    added = excess[:, None] * prompt_weights(detector, events["weights"])
+    firsts, residues = response(detector, settings.rate_hz).place(
+        events["weights"], amplitudes, positions, added
+    )
     return events.without("time_s", "height_kev", "weights").with_columns(
         sample=np.rint(positions).astype(np.int64),
         position=positions,
@@ -132,6 +136,17 @@ def _add_signal(samples: Array, settings: Settings, channel: int, start: int) ->
     steps += baseline[:-1, None]
     steps += np.diff(baseline)[:, None] * (np.arange(step) / step)
 
-    for epoch in _epochs(knots_s[0] - DURATION_S, knots_s[-1] + _LONGEST_RISE_S):
-        events = _epoch(settings, channel, epoch)
-        response(detector, rate_hz).add(samples, start, events["first"], events["residues"])
+    shapes, level_kev = response(detector, rate_hz), settings.saturation_kev
+    epochs = [
+        _epoch(settings, channel, n) for n in _epochs(knots_s[0] - DURATION_S, knots_s[-1] + _LONGEST_RISE_S)
+    ]
+    if level_kev is not None and not settings.sees_light(channel):
+        sensed = np.zeros(len(samples))
+        for events in epochs:
+            thermal = events.where(events["kind"] != Kind.SPIKE)
+            shapes.add(sensed, start, thermal["first"], thermal["residues"])
+        samples += saturated(sensed, level_kev * detector.adc_per_kev, settings.saturation_sharpness)
+        # Spikes arise in the electronics, after the sensor.
+        epochs = [events.where(events["kind"] == Kind.SPIKE) for events in epochs]
+    for events in epochs:
+        shapes.add(samples, start, events["first"], events["residues"])
