@@ -1,11 +1,14 @@
 """Writes the samples round each event as an array branch."""
 
+import os
+import resource
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import model_validator
 
 from chainrun.core import (
+    ChainError,
     Channel,
     Column,
     Length,
@@ -23,6 +26,16 @@ from chainrun.core import (
 from chainrun.core.model.spans import cut_windows, padded_windows
 from chainrun.plugins.detector.events import in_batches
 
+# A float64 is held several times on its way to the output, and the rest of the run needs room too.
+_BYTES_A_SAMPLE = 64
+
+
+def _memory_bytes() -> int:
+    """Return the machine's memory, or this process's limit if that is lower."""
+    limit, installed = resource.getrlimit(resource.RLIMIT_AS)[0], os.sysconf("SC_PHYS_PAGES")
+    installed *= os.sysconf("SC_PAGE_SIZE")
+    return installed if limit == resource.RLIM_INFINITY else min(limit, installed)
+
 
 class _WaveformOptions(Processor):
     before: Annotated[Length, Limit(2**17, windows=1)] = Length(100)
@@ -39,6 +52,19 @@ class _WaveformOptions(Processor):
     def _extent(self, channel: Channel) -> tuple[int, int]:
         return channel.samples(self.before), channel.samples(self.after)
 
+    def _checked_extent(self, channel: Channel, events: Table) -> tuple[int, int]:
+        """Return the samples before and after, unless the waveforms of these events would be too large."""
+        before, after = self._extent(channel)
+        longest = _memory_bytes() // (_BYTES_A_SAMPLE * max(len(events), 1))
+        if before + after > longest:
+            raise ChainError(
+                f"{type(self).__name__}, options 'before' and 'after': {before + after:,} samples for each "
+                f"of {len(events):,} events in a chunk of channel {channel.number} would fill the memory. "
+                f"Set them to at most {longest:,} samples together, choose fewer events with an earlier "
+                "Select, or lower `chunk_samples`."
+            )
+        return before, after
+
 
 class Waveforms(_WaveformOptions):
     """Adds `waveform` to `events`: the input's samples round each event, with NaN where it has none.
@@ -53,7 +79,7 @@ class Waveforms(_WaveformOptions):
     @for_streams
     @makes_table("events", adds={"waveform": Column("Raw samples round the event", "input units")})
     def cut(self, channel: Channel, events: Table, recording: Recording) -> Table:
-        before, after = self._extent(channel)
+        before, after = self._checked_extent(channel, events)
         rows = cut_windows(
             lambda span: recording.read(channel.number, span.start, span.stop),
             channel.segments,
@@ -65,7 +91,7 @@ class Waveforms(_WaveformOptions):
     @for_records
     @makes_table("events", adds={"waveform": Column("Raw samples round the event", "input units")})
     def cut_records(self, channel: Channel, events: Table, records: Records) -> Table:
-        before, after = self._extent(channel)
+        before, after = self._checked_extent(channel, events)
 
         def cut(some: Table) -> Table:
             return Table(
@@ -91,6 +117,6 @@ class FilteredWaveforms(_WaveformOptions):
         adds={"filtered_waveform": Column("Filtered samples round the event", "input units")},
     )
     def cut(self, channel: Channel, events: Table, filtered: Stream) -> Table:
-        before, after = self._extent(channel)
+        before, after = self._checked_extent(channel, events)
         rows = padded_windows(filtered, events["sample"] - before, before + after)
         return events.with_columns(filtered_waveform=rows.astype(np.float32))

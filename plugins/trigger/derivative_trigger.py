@@ -111,6 +111,12 @@ class DerivativeTrigger(Processor):
                 return Slope(average, hold, math.inf, math.nan)
             chance = max(trigger.noise_rate_hz / channel.rate_hz, 1e-300)
             threshold = slope.threshold_for_chance(rises, hold, chance)
+            if math.isnan(threshold):
+                channel.warn(
+                    f"No quiet stretch keeps its slope for the {hold:,} samples of `hold`, so the noise sets "
+                    "no threshold and the standard trigger is off. Shorten `hold`, or give a `threshold`."
+                )
+                return Slope(average, hold, math.inf, math.nan)
         steepest = np.sort(differences(pulse.shape, average))[-hold:][0]
         return Slope(average, hold, threshold, float(threshold / steepest))
 

@@ -1,5 +1,7 @@
 """The standard trigger of section 2 of the paper: a slope that stays over a threshold for a time."""
 
+import math
+
 import numpy as np
 
 from chainrun.core import Array
@@ -23,13 +25,16 @@ def threshold_for_chance(rise: Array, hold: int, chance: float) -> float:
     """The threshold at which the noise in `rise` fires with this chance per sample. NaNs are skipped.
 
     The rate is counted at two levels that the data reach, and carried on as a Gaussian tail. Falling
-    slopes are counted, because small pulses hide among the rising ones.
+    slopes are counted, because small pulses hide among the rising ones. The result is NaN if the noise
+    never keeps falling for `hold` samples, or has no stretch that long.
     """
     held, spanned = -rise, 1
     while spanned < hold:
         lag = min(spanned, hold - spanned)
         held, spanned = np.minimum(held[:-lag], held[lag:]), spanned + lag
     known = held[np.isfinite(held)]
+    if known.max(initial=0) <= 0:
+        return math.nan
     levels = np.linspace(0, known.max(), 40)[1:]
     # A rising step crosses the levels from its lower end up to its upper end.
     rising = np.flatnonzero((held[1:] > held[:-1]) & (held[1:] > levels[0]))

@@ -1,10 +1,13 @@
 """Every length and time has a limit, which `--check` holds it to."""
 
+import math
 import re
 
 import pytest
 
+from chainrun.core import ChainError, run
 from chainrun.core.config.registry import installed
+from support import toy
 
 PLUGIN = '''
 from typing import Annotated
@@ -146,3 +149,23 @@ def test_the_installed_steps_are_held_to_their_limits(bench, option):
     assert bench.run("--check", "--set", f"{option}=1 s").status == 0
     said = bench.run("--check", "--set", f"{option}=1e20 s")
     assert (said.status, "{}, option '{}' is".format(*option.split(".")) in said.err) == (2, True)
+
+
+@pytest.mark.parametrize("hold", [200, 4 * toy.WINDOW])
+def test_a_hold_that_no_quiet_stretch_keeps_turns_the_standard_trigger_off(tmp_path, hold):
+    samples = toy.recording(60_000, spacing=1200).samples
+    result = toy.run_chain(
+        tmp_path, samples, DerivativeTrigger__hold=hold, DerivativeTrigger__everywhere=True
+    )
+    assert "Shorten `hold`" in result.warned
+    assert math.isnan(result.summary["standard_threshold"])
+
+
+@pytest.mark.parametrize("step", ["Waveforms", "FilteredWaveforms"])
+def test_waveforms_that_would_fill_the_memory_are_refused_by_name(step, monkeypatch):
+    monkeypatch.setattr("resource.getrlimit", lambda _: (2**31, 2**31))
+    steps = ["AveragePulser", "NoiseAverager", "MatchedFilter", {"OptimumTrigger": {"threshold": 2}}]
+    data = {"samples": toy.recording(60_000).samples, "sample_rate": toy.RATE_HZ}
+    chain = {"window": toy.WINDOW, "inputs": {"data": data, "calibration": data}}
+    with pytest.raises(ChainError, match=f"{step}, options 'before' and 'after': 262,144 samples"):
+        run(chain | {"processors": [*steps, {step: {"before": 2**17, "after": 2**17}}]}, output=False)
