@@ -43,8 +43,16 @@ def _count(text: str) -> int:
     return int(text)
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """Print the message without the tokens of any URL that it quotes, and exit."""
+        from chainrun.core.config.remote import without_secrets
+
+        super().error(without_secrets(message))
+
+
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(
+    top = _Parser(
         prog="chainrun",
         usage=_USAGE,
         description="Run a chain of processors over detector streams, and write a ROOT file and a report.",

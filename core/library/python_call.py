@@ -1,6 +1,7 @@
 """Runs a chain from Python."""
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -11,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from chainrun.core.config.chain_file import load_chain
+from chainrun.core.config.remote import without_secrets
 from chainrun.core.config.yaml_tree import Origin, YamlNode, from_python
 from chainrun.core.execution.store import Store
 from chainrun.core.library.arguments import GivenInput, PathLike, input_node
@@ -62,6 +64,8 @@ def run(
     load = partial(load_chain, _chain(chain, here), given, changed)
     if not isinstance(reuse, str | os.PathLike | None):
         raise ChainError("`reuse` is the path of an earlier output, such as `done.output`.")
+    if reuse is not None and re.match(r"[\w+]{2,}:/", os.fspath(reuse)):
+        raise ChainError(f"`reuse` must be a local file. Download {without_secrets(os.fspath(reuse))} first.")
     prepared = prepare(load()) if reuse is None else prepare_reusing(load, Path(os.path.expanduser(reuse)))
     terminal = Terminal(silent=quiet)
     terminal.opening(prepared)
