@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from chainrun.core import run
+from chainrun.core.cli.arguments import main
 from chainrun.io import write_native
 from chainrun.io.outputs.native import export
 from support.formats import open_input, records_of, whole_records, write_trees
@@ -68,3 +69,30 @@ def test_each_overlapping_record_is_fitted_once_at_its_true_time(tmp_path):
     events = done.events[np.argsort(done.events["record"])]
     np.testing.assert_allclose(events["amplitude"], heights, atol=15)
     np.testing.assert_allclose(events["time_s"] * 1000, starts - starts[0] + 102, atol=1)
+
+
+def test_an_export_of_chosen_channels_keeps_overlapping_records_whole(tmp_path):
+    starts = [0, 30, 30, 130, 1000, 1099]
+    columns = {"adc": np.r_[RECORDS + 1, RECORDS], "time": starts * 2, "channel": [1] * 6 + [2] * 6}
+    write_trees(tmp_path / "a.root", wf=columns)
+    (tmp_path / "c.yaml").write_text(
+        "inputs:\n  data: {path: a.root, sample_rate: 1000, time_unit: 1 ms, records: true, channels: [2]}\n"
+        "processors: [RecordFitter]\n"
+    )
+    assert main([str(tmp_path / "c.yaml"), "--export", "data", "-o", str(tmp_path / "b.root")]) == 0
+    source = open_input(tmp_path / "b.root")
+    assert list(source.channels) == [2]
+    assert source.record_bounds(2)[:, 0].tolist() == starts
+    assert whole_records(source, 2) == RECORDS.tolist()
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_an_output_has_a_clock_only_if_its_records_had_times(tmp_path, timed):
+    made = pulses(np.linspace(500, 3000, 40), 100.0, 512, rise=3, decay=30) + 5 * noise(40, 512)
+    path = write_trees(
+        tmp_path / "a.root", wf={"adc": made} | ({"time": 9.0 * np.arange(40)} if timed else {})
+    )
+    data = {"path": path, "sample_rate": 1000, "records": True} | ({"time_unit": "1 s"} if timed else {})
+    done = run("chains/records.yaml", {"data": data}, output=tmp_path / "out.root", report=False)
+    assert done["summary"]["has_clock"].tolist() == [timed]
+    assert open_input(done.output).channels[0].has_clock is timed

@@ -50,3 +50,16 @@ def test_from_rows_to_amplitudes_in_white_noise(window, sign):
 def test_wrong_arguments_get_a_message(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_a_list_of_masked_arrays_keeps_its_masks():
+    samples = np.random.default_rng(0).normal(size=3000)
+    hidden = np.ma.masked_greater(np.where(np.arange(3000) == 1500, 1e6, samples), 100)
+    with pytest.raises(InputError, match="finite"):
+        dsp.noise_spectrum(list(hidden.reshape(30, 100)))
+    pulses = hidden.reshape(30, 100) + 500 * toy.shape(2 * (np.arange(100) - 20))
+    np.testing.assert_array_equal(dsp.average_pulse(list(pulses)), dsp.average_pulse(pulses.filled(np.nan)))
+    filtered = dsp.apply_filter(list(hidden), [1, 0, -1])
+    np.testing.assert_array_equal(filtered, dsp.apply_filter(hidden.filled(np.nan), [1, 0, -1]))
+    assert np.nanmax(np.abs(filtered)) < 100
+    assert len(dsp.find_peaks(list(hidden), 100)[0]) == 0
