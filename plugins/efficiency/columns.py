@@ -15,7 +15,6 @@ _NOMINAL = {"energy_kev": Column("Nominal energy of the heater pulse", "keV")}
 HITS = _NOMINAL | {
     "amplitude": Column("Height of the largest event near the flag, or NaN", "input units"),
     "noise_ratio": Column("Filtered noise at that event over the usual one"),
-    "delay": Column("Time from the flag to the largest event in a wider range", "samples"),
 }
 HEATER_TABLES = dict.fromkeys(("efficiency", "standard_efficiency"), _NOMINAL | _COUNTED)
 INJECTION = (

@@ -38,10 +38,6 @@ if TYPE_CHECKING:
 
 # Flags may state a measured energy, which scatters a little round the pulser's setting.
 _SAME_SETTING_SHARE = 0.01
-# In time windows: how far to look for pulses whose flags are misplaced.
-_WIDER_SEARCH = 8
-# Fewer pulses may all be lost to dead time by chance.
-_FEWEST_TO_TIME = 5
 
 
 @dataclass(frozen=True)
@@ -101,7 +97,7 @@ class HeaterEfficiency(Processor):
         return channel.samples(self.before, before), channel.samples(self.after, after)
 
     def _reach(self, channel: Channel, filter: Filter | RecordFilter, trigger: Trigger | None) -> int:
-        return _WIDER_SEARCH * max(self._time_window(channel, filter, trigger))
+        return max(self._time_window(channel, filter, trigger))
 
     @for_records
     @makes_table("heater_hits", reach=_reach, adds=columns.HITS, uses=("amplitude", "empty"))
@@ -137,7 +133,6 @@ class HeaterEfficiency(Processor):
         channel: Channel,
         heater_hits: Table,
         filter: Filter | RecordFilter,
-        trigger: Trigger | None = None,
         standard_heater_hits: Table | None = None,
     ) -> HeaterScan | None:
         if not (heater_hits["energy_kev"] > 0).any():
@@ -156,7 +151,6 @@ class HeaterEfficiency(Processor):
                 "The heater's energies are not a scan of separate values, so no efficiency is measured."
             )
             return None
-        _check_timing(channel, heater_hits, *self._time_window(channel, filter, trigger))
         half_width = self.energy_window * FWHM_IN_SIGMAS * filter.sigma / 2
         centres = _centres(heater_hits, half_width)
         standard = (
@@ -178,18 +172,16 @@ class HeaterEfficiency(Processor):
 def _hits(
     heater: Table | None, events: Table | None, filter: Filter | RecordFilter, before: int, after: int
 ) -> Table:
-    """Each flag, with the amplitude of the largest trigger near it, and a wider search's delay."""
+    """Return each flag, with the amplitude of the largest trigger near it."""
     if heater is None or events is None:
         heater = events = Table(sample=np.empty(0, np.int64), energy_kev=np.empty(0), amplitude=np.empty(0))
-    flags, wide = heater["sample"], _WIDER_SEARCH * max(before, after)
+    flags = heater["sample"]
     near = largest_within(flags, events["sample"], events["amplitude"], before, after)
-    far = largest_within(flags, events["sample"], events["amplitude"], wide, wide)
     return Table(
         sample=flags,
         energy_kev=heater["energy_kev"],
         amplitude=np.append(events["amplitude"], np.nan)[near],
         noise_ratio=np.append(noise_ratios(events, filter), 1)[near],
-        delay=np.append(events["sample"], np.nan)[far] - flags,
     )
 
 
@@ -200,21 +192,6 @@ def _by_setting(hits: Table) -> Table:
     opens = np.flatnonzero(np.diff(np.log(stated), prepend=-np.inf) > _SAME_SETTING_SHARE)
     counts = np.diff(opens, append=len(stated))
     return hits.with_columns(stated_kev=stated, energy_kev=np.repeat(stated[opens + counts // 2], counts))
-
-
-def _check_timing(channel: Channel, hits: Table, before: int, after: int) -> None:
-    """The largest heater pulses must trigger near their flags, or the flags are not where the pulses are."""
-    largest = hits.where(hits["energy_kev"] == hits["energy_kev"].max())
-    if len(largest) < _FEWEST_TO_TIME or np.isfinite(largest["amplitude"]).mean() > 0.3:
-        return
-    delays = largest["delay"][np.isfinite(largest["delay"])]
-    cause = "They may be under the threshold, or the flags may be of another run or channel."
-    if len(delays) > len(largest) / 2 and np.ptp(np.quantile(delays, [0.25, 0.75])) < before + after:
-        cause = (
-            f"They trigger at {np.median(delays):+.0f} samples from their flags, outside {-before} to "
-            f"{after}: move the flags, or in a stream set OptimumTrigger.heater_before and heater_after."
-        )
-    channel.warn(f"Most heater pulses are not found, so they are not marked as `heater` either. {cause}")
 
 
 def _centres(hits: Table, half_width: float) -> dict[float, float]:

@@ -97,7 +97,6 @@ class RateSpectrum(Processor):
         trigger: Trigger,
         vetoes: Table | None = None,
         loud_noise: Table | None = None,
-        heater: Table | None = None,
         scale: ScaleLike | None = None,
         shape_cut: ShapeAcceptance | None = None,
         events_cut_flow: CutFlow | None = None,
@@ -148,8 +147,6 @@ class RateSpectrum(Processor):
         bins = response.bin_of(recorded["energy_kev"], edges)
         is_counted = (bins >= 0) & (bins < self.bins) & ~is_heater(recorded)
         counts = np.bincount(bins[is_counted], minlength=self.bins)
-        if heater is not None:
-            doubts.check_heater(channel, recorded["sample"][is_counted], heater["sample"], filter)
         if events_cut_flow:
             doubts.check_cuts(channel, events_cut_flow)
 

@@ -22,6 +22,7 @@ from chainrun.core import (
 )
 from chainrun.plugins.protocols import ScaleLike
 from chainrun.plugins.pulse.energy_scale import EnergyScale, energy_scale
+from chainrun.plugins.quality import heater_timing
 from chainrun.plugins.records import plots
 from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.results import RecordFilter
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 
 # Fewer records do not show what is usual.
 _ENOUGH_RECORDS = 20
+# A pulse of this height is never flagged `empty`.
+_VISIBLE_SIGMAS = 10
 # Enough for a picture, and keeps the memory flat.
 _MOST_DRAWN = 100_000
 
@@ -92,6 +95,21 @@ class RecordSummary(Processor):
         counts = {"records": total["records"], **{f"records_{name}": total[name] for name in plots.FLAGS}}
         sigmas = {"sigma_raw": noise.sigma, "sigma_filtered": filter.sigma}
         return RecordCounts(counts, sigmas, energy_scale(scale, channel))
+
+    @makes_table("_heater_timing", uses=("amplitude", "empty"))
+    def list_flags(self, events: Table, heater: Table | None = None) -> Table:
+        return heater_timing.flags_and_pulses(heater, events.where(~events["empty"]))
+
+    @makes_result("heater_check", needs={"rows": "_heater_timing"})
+    def check_flags(
+        self, channel: Channel, rows: Table, filter: RecordFilter, events_cut_flow: Result | None = None
+    ) -> None:
+        # An earlier cut may have dropped the heater's events.
+        if events_cut_flow is None and len(heights := rows["amplitude"][~rows["is_flag"]]):
+            # The DAQ's threshold is not known, but it lies under the pulses that were recorded.
+            visible = max(0.9 * np.quantile(heights, 0.05), _VISIBLE_SIGMAS * filter.sigma)
+            marked = filter.heater_reach, filter.heater_reach
+            heater_timing.check_timing(channel, rows, marked, filter.window, visible)
 
     @makes_table("_records_drawn", uses=("record",))
     def thin(self, events: Table, records: Records) -> Table:

@@ -41,6 +41,7 @@ from chainrun.plugins.dsp.intervals import covered, pairs_within
 from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.pulse.energy_scale import stated_scale
+from chainrun.plugins.quality import heater_timing
 from chainrun.plugins.quality.reasons import VetoReason
 from chainrun.plugins.trigger import columns
 from chainrun.plugins.trigger.quiet_spans import quiet_spans, run_mark
@@ -193,6 +194,17 @@ class OptimumTrigger(Processor):
         heater: Table | None = None,
     ) -> Table:
         return EventMaker(channel, stream, filter, trigger, faults, heater).find(filtered)
+
+    @makes_table("_heater_timing")
+    def list_flags(self, events: Table, faults: Table | None = None, heater: Table | None = None) -> Table:
+        if heater is not None and faults is not None:
+            heater = heater.where(~covered(heater["sample"], faults["start"], faults["stop"]))
+        return heater_timing.flags_and_pulses(heater, events)
+
+    @makes_result("heater_check", needs={"rows": "_heater_timing"})
+    def check_flags(self, channel: Channel, rows: Table, filter: Filter, trigger: Trigger) -> None:
+        marked = trigger.heater_before, trigger.heater_after
+        heater_timing.check_timing(channel, rows, marked, filter.window, 2 * trigger.threshold)
 
 
 @dataclass(frozen=True)

@@ -32,10 +32,10 @@ def test_the_curve_follows_the_gaussian_noise(made, jitter, tmp_path):
     assert summary["plateau_efficiency"] == pytest.approx(0.981, abs=0.025)
     assert summary["standard_half_efficiency_kev"] > 2 * summary["half_efficiency_kev"]
     assert result.events["heater"][result.events["amplitude"] > 45].all()
-    assert "not found" not in result.warned
+    assert "heater flag" not in result.warned
 
 
 def test_flags_far_from_their_pulses_are_warned_of_with_the_offset(made, tmp_path):
     result = scan(tmp_path, made, early=40)
-    assert "They trigger at +4" in result.warned
+    assert result.warned.count("pulses crowd about +4") == 1
     assert np.isnan(result.summary["plateau_efficiency"])

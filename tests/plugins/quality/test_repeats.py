@@ -72,7 +72,7 @@ def test_data_that_repeat_by_themselves_are_sound(name):
 
 
 def test_the_reach_is_enough_where_the_evidence_is_marginal():
-    samples = written_again(np.rint(0.65 * WHITE), 200_000, 2**17, 1)
+    samples = written_again(np.rint(0.675 * WHITE), 200_000, 2**17, 1)
     whole = np.array(found(samples))
     assert len(whole) > 5
     for start in range(199_000, 340_000, 9973):
