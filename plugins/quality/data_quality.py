@@ -70,11 +70,6 @@ def _near_reach(normal: Normal) -> int:
     return max(4 * normal.window + 3 * normal.noise_run + 8, steps, silence.reach(normal.window))
 
 
-def _reach(normal: Normal) -> tuple[int, int]:
-    before, after = repeats.REACH
-    return max(before, _near_reach(normal)), max(after, _near_reach(normal))
-
-
 class DataQuality(Processor):
     """Finds NaN and wild samples, dropouts, silent or repeated data, baseline steps, and clipped pulses.
 
@@ -92,6 +87,13 @@ class DataQuality(Processor):
     silent_share: float = Field(0.5, ge=0, lt=1)
     """A stretch is dead if its noise is clearly under this share of the working detector's. 0 turns that
     off."""
+    find_repeats: bool = True
+    """Whether an exact copy of earlier samples is dead, as when the DAQ writes a buffer again. Without the
+    search, a run from a file takes about a fifth less time."""
+
+    def _reach(self, normal: Normal) -> tuple[int, int]:
+        before, after = repeats.REACH if self.find_repeats else (0, 0)
+        return max(before, _near_reach(normal)), max(after, _near_reach(normal))
 
     @makes_result("normal")
     def learn(self, channel: Channel, stream: Probe[Stream], window: int) -> Normal:
@@ -118,7 +120,8 @@ class DataQuality(Processor):
 
     @makes_table("faults", reach=_reach, adds={"reason": Column("Kind of fault, as a VetoReason")})
     def inspect(self, channel: Channel, stream: Stream, normal: Normal, span: Span) -> Table:
-        copies = stream.start + np.array(repeats.repeated_intervals(stream))
+        copies = repeats.repeated_intervals(stream) if self.find_repeats else np.empty((2, 0), int)
+        copies = stream.start + np.array(copies)
         near = span.widened(_near_reach(normal), _near_reach(normal))
         stream = stream.between(near.start, near.stop)
         samples = stream.samples

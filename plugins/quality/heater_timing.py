@@ -86,8 +86,8 @@ def _crowd(flags: Array, samples: Array, reach: float, width: int) -> int | None
     if len(delays := np.sort(samples[sample] - flags[flag])) == 0:
         return None
     counts = np.searchsorted(delays, delays + width, side="right") - np.arange(len(delays))
-    # A periodic pulser matches at many delays, of which the shortest is given.
-    tops = np.flatnonzero(counts >= 0.9 * counts.max())
+    # A periodic pulser matches equally well at many delays, of which the shortest is given.
+    tops = np.flatnonzero(counts == counts.max())
     best = tops[np.abs(delays[tops]).argmin()]
     # This is Chernoff's bound on a Poisson count. The mean is doubled, since rates change along a run.
     count, mean = counts[best], 2 * len(flags) * rate * (width + 1)

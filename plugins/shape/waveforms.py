@@ -1,7 +1,7 @@
 """Writes the samples round each event as an array branch."""
 
 import os
-import resource
+import sys
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -32,8 +32,12 @@ _BYTES_A_SAMPLE = 64
 
 def _memory_bytes() -> int:
     """Return the machine's memory, or this process's limit if that is lower."""
-    limit, installed = resource.getrlimit(resource.RLIMIT_AS)[0], os.sysconf("SC_PHYS_PAGES")
-    installed *= os.sysconf("SC_PAGE_SIZE")
+    if sys.platform == "win32":
+        return sys.maxsize
+    import resource
+
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return installed if limit == resource.RLIM_INFINITY else min(limit, installed)
 
 

@@ -100,3 +100,5 @@ def test_the_copies_are_dead_and_their_pulses_are_not_counted(tmp_path):
     real = made.positions[(made.positions < dead[0]) | (made.positions > dead[1])]
     np.testing.assert_allclose(whole.events["sample"], real, atol=3)
     assert whole.warned.count("repeats earlier samples") == 1
+    unchecked = toy.run_chain(tmp_path, samples, DataQuality__find_repeats=False)
+    assert VetoReason.REPEATED not in unchecked.vetoes["reason"]
