@@ -89,7 +89,7 @@ class DataQuality(Processor):
     off."""
     find_repeats: bool = True
     """Whether an exact copy of earlier samples is dead, as when the DAQ writes a buffer again. Without the
-    search, a run from a file takes about a fifth less time."""
+    search, a run from a file takes about a quarter less time."""
 
     def _reach(self, normal: Normal) -> tuple[int, int]:
         before, after = repeats.REACH if self.find_repeats else (0, 0)
@@ -120,9 +120,9 @@ class DataQuality(Processor):
 
     @makes_table("faults", reach=_reach, adds={"reason": Column("Kind of fault, as a VetoReason")})
     def inspect(self, channel: Channel, stream: Stream, normal: Normal, span: Span) -> Table:
-        copies = repeats.repeated_intervals(stream) if self.find_repeats else np.empty((2, 0), int)
-        copies = stream.start + np.array(copies)
         near = span.widened(_near_reach(normal), _near_reach(normal))
+        copies = np.array(repeats.repeated_intervals(stream) if self.find_repeats else ([], []), int)
+        copies += stream.start - near.start
         stream = stream.between(near.start, near.stop)
         samples = stream.samples
         limits = _adc_limits(channel, samples.dtype)
@@ -144,7 +144,7 @@ class DataQuality(Processor):
             VetoReason.SILENT: silence.silent_intervals(stream, normal.window, normal.least_roughness),
             # The wrap that was seen may be the one in the tail, long after the rise.
             VetoReason.WRAPPED: (wraps - normal.window // 2, wraps + 2),
-            VetoReason.REPEATED: tuple(copies - stream.start),
+            VetoReason.REPEATED: (copies[0], copies[1]),
         }
         starts, stops = (np.concatenate(ends) + stream.start for ends in zip(*found.values(), strict=True))
         return intervals(starts, stops, np.repeat(list(found), [len(each) for each, _ in found.values()]))

@@ -1,8 +1,8 @@
 """Finds samples that are an exact copy of earlier ones, as when a DAQ writes a stale buffer again.
 
-Comparing at every lag would be far too slow, so the search is by winnowing (Schleimer, Wilkerson and Aiken,
-2003). Each position gets a hash of the samples there, and the lowest hash of every few is a landmark. A copy
-has the landmarks of its original, so sorting the landmarks gives the lags that are worth a comparison.
+Comparing at every lag would be far too slow, so the search is by winnowing. Each position gets a hash of the
+samples there, and the lowest hash of every few is a landmark. A copy has the landmarks of its original, so
+sorting the landmarks gives the lags that are worth a comparison.
 
 The search uses only numpy, so that it adds nothing to the time that the first run takes to compile.
 """
