@@ -25,6 +25,7 @@ processors:
   - LobeVeto
   - NoiseMonitor
   - ShapeIndicator
+  - PulseFitter
   - DerivativeTrigger
   # Uses the heater. For a run without one, name a line that it has: `line: 2614.5 keV`
   - GainStabilizer: {also: standard_events}

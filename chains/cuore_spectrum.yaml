@@ -25,6 +25,7 @@ processors:
   - NoiseMonitor
   - ShapeIndicator
   # - PulseSubtractor  # wins back dead time; see docs/subtraction.md
+  - PulseFitter        # only if the sensor saturates: restores the amplitudes of large pulses
   # If the input states no `adc_per_kev`, or the gain drifts, switch these on. See docs/array.md.
   # - GainStabilizer
   # - EnergyCalibrator
@@ -35,7 +36,7 @@ processors:
   - Select:
       cuts:
         heater: 0      # pulses that the DAQ flagged as the heater's
-        saturated: 0   # clipped pulses, whose amplitude is too low
+        saturated: 0   # pulses with a flattened top
         in_veto: 0     # events on another pulse's lobes, or in loud noise
         pulse_like: 1
   # It counts `events` as they are here, so it comes last.

@@ -32,6 +32,7 @@ from .records.record_fitter import RecordFitter as RecordFitter
 from .records.record_summary import RecordSummary as RecordSummary
 from .shape.event_processor import EventProcessor as EventProcessor
 from .shape.fixed_shape_cut import FixedShapeCut as FixedShapeCut
+from .shape.pulse_fitter import PulseFitter as PulseFitter
 from .shape.pulse_parameters import PulseParameters as PulseParameters
 from .shape.shape_cut import ShapeCut as ShapeCut
 from .shape.shape_indicator import ShapeIndicator as ShapeIndicator

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chainrun.core import Array, Result
+from chainrun.plugins.detector.family import Variations
 
 if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
@@ -29,10 +30,14 @@ class Template(Result):
         A positive pulse on a baseline of zero, at any scale.
     step : float
         The time between two of `values`.
+    variations : optional
+        How larger pulses differ from it, and how pulses of one size vary. `at_size` and `shape_terms` give
+        both.
     """
 
     values: Array
     step: float = 1.0
+    variations: Variations | None = None
 
     def __call__(self, times: ArrayLike, derivative: int = 0) -> Array:
         """Return the pulse, or one of its first two derivatives, at times of any shape.
@@ -47,6 +52,28 @@ class Template(Result):
         if derivative:
             values[at < first] = 0
         return np.asarray(values)
+
+    def at_size(self, times: Array, amplitudes: ArrayLike) -> Array:
+        """Return the pulses of these amplitudes, one for each row of `times`, as the sensor records them."""
+        sizes = np.broadcast_to(np.asarray(amplitudes, float), len(times))
+        if self.variations is None:
+            return np.asarray(sizes[:, None] * self(times))
+        return self.variations.families[0].pulses(times, self.variations.size_of(sizes)).values
+
+    def shape_terms(self, times: Array) -> Array:
+        """Return the ways in which pulses of height 1 usually vary, each at its RMS, for rows of times.
+
+        The shape is (rows, terms, samples), with no terms for a detector whose pulses have one shape.
+        """
+        if self.variations is None:
+            return np.empty((len(times), 0, times.shape[1]))
+        family = self.variations.families[0]
+        return np.asarray(self.variations.spreads[:, None] * family.curves(family.shape_terms, times)[0])
+
+    @property
+    def saturates_from(self) -> float:
+        """The amplitude from which the top of the pulse is flattened, or infinity."""
+        return self.variations.saturates_from if self.variations else math.inf
 
     @property
     def middle(self) -> float:

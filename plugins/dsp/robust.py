@@ -71,3 +71,10 @@ def median_and_error(values: Array) -> tuple[float, float]:
     if len(values := values[np.isfinite(values)]) == 0:
         return np.nan, np.nan
     return float(np.median(values)), float(mad_sigma(values) * np.sqrt(np.pi / 2 / len(values)))
+
+
+def running_median(values: Array, count: int) -> Array:
+    """Return the median of about `count` neighbours round each value."""
+    from scipy.ndimage import median_filter
+
+    return np.asarray(median_filter(values, min(count, len(values)) | 1, mode="reflect"))

@@ -24,6 +24,7 @@ class PulseAdder:
         }
         self._middle = pulse.middle_of_rise
         self._channel = channel
+        self._template, self._fade = pulse.template, pulse.polarity * fade
 
     def add(self, positions: Array, amplitudes: Array, stream: Stream, role: str = "") -> Stream:
         """The sum is not rounded, which would distort small pulses. `role` names a partner in a module."""
@@ -33,7 +34,11 @@ class PulseAdder:
         for position, amplitude in zip(positions - stream.start - self._middle, amplitudes, strict=True):
             first = math.ceil(position)
             start, stop = max(first, 0), min(first + pieces.shape[1], len(samples))
-            if start < stop:
+            if start < stop and self._template.variations and not role:
+                lags = np.arange(start, stop)[None] - position - self._middle
+                fade = self._fade[start - first : stop - first]
+                samples[start:stop] += fade * self._template.at_size(lags, amplitude)[0]
+            elif start < stop:
                 powers = amplitude * (first - position) ** np.arange(3, -1, -1)
                 samples[start:stop] += powers @ pieces[:, start - first : stop - first]
         if self._channel is None or role:

@@ -12,7 +12,7 @@ from chainrun.plugins.detector.scan import DISCOVERY_SIGMAS, PulseScan
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.detector.template_fit import fit_template, knot_spacing
 from chainrun.plugins.dsp import peaks
-from chainrun.plugins.dsp.robust import mad_sigma
+from chainrun.plugins.dsp.robust import mad_sigma, running_median
 from chainrun.plugins.partners.course import Course, Scanned
 from chainrun.plugins.pulse.shape_model import SmoothPulse, fit_pulse
 
@@ -120,7 +120,9 @@ def _averaged(traces: Traces, heights: Array, noise: NoiseModel) -> PartnerPulse
         yields = weighed @ match.shape * sigma**2 / match.height / heights
         # Alphas give less light than gammas. The neighbours in height show what to expect, with little noise.
         neighbours = round(len(rows) * (_SIGMAS_OF_NEIGHBOURS / match.snr) ** 2)
-        if not (expected := heights * np.maximum(_running_median(yields, neighbours), 0)).any():
+        if not (
+            expected := heights * np.maximum(running_median(yields, max(neighbours, _FEWEST_NEIGHBOURS)), 0)
+        ).any():
             break
         agree = _agree(powers - 2 * expected * (weighed @ mean) + expected**2 * (weights @ weighed @ mean))
         weights = agree * expected / (1 + (expected * match.height / sigma / _AMPLE_SIGMAS) ** 2)
@@ -145,18 +147,10 @@ def _aligned(traces: Traces) -> tuple[Array, int]:
     return peaks.read_later(near.rows - near.rows[:, :1], near.times - before - peaks.HALF_WIDTH), before
 
 
-def _running_median(values: Array, count: int) -> Array:
-    from scipy.ndimage import median_filter
-
-    return np.asarray(
-        median_filter(values, min(max(count, _FEWEST_NEIGHBOURS), len(values)) | 1, mode="reflect")
-    )
-
-
 def _agree(chi2: Array) -> Array:
     """Return which rows leave no more than their neighbours in height do."""
     logs = np.log(np.maximum(chi2, np.finfo(float).tiny))
-    excess = logs - _running_median(logs, 2 * _FEWEST_NEIGHBOURS)
+    excess = logs - running_median(logs, 2 * _FEWEST_NEIGHBOURS)
     return np.asarray(excess <= _OUTLIER_SIGMAS * max(float(mad_sigma(excess)), _LEAST_SPREAD))
 
 

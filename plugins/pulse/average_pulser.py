@@ -26,6 +26,7 @@ from chainrun.core import (
     makes_result,
 )
 from chainrun.plugins.detector import columns
+from chainrun.plugins.detector.family import Variations
 from chainrun.plugins.detector.isolated import is_heater_pulse
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.averaging import crossing, finish_shape, mean_shape
@@ -34,7 +35,9 @@ from chainrun.plugins.dsp.intervals import covered
 from chainrun.plugins.pulse.candidates import GLITCH_WIDTH, Candidate, large, stand_out, typical
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.pulse.faint import SHORTEST_DECAY, FaintPulses, are_only_noise, find_faint_pulses
+from chainrun.plugins.pulse.linear_range import find_saturation
 from chainrun.plugins.pulse.search import cut_trace, search
+from chainrun.plugins.variations.finding import Finding
 
 _TITLES = {1: "Average pulse", -1: "Average pulse (negative in the input)"}
 # Among fewer, an outlier does not stand out.
@@ -59,11 +62,13 @@ class PulseShape(Result):
     count: int = 0
     partners: Mapping[str, Array] = field(default_factory=dict)
     """By role, what the other sensors of a joint filter record meanwhile, in their own units and signs."""
+    variations: Variations | None = None
+    """If the sensor saturates, how larger pulses differ. `shape` is then that of the smallest."""
 
     @cached_property
     def template(self) -> Template:
         """The same pulse as a function of continuous time."""
-        return Template(self.shape)
+        return Template(self.shape, variations=self.variations)
 
     @property
     def middle_of_rise(self) -> float:
@@ -101,9 +106,12 @@ class AveragePulser(Processor):
     """Averages isolated, unsaturated particle pulses, aligned to a fraction of a sample.
 
     With no energy scale, or too few pulses in the energy range, it takes the cleanest large ones. If too few
-    stand out of the raw noise, it searches through filters, and fits a smooth shape to their average.
+    stand out of the raw noise, it searches through filters, and fits a smooth shape to their average. If the
+    sensor saturates, it learns the pulses of every size, and the shape is that of the smallest.
     """
 
+    step_version: ClassVar[int] = 2
+    reuses_versions: ClassVar[tuple[int, ...]] = (1,)
     not_for_records: ClassVar[str] = (
         "It searches a stream for pulses. RecordFitter learns the template from records."
     )
@@ -122,6 +130,8 @@ class AveragePulser(Processor):
     """With fewer than this the channel fails."""
     polarity: Literal["auto", "positive", "negative"] = "auto"
     """The sign of the pulses in the input."""
+    saturation: bool = True
+    """Whether to look for saturation. If false, the shape is always the average of the chosen pulses."""
     file: Path | None = None
     """Use this average pulse: an earlier output, a ROOT file with a TH1, `.npy` or text."""
     object: str | None = None
@@ -145,9 +155,9 @@ class AveragePulser(Processor):
             (scale if scale.is_known else stated_scale(channel)).linear if self.by_energy else np.nan
         )
         if self.file:
-            found = self._collect(window, stream, faults, heater, kev_per_unit, _WINDOWS_SEARCHED[0])
+            found, _ = self._collect(window, stream, faults, heater, kev_per_unit, _WINDOWS_SEARCHED[0])
             return self._from_file(channel, self.file, window, found)
-        found = self._collect(window, stream, faults, heater, kev_per_unit, _WINDOWS_SEARCHED[1])
+        found, first = self._collect(window, stream, faults, heater, kev_per_unit, _WINDOWS_SEARCHED[1])
         if not stand_out([pulse.candidate for pulse in found], max(_ENOUGH_PULSES, self.min_pulses)):
             decays = [max(window / count, SHORTEST_DECAY) for count in _DECAYS_A_WINDOW]
             faint = find_faint_pulses(stream, faults, decays, _SIGNS[self.polarity])
@@ -163,6 +173,13 @@ class AveragePulser(Processor):
                 "pulse, or AveragePulser.file",
                 Status.TOO_FEW_PULSES,
             )
+        sign = found[0].candidate.sign
+        every = {
+            id(each): (each.candidate, each.trace) for each in first + found if each.candidate.sign == sign
+        }
+        width = float(np.median([each.candidate.width for each in found]))
+        if self.saturation and (finding := find_saturation(list(every.values()), width, window)):
+            return _from_finding(channel, finding, sign, window, len(every))
         chosen = self._choose(channel, found, bool(np.isfinite(kev_per_unit)))
         heights = np.array([pulse.candidate.height for pulse in chosen])
         shape, count = mean_shape(np.array([pulse.trace for pulse in chosen]) * heights[:, None], window)
@@ -180,11 +197,12 @@ class AveragePulser(Processor):
         heater: Probe[Table] | None,
         kev_per_unit: float,
         most_windows: int,
-    ) -> list[_Found]:
-        """Pulses of the usual sign and width. Only a bounded number of the best are ever held."""
+    ) -> tuple[list[_Found], list[_Found]]:
+        """Return the best pulses of the usual sign and width, and the first of any size. Both are few."""
         wanted = max(min(self.pulses, _MOST_SAMPLES_HELD // (2 * window)), min(self.pulses, 16))
         sign = _SIGNS[self.polarity]
         found: list[_Found] = []
+        first: list[_Found] = []
         searched = 0.0
         for span, part, candidates in search(stream, window, most_windows):
             peaks = part.start + np.array([candidate.peak for candidate in candidates], int)
@@ -200,6 +218,7 @@ class AveragePulser(Processor):
                     energy_kev = candidate.height * kev_per_unit
                     in_range = self.min_energy <= energy_kev <= self.max_energy and not candidate.is_narrow
                     found.append(_Found(candidate, cut_trace(part, candidate, window), in_range))
+                    first += found[-1:] if len(first) < 3 * wanted else []
             in_range_now = [pulse for pulse in found if pulse.in_range]
             others = sorted((p for p in found if not p.in_range), key=lambda pulse: pulse.candidate.rank)
             found = in_range_now + others[: 2 * wanted]
@@ -208,7 +227,9 @@ class AveragePulser(Processor):
             plenty = len(others) >= wanted and searched >= _WINDOWS_SEARCHED[0]
             if len(in_range_now) >= wanted or (plenty and (np.isnan(kev_per_unit) or searched > 8192)):
                 break
-        return [found[i] for i in np.flatnonzero(typical([p.candidate for p in found]))] if found else []
+        if found:
+            found = [found[i] for i in np.flatnonzero(typical([each.candidate for each in found]))]
+        return found, first
 
     def _choose(self, channel: Channel, found: list[_Found], has_scale: bool) -> list[_Found]:
         in_range = [pulse for pulse in found if pulse.in_range]
@@ -249,6 +270,18 @@ class AveragePulser(Processor):
             channel.warn(f"The pulses in the data have the opposite sign to {path.name}, which was inverted.")
         channel.note(f"Took the average pulse from {path.name}.")
         return PulseShape(finish_shape(sign * values, window), polarity, window, channel.rate_hz)
+
+
+def _from_finding(channel: Channel, finding: Finding, sign: int, window: int, count: int) -> PulseShape:
+    finding.tell(channel)
+    small = finding.template
+    fine = np.linspace(0, 4 * small.rise + small.decay, 1000)
+    # With a sample on the very peak, a height of 1 means the same for the samples as for the family.
+    shape = small(np.arange(-(window // 2), 2 * window) + fine[small(fine).argmax()])
+    _warn_of_doubts(channel, shape, window, count)
+    return PulseShape(
+        shape / shape.max(), sign, window, channel.rate_hz, count, variations=finding.variations
+    )
 
 
 def _from_faint(channel: Channel, faint: FaintPulses, window: int, input: str) -> PulseShape:

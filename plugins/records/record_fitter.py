@@ -18,6 +18,7 @@ from chainrun.core import (
     Span,
     Status,
     Table,
+    Traces,
     draws,
     makes_result,
     makes_table,
@@ -32,12 +33,15 @@ from chainrun.plugins.pulse.outline import FEWEST_PULSES
 from chainrun.plugins.records import plots
 from chainrun.plugins.records.clipping import Clipping
 from chainrun.plugins.records.following import followed, sighted
+from chainrun.plugins.records.least_squares import RecordModel
 from chainrun.plugins.records.noise_source import find_quiet, noise_rows, record_noise, rows_to_sample
 from chainrun.plugins.records.outline import Outline, as_positive
 from chainrun.plugins.records.pile_up import misfit
 from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.results import RecordFilter, measured
-from chainrun.plugins.records.training import train
+from chainrun.plugins.records.training import arrival_range, train
+from chainrun.plugins.variations.finding import LEAST_SNR, SensorStart, find_variations
+from chainrun.plugins.variations.refit import RESTORED, SHAPE_COLUMNS, refitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,13 +55,18 @@ _MOST_MISSED = 0.05
 # These show how well the template fits a usual pulse.
 _RECORDS_JUDGED = 500
 
-_COLUMNS = columns.EVENTS | {
-    "record": Column("Place of the record among the channel's, as they are stored"),
-    "arrival": Column("Middle of the rise, from the start of the record", "samples"),
-    "chi2": Column("Reduced chi-square of the whole record, weighted by the noise"),
-    "pile_up": Column("Whether the record holds another pulse, or the tail of one"),
-    "empty": Column("Whether the record holds no pulse"),
-}
+_COLUMNS = (
+    columns.EVENTS
+    | RESTORED
+    | SHAPE_COLUMNS
+    | {
+        "record": Column("Place of the record among the channel's, as they are stored"),
+        "arrival": Column("Middle of the rise, from the start of the record", "samples"),
+        "chi2": Column("Reduced chi-square of the whole record, weighted by the noise"),
+        "pile_up": Column("Whether the record holds another pulse, or the tail of one"),
+        "empty": Column("Whether the record holds no pulse"),
+    }
+)
 
 
 class RecordFitter(Processor):
@@ -103,14 +112,17 @@ class RecordFitter(Processor):
         length = len(outline.shape)
         rows = pulses.sample(rows_to_sample(length), length)
         clipping = Clipping.of(rows, outline.polarity, noise.repeat_chance)
-        rows = rows[np.isfinite(rows).all(axis=1) & ~clipping.flags(rows, pulses.limits)]
-        values = as_positive(rows, outline.polarity)[0]
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        every, is_clipped = as_positive(rows, outline.polarity)[0], clipping.flags(rows, pulses.limits)
+        rows, values = rows[~is_clipped], every[~is_clipped]
         if (trained := train(values, Template(outline.shape), noise.model)) is None:
             raise _too_few_pulses(pulses)
         template, model, count = trained
         tell = channel.note if count >= _ENOUGH_PULSES else channel.warn
         tell(f"The template rests on {count} pulses of '{pulses.input}'.")
 
+        if varied := _with_variations(channel, every, template, model):
+            (template, model), values = varied, every
         filter = RecordFilter(
             outline=outline,
             pulses_averaged=count,
@@ -182,6 +194,30 @@ def _check_length(data: Records, length: int, whose: str) -> None:
             f"the records of '{data.input}' have {own} samples, but {whose} have {length}. Give records of "
             "one length"
         )
+
+
+def _with_variations(
+    channel: Channel, values: Array, template: Template, model: RecordModel
+) -> tuple[Template, RecordModel] | None:
+    """Return the smallest pulses' template with its variations, and its model, if there are any."""
+    fit = model.fit(values, LEAST_SNR)
+    traces = Traces(values[:, None].astype(float), np.zeros(len(values), np.int64), fit.arrival)
+    if (
+        found := find_variations(traces, fit.amplitude * ~fit.empty, [SensorStart(template, model.noise)])
+    ) is None:
+        return None
+    found.tell(channel)
+    arrivals = refitted(
+        traces.where(clear := np.flatnonzero(~fit.empty)[:_RECORDS_JUDGED]),
+        fit.amplitude[clear],
+        found.template,
+        [model.noise],
+    ).times
+    first, usual, last = arrival_range(
+        np.quantile(arrivals, [0.1, 0.5, 0.9]), found.template, values.shape[1]
+    )
+    times = min(first, model.times[0]), usual, max(last, model.times[-1])
+    return found.template, RecordModel.of(found.template, model.noise, values.shape[1], times)
 
 
 def _judge_template(channel: Channel, filter: RecordFilter, fitted: Table) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from chainrun.core import Array, Channel, Curve, Records, Result, Table, describes
+from chainrun.core import Array, Channel, Curve, Records, Result, Table, Traces, describes
 from chainrun.plugins.detector import columns
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.template import Template
@@ -21,6 +21,7 @@ from chainrun.plugins.records.outline import Outline, as_positive
 from chainrun.plugins.records.pile_up import PileUpLimit, PileUpSearch, misfit
 from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.timing import terms_of_line, timing_gain
+from chainrun.plugins.variations.refit import Refit, refitted, shape_columns
 
 # Spreads numpy's cost for each call over many records, and still fits the processor's cache.
 _SAMPLES_A_BATCH = 2**19
@@ -72,8 +73,12 @@ class RecordFilter(Result):
         """
         fit, search = model.fit(values, empty), PileUpSearch.of(template, model)
         snr, misfits = search.snr(fit), misfit(fit.chi2, values.shape[1])
+        if refit := _refit(template, model, values, fit, rows := _varying(template, fit)):
+            snr[rows] = search.scan.snr(refit.residuals[:, 0].astype("f4"), model.noise)
+            misfits[rows] = misfit(refit.chi2 * values.shape[1], values.shape[1])
         limit = PileUpLimit.of(snr, misfits, template.rise)
-        alone = ~fit.empty & ~limit.is_passed(snr, misfits, pile_up)
+        # A family follows the pulses between the samples by itself.
+        alone = ~fit.empty & ~limit.is_passed(snr, misfits, pile_up) & (template.variations is None)
         shape = template(np.arange(values.shape[1]) - model.times[model.usual])
         return {
             "template": template,
@@ -117,19 +122,36 @@ class RecordFilter(Result):
             fit = self.fit(values)
             gains = np.where(fit.empty, 1, timing_gain(self.timing_terms, fit.arrival))
             lead = np.full(self.outline.lead, self.polarity / self.outline.lead, np.float32)
-            piled = np.zeros(len(rows), bool)
-            if len(suspects := self.search.suspects(fit)):
+            amplitudes = np.where(np.isfinite(fit.chi2), fit.amplitude / gains, np.nan)
+            arrivals, chi2 = fit.arrival.copy(), fit.chi2 / (self.window - _FITTED)
+            piled, varying = np.zeros(len(rows), bool), _varying(self.template, fit)
+            if len(suspects := np.setdiff1d(self.search.suspects(fit), varying, assume_unique=True)):
                 snr, misfits = self.search.snr(fit, suspects), misfit(fit.chi2[suspects], self.window)
                 piled[suspects] = self.limit.is_passed(snr, misfits, self.pile_up_sigmas)
             saturated = self.clipping.flags(rows, limits)
+            piled &= ~saturated
+            if refit := _refit(self.template, self.model, values, fit, varying):
+                amplitudes[varying], arrivals[varying], chi2[varying] = (
+                    refit.amplitudes,
+                    refit.times,
+                    refit.chi2,
+                )
+                snr = self.search.scan.snr(refit.residuals[:, 0].astype("f4"), self.noise)
+                piled[varying] = self.limit.is_passed(
+                    snr, misfit(refit.chi2 * self.window, self.window), self.pile_up_sigmas
+                )
+                piled &= ~saturated | (amplitudes >= self.template.saturates_from)
+                saturated |= amplitudes >= self.template.saturates_from
             return Table(
-                amplitude=np.where(np.isfinite(fit.chi2), fit.amplitude / gains, np.nan),
-                arrival=fit.arrival,
+                amplitude=amplitudes,
+                arrival=arrivals.clip(0, self.window - 1),
                 baseline=offsets + values[:, : len(lead)] @ lead,
-                chi2=fit.chi2 / (self.window - _FITTED),
-                pile_up=piled & ~saturated,
+                chi2=chi2,
+                pile_up=piled,
                 saturated=saturated,
                 empty=(fit.empty & ~piled) | ~np.isfinite(fit.chi2),
+                restored=np.isin(np.arange(len(rows)), varying),
+                **shape_columns(len(rows), varying, refit),
             )
 
     @describes(columns.PULSE | columns.FILTER)
@@ -148,6 +170,21 @@ class RecordFilter(Result):
             "average_pulse": time_curve(title, "Height [peak = 1]", self.shape, 0, self.rate_hz),
             "weights": time_curve("Weights of the amplitude", "Weight [1/sample]", weights, 0, self.rate_hz),
         }
+
+
+def _varying(template: Template, fit: RecordFits) -> Array:
+    """Return the indices of the records whose pulses the template alone does not describe."""
+    limit = template.variations.linear_up_to if template.variations else np.inf
+    return np.flatnonzero(~fit.empty & np.isfinite(fit.chi2) & (fit.amplitude > limit))
+
+
+def _refit(
+    template: Template, model: RecordModel, values: Array, fit: RecordFits, rows: Array
+) -> Refit | None:
+    if len(rows) == 0:
+        return None
+    traces = Traces(values[rows, None].astype(float), np.zeros(len(rows), np.int64), fit.arrival[rows])
+    return refitted(traces, fit.amplitude[rows], template, [model.noise])
 
 
 def measured(records: Records, first: int, last: int, measure: Callable[[Array], Table]) -> Table:

@@ -27,6 +27,7 @@ from chainrun.core import (
 from chainrun.plugins.dsp.multirate import decimated
 from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.shape.shape_indicator import ShapeModel
 from chainrun.plugins.subtraction.coarse_grid import decimated_lobes
 from chainrun.plugins.subtraction.model_training import Stretch, train
@@ -147,10 +148,11 @@ class PulseSubtractor(Processor):
         faults: Table | None = None,
         heater: Table | None = None,
         loud_noise: Table | None = None,
+        pulse: PulseShape | None = None,
     ) -> tuple[Table, Table]:
         if subtraction.remover is None:
             return events.with_columns(recovered=np.zeros(len(events), bool)), vetoes
-        maker = EventMaker(channel, stream, filter, trigger, faults, heater)
+        maker = EventMaker(channel, stream, filter, trigger, faults, heater, pulse)
         recovery = Recovery(subtraction.remover, filter, lobes, shape_model, maker, loud_noise)
         return recovery.run(span, filtered, events, vetoes)
 

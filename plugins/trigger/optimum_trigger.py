@@ -40,6 +40,7 @@ from chainrun.plugins.dsp.filter_design import scaled_length
 from chainrun.plugins.dsp.intervals import covered, pairs_within
 from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.filters.linear_filter import Filter
+from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.quality import heater_timing
 from chainrun.plugins.quality.reasons import VetoReason
@@ -192,8 +193,9 @@ class OptimumTrigger(Processor):
         trigger: Trigger,
         faults: Table | None = None,
         heater: Table | None = None,
+        pulse: PulseShape | None = None,
     ) -> Table:
-        return EventMaker(channel, stream, filter, trigger, faults, heater).find(filtered)
+        return EventMaker(channel, stream, filter, trigger, faults, heater, pulse).find(filtered)
 
     @makes_table("_heater_timing")
     def list_flags(self, events: Table, faults: Table | None = None, heater: Table | None = None) -> Table:
@@ -217,6 +219,7 @@ class EventMaker:
     trigger: Trigger
     faults: Table | None
     heater: Table | None
+    pulse: PulseShape | None = None
 
     def find(self, filtered: Stream) -> Table:
         """One row for each local maximum of `filtered` over the threshold."""
@@ -230,6 +233,7 @@ class EventMaker:
             before, after = self.trigger.heater_before, self.trigger.heater_after
             flag, event = pairs_within(self.heater["sample"], samples, before, after)
             is_heater[event], heater_kev[event] = True, self.heater["energy_kev"][flag]
+        flattened = self.pulse.template.saturates_from if self.pulse else math.inf
         return Table(
             sample=samples,
             time_s=samples / self.channel.rate_hz,
@@ -239,7 +243,7 @@ class EventMaker:
             baseline=_baselines(self.stream, samples, self.filter),
             heater=is_heater,
             heater_kev=heater_kev,
-            saturated=_saturated(samples, self.faults, self.filter),
+            saturated=_saturated(samples, self.faults, self.filter) | (amplitudes >= flattened),
             slipped=_slipped(samples, self.faults),
         )
 

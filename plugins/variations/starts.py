@@ -1,0 +1,59 @@
+"""First guesses of each pulse's size and time, which need no model of how its shape has changed."""
+
+import numpy as np
+
+from chainrun.core import Array
+from chainrun.plugins.detector.template import Template
+from chainrun.plugins.dsp.robust import row_medians
+
+# The area is summed until the template has fallen to this, and for as long again.
+_END_OF_PULSE = 0.1
+# Samples under this fraction of the highest pulse are taken to be linear, for a first guess.
+_NEARLY_LINEAR = 0.4
+
+
+def levelled(rows: Array, onset: float) -> Array:
+    """Return each row less the level that it has well before the index `onset`."""
+    return np.asarray(rows - row_medians(rows[:, : max(int(0.8 * onset), 1)])[:, None])
+
+
+def areas(rows: Array, lags: Array, template: Template) -> Array:
+    """Return the area of each levelled pulse, which grows with the energy where its height does not."""
+    return np.asarray(np.vecdot(rows, is_summed(lags, template)))
+
+
+def is_summed(lags: Array, template: Template) -> Array:
+    duration = template.rise - template.decay * np.log(_END_OF_PULSE)
+    return np.asarray((lags > 3 * template.onset) & (lags < 2 * duration))
+
+
+def heights(rows: Array, template: Template) -> Array:
+    """Return the highest level that each levelled pulse holds for a rise time, which noise hardly raises."""
+    from scipy.ndimage import uniform_filter1d
+
+    return np.asarray(uniform_filter1d(rows, max(round(template.rise / 2), 1)).max(axis=1))
+
+
+def crossings(rows: Array, levels: Array) -> Array:
+    """Return when each row last rises through its level, before it first passes 1.5 times that."""
+    columns, each = np.arange(rows.shape[1]), np.arange(len(rows))
+    above = np.argmax(rows >= np.minimum(1.5 * levels, rows.max(axis=1))[:, None], axis=1)
+    last = np.where((rows < levels[:, None]) & (columns < above[:, None]), columns, 0).max(axis=1)
+    low, high = rows[each, last], rows[each, np.minimum(last + 1, rows.shape[1] - 1)]
+    return np.asarray(last + np.clip((levels - low) / np.maximum(high - low, 1e-300), 0, 1))
+
+
+def truncated_fit(rows: Array, times: Array, template: Template) -> tuple[Array, Array]:
+    """Return the size and the time of levelled pulses, from their samples that lie under any saturation."""
+    lags, tops = np.arange(rows.shape[1]) - times[:, None], heights(rows, template)
+    level, shapes = _NEARLY_LINEAR * np.quantile(tops, 0.95), template(lags)
+    is_used = (rows < level) & ((lags > 2 * template.rise) | (tops < level)[:, None])
+    powers = np.vecdot(shapes, shapes * is_used)
+    by_area = areas(rows, lags, template) / areas(shapes, lags, template)
+    # A pulse that never falls under the level within its row has only its area to go by.
+    sizes = np.where(powers > 1e-3, np.vecdot(rows, shapes * is_used) / np.maximum(powers, 1e-3), by_area)
+    sizes, levels = np.maximum(sizes, tops), np.minimum(tops / 2, level)
+    fine = np.linspace(2 * template.onset, 0, 200)
+    return sizes, crossings(rows, levels) - np.interp(
+        levels / sizes, np.maximum.accumulate(template(fine)), fine
+    )
