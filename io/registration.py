@@ -20,6 +20,7 @@ def chainrun_readers() -> list[type[Reader]]:
     from chainrun.io.binary.npy import NpyReader
     from chainrun.io.binary.tdms import TdmsReader
     from chainrun.io.binary.vdaq import Vdaq2Reader, Vdaq3Reader
+    from chainrun.io.event_table import EventTableReader
     from chainrun.io.hdf5.reader import Hdf5Reader
     from chainrun.io.outputs.spectra import SpectraReader
     from chainrun.io.root.reader import RootReader
@@ -29,6 +30,7 @@ def chainrun_readers() -> list[type[Reader]]:
     return [
         *(RootReader, LjhReader, NpyReader, BinaryReader, Hdf5Reader, TextReader, ArrayReader, TdmsReader),
         *(CompassReader, WaveDumpReader, WaveDump2Reader, Vdaq2Reader, Vdaq3Reader, SpectraReader),
+        EventTableReader,
     ]
 
 

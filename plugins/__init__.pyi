@@ -10,6 +10,7 @@ from .filters.classic_filters import BandPassFilter as BandPassFilter, Trapezoid
 from .filters.linear_filter import Filter as Filter, LinearFilter as LinearFilter
 from .filters.matched_filter import MatchedFilter as MatchedFilter
 from .filters.taps import FirFilter as FirFilter, IirFilter as IirFilter
+from .lines.line_fitter import LineFitter as LineFitter
 from .modules.joint_filter import JointFilter as JointFilter
 from .modules.light_amplitude import LightAmplitude as LightAmplitude
 from .modules.sensor_amplitudes import SensorAmplitudes as SensorAmplitudes

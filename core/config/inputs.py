@@ -245,6 +245,7 @@ def _recognise(name: str, path: Path, registry: Registry, options: Mapping[str, 
         general = [each for each in fitting if each.package == "chainrun"]
         willing = [each for each in general if each.cls.recognises(path, head[1:])] or willing
     willing = [offer for offer in willing if offer in fitting] or willing
+    willing = [offer for offer in willing if offer.cls._is_specific] or willing
     if len(willing) == 1:
         return willing[0]
     cause = "more than one reader takes this file" if willing else "no reader recognises this file"

@@ -108,6 +108,8 @@ class Reader(Options):
     name: ClassVar[str]
     """What `reader:` calls it."""
     reads_files: ClassVar[bool] = True
+    _is_specific: ClassVar[bool] = False
+    """Whether it recognises a file by what it holds, and so goes before the reader of that file's format."""
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:

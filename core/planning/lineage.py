@@ -62,7 +62,11 @@ def recipes(
             sorted({shared[p.node] for p in products if p.node}),
             sorted({(p.role, plan.chain.member(channel, p.role)) for p in products if p.role}),
             sorted(
-                {marks[name] for name in map(node.named_input, node.needs) if name not in ("", plan.main)}
+                {
+                    marks[name]
+                    for name in map(node.named_input, node.needs)
+                    if name in marks and name != plan.main
+                }
             ),
         )
     return {n: each if n.input == plan.main else hashed(each, marks[n.input]) for n, each in shared.items()}

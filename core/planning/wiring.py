@@ -113,7 +113,8 @@ class Wiring:
     def _meet(self, need: Need, position: int, input: str, role: str) -> Product | None:
         step = self.stages[position][0]
         name, _, other = need.product.partition("@")
-        if other:
+        # A lone list of events is its own calibration.
+        if other and (len(self.sources) > 1 or self.sources[self.main].has_stream or other in self.sources):
             if other not in self.sources:
                 hint = did_you_mean(other, self.sources)
                 raise ChainError(

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,7 +15,7 @@ from chainrun.core.execution.local_pool import local_pool
 from chainrun.core.execution.store import Store
 from chainrun.core.execution.tasks import Executor, Worker
 from chainrun.core.execution.workers import Parcel, Serial, WorkerError, one_blas_thread
-from chainrun.core.model.errors import InputError, ProcessorError
+from chainrun.core.model.errors import InputError, ProcessorError, Status
 from chainrun.core.model.outcome import ENGINE_COLUMNS, ChannelOutcome, ReportContent
 from chainrun.core.planning.recorded_columns import as_record
 from chainrun.core.running import provenance
@@ -46,20 +47,11 @@ def execute(
             work_file(prepared, request, terminal) as store,
             executor_of(prepared, request.jobs, request.client, terminal) as executor,
         ):
-            stored, record = run_engine(prepared, store, executor, terminal)
+            explain = partial(_report_failure, prepared, executor, request, terminal)
+            stored, record = run_engine(prepared, store, executor, terminal, explain)
             with replacing(request.output) as handle:
                 _write_output(stored, prepared.lineages, record, handle)
-            content = ReportContent(
-                title=prepared.file.chain.name,
-                simulated=prepared.simulated,
-                notes=record["notes"],
-                provenance=record,
-                channels=stored.outcomes,
-                detailed=_detailed(prepared.file.detail, stored.outcomes),
-                plots=stored.plots,
-                combined_plots=stored.combined_plots(),
-            )
-            page, problems = _report(content, stored, executor, request, terminal)
+            page, problems = _report(_content(prepared, stored, record), stored, executor, request, terminal)
             keep(stored, record)
     return Finished(
         request.output, page, stored.outcomes, prepared.simulated, [*prepared.warnings, *problems]
@@ -67,9 +59,13 @@ def execute(
 
 
 def run_engine(
-    prepared: Prepared, store: Store, executor: Executor, terminal: Terminal
+    prepared: Prepared,
+    store: Store,
+    executor: Executor,
+    terminal: Terminal,
+    explain: Callable[[StoredProducts], list[str]] = lambda stored: [],
 ) -> tuple[StoredProducts, provenance.Record]:
-    """Fills the store, and returns it with the whole provenance."""
+    """Fills the store, and returns it with the whole provenance. `explain` adds to the error if all failed."""
     engine = Engine(prepared.plan, store)
     store.add(prepared.seeds(prepared.plan.channels))
     with terminal.progress() as progress:
@@ -77,7 +73,9 @@ def run_engine(
     stored = StoredProducts(engine)
     if all(outcome.status for outcome in stored.outcomes):
         terminal.channel_warnings(stored.outcomes)
-        raise InputError("\n  ".join(["no channel is usable.", *failure_lines(stored.outcomes)]))
+        raise InputError(
+            "\n  ".join(["no channel is usable.", *failure_lines(stored.outcomes), *explain(stored)])
+        )
     notes = [*prepared.warnings, *prepared.notes]
     # The store keeps the digests, so that a run that is resumed only to write its output reads no sample.
     if (digests := store.label("sample_digests")) is None:
@@ -131,6 +129,34 @@ def _detailed(wanted: int | tuple[int, ...], outcomes: Sequence[ChannelOutcome])
     troubled = [o.number for o in outcomes if o.status or any(said.is_warning for said in o.messages)]
     others = sorted(set(numbers) - set(troubled))
     return sorted(list(dict.fromkeys([*troubled[: wanted // 2], *others, *troubled]))[:wanted])
+
+
+def _content(prepared: Prepared, stored: StoredProducts, record: provenance.Record) -> ReportContent:
+    return ReportContent(
+        title=prepared.file.chain.name,
+        simulated=prepared.simulated,
+        notes=record["notes"],
+        provenance=record,
+        channels=stored.outcomes,
+        detailed=_detailed(prepared.file.detail, stored.outcomes),
+        plots=stored.plots,
+        combined_plots=stored.combined_plots(),
+    )
+
+
+def _report_failure(
+    prepared: Prepared, executor: Executor, request: Request, terminal: Terminal, stored: StoredProducts
+) -> list[str]:
+    """Write the report of a run that no calibration served, since its plots show why. Return where it is."""
+    if not any(
+        each.status is Status.NO_CALIBRATION and stored.plots(each.number) for each in stored.outcomes
+    ):
+        return []
+    record = provenance.with_outcomes(
+        prepared.provenance, [*prepared.warnings, *prepared.notes], stored.outcomes
+    )
+    page, _ = _report(_content(prepared, stored, record), stored, executor, request, terminal)
+    return [f"No output was written, but {page} shows what was found."] if page else []
 
 
 def _report(

@@ -5,16 +5,21 @@ from chainrun.core import Column
 SLOW_BASELINE = {"baseline_slow": Column("Level of the quiet samples round the event", "input units")}
 RAW_AMPLITUDE = {"amplitude_raw": Column("Amplitude before the gain was corrected", "input units")}
 STABILISED = RAW_AMPLITUDE | {
-    "amplitude": Column("Height of the pulse, corrected for the drift of the gain", "input units")
+    "amplitude": Column("Height of the pulse, corrected for the drift of the gain", "input units"),
+    "energy_kev": Column("Energy, or NaN without a scale", "keV"),
 }
-GAIN = {
-    "gain_drift": Column("RMS of the fitted gain over the reference pulses"),
-    "gain_steps": Column("Number of steps in the gain"),
+ENERGY = {
+    "energy_kev": Column("Energy on the scale of the calibration lines", "keV"),
+    "scale_error_kev": Column(
+        "Standard error of the scale at this energy, or NaN far above the lines", "keV"
+    ),
+    "extrapolated": Column("Whether the energy lies below the lowest calibration line or above the highest"),
 }
-ENERGY = {"energy_kev": Column("Energy on the scale of the calibration lines", "keV")}
 SCALE = {
-    "scale_linear": Column("Linear term of the energy scale", "keV / input unit"),
-    "scale_quadratic": Column("Quadratic term of the energy scale", "keV / input unit^2"),
+    "scale_linear": Column("Slope of the energy scale at zero", "keV / input unit"),
+    "scale_quadratic": Column(
+        "Quadratic term that takes that slope to the highest line", "keV / input unit^2"
+    ),
     "lines_fitted": Column("Number of lines in the fit of the scale"),
 }
 LINES = {
@@ -24,4 +29,5 @@ LINES = {
     "residual_kev": Column("Fitted minus true energy", "keV"),
     "error_kev": Column("Statistical error of the peak's position", "keV"),
     "fwhm_kev": Column("FWHM of the peak, with any drift that is left", "keV"),
+    "fwhm_error_kev": Column("Statistical error of that", "keV"),
 }

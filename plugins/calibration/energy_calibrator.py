@@ -2,231 +2,226 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from chainrun.core import (
     Array,
     Channel,
     ChannelError,
     Curve,
-    KeV,
     Processor,
-    Result,
+    Seconds,
     Status,
     Table,
-    describes,
     draws,
     makes_result,
     makes_table,
+    rechecks,
 )
-from chainrun.plugins.calibration import columns, line_match
-from chainrun.plugins.calibration.gain import wanders
-from chainrun.plugins.calibration.line_spectrum import BaselineRange, LineSpectrum, measurable
-from chainrun.plugins.efficiency.statistics import FWHM_IN_SIGMAS
-from chainrun.plugins.filters.linear_filter import Filter
-from chainrun.plugins.pulse.energy_scale import EnergyScale, stated_scale
-from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
+from chainrun.plugins.calibration import columns, plots, scale_checks
+from chainrun.plugins.calibration.line_match import Match, NoMatchError, match_lines
+from chainrun.plugins.calibration.scale import Calibration, SourceSpectrum
+from chainrun.plugins.calibration.scale_fit import fit_scale, with_given_peaks
+from chainrun.plugins.dsp.spectral_peaks import find_peaks
+from chainrun.plugins.gain.baselines import BaselineRange
+from chainrun.plugins.gain.gain import AnyFilter, is_particle, measure_gain, noise_of, variables_in
+from chainrun.plugins.lines.known_lines import TH_232_KEV, Line, LineList, LineName, lines_named
+from chainrun.plugins.protocols import ScaleLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Every pair of lines is tried on every pair of peaks.
+# Pairs of lines are tried on pairs of peaks.
 _MOST_LINES = 50
-# A line is a few bins wide in the output; a figure has room for fewer.
-_BINS, _BINS_DRAWN = 8000, 1000
-# Relative errors of the scale. Over the first it warns, and over the second it refuses.
-_GOOD_ERROR, _WORST_ERROR = 1e-3, 5e-3
-# A stated scale is linear and often nominal, so it may be a few percent off.
-_STATED_SCALE_TOLERANCE = 0.03
-# Pulses within this share of each of the sharpest lines are watched for a gain that moves.
-_WANDER_RANGE, _LINES_WATCHED = 0.05, 3
-
-
-@dataclass(frozen=True)
-class SourceSpectrum(Result):
-    """The amplitudes of the calibration run, and the peaks among them."""
-
-    histogram: Curve
-    peaks: Table
-    drift: float
-    """The RMS drift of the gain that was left in the run, and taken out to find the peaks."""
-
-    def objects(self) -> dict[str, Curve]:
-        return {"calibration_spectrum": self.histogram}
-
-
-@dataclass(frozen=True)
-class Calibration(EnergyScale):
-    """A fitted scale, and the lines that it rests on."""
-
-    lines: Table = field(default_factory=Table)
-
-    @describes(columns.SCALE)
-    def summary(self) -> dict[str, float]:
-        return {
-            "scale_linear": self.linear,
-            "scale_quadratic": self.quadratic,
-            "lines_fitted": len(self.lines),
-        }
-
-    def headline(self) -> dict[str, str]:
-        return {"FWHM": f"{self.lines['fwhm_kev'][-1]:#.3g} at {self.lines['line_kev'][-1]:.4g} keV"}
-
-    @describes({"calibration_lines": columns.LINES})
-    def tables(self) -> dict[str, Table]:
-        return {"calibration_lines": self.lines}
+# A line is a few bins wide in the output.
+_BINS = 8000
+# The output keeps this many of the sorted amplitudes, and as many again where they are sparse.
+_AMPLITUDES_KEPT = 20_000
 
 
 class EnergyCalibrator(Processor):
-    """Finds a source's lines with no starting guess, fits a scale through zero, and fills `energy_kev`.
+    """Finds a source's lines with no starting guess, fits a smooth rising scale, and fills `energy_kev`.
 
-    A match that is weak or ambiguous fails the channel. A stated `adc_per_kev` is only compared with.
+    A match of three or more lines that is weak or ambiguous fails the channel. One or two lines are taken to be
+    the strongest peaks. A stated `adc_per_kev` is only compared with.
     """
+
+    step_version = 2
+    reuses_versions = (1,)
 
     input: str = "calibration"
     """The input that was recorded with the source."""
-    lines: tuple[Annotated[KeV, Field(gt=0)], ...] = Field(line_match.TH_232_KEV, max_length=_MOST_LINES)
-    """The energies of the source's lines: at least three. By default, those of the Th-232 chain."""
+    lines: LineList = Field(TH_232_KEV, min_length=1, max_length=_MOST_LINES)
+    """Energies, fluorescence lines such as `Cu Ka`, or sources such as `Fe-55`. By default, those of Th-232."""
     quadratic: bool = True
-    """Fit a quadratic term as well as the linear one."""
+    """Whether the scale may bend. If not, the energy is proportional to the amplitude."""
+    amplitudes: dict[LineName, PositiveFloat] = Field(default_factory=dict, max_length=_MOST_LINES)
+    """The rough amplitudes of any lines, such as `{5.899 keV: 12400}`. Without `lines`, only these are used."""
+    time_range: tuple[Seconds, Seconds] | None = None
+    """Calibrate only on the events whose `time_s` lies between these two times."""
 
     @field_validator("lines")
     @classmethod
-    def _sorted(cls, lines: tuple[float, ...]) -> tuple[float, ...]:
-        if len(set(lines)) < line_match.FEWEST_LINES:
-            raise ValueError("give at least three different lines: any two peaks would match two")
-        return tuple(sorted(set(lines)))
+    def _sorted(cls, lines: tuple[float | str, ...]) -> tuple[float | str, ...]:
+        return tuple(sorted(set(lines), key=lambda entry: lines_named([entry])[0].kev))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.time_range and self.time_range[0] >= self.time_range[1]:
+            raise ValueError("`time_range` must be a start and a later end, such as [0 s, 40 min]")
+        if sources := [name for name in self.amplitudes if len(lines_named([name])) > 1]:
+            raise ValueError(f"`amplitudes` takes single lines, but '{sources[0]}' has several")
+        if np.any(np.diff([amplitude for _, amplitude in sorted(self._given().items())]) <= 0):
+            raise ValueError("`amplitudes` must rise with the energies of the lines")
+        return self
+
+    def _given(self) -> dict[float, float]:
+        return {lines_named([name])[0].kev: amplitude for name, amplitude in self.amplitudes.items()}
+
+    def _lines(self) -> list[Line]:
+        """Return the listed lines, and those of `amplitudes` that are not among them."""
+        listed = [] if self.amplitudes and self.lines == TH_232_KEV else lines_named(self.lines)
+        more = [
+            one
+            for one in lines_named(self.amplitudes)
+            if all(abs(one.kev / o.kev - 1) > 1e-3 for o in listed)
+        ]
+        return sorted(listed + more, key=lambda line: line.kev)
 
     @makes_result(
         "source_spectrum",
         needs={"source": "events@{input}", "data": "events@data"},
         reuse=True,
-        uses=("amplitude", "baseline", "saturated", "heater"),
+        uses=("amplitude",),
     )
-    def find_peaks(self, channel: Channel, source: Table, data: Table, filter: Filter) -> SourceSpectrum:
-        spectrum = LineSpectrum.of(measurable(source, filter), filter)
-        factor = 1.0
-        if spectrum.drift:
-            target = BaselineRange.of(measurable(data, filter)["baseline"])
-            is_near = spectrum.baselines.is_near(target)
-            factor += spectrum.drift * float(spectrum.baselines.scaled(target.centre)) if is_near else 0
-            channel.warn(
-                f"The lines of '{self.input}' drift with the baseline by {abs(spectrum.drift):.2%} RMS. The "
-                f"scale holds at the median baseline of '{'data' if is_near else self.input}'."
-            )
-        if _has_moving_line(spectrum):
-            channel.warn(
-                f"The lines of '{self.input}' move with time in a way that the baseline does not show. "
-                "The scale holds for only part of the run."
-            )
-        peaks, amplitudes = spectrum.peaks, factor * spectrum.amplitudes
-        peaks = peaks.with_columns(**{name: factor * peaks[name] for name in ("amplitude", "error", "sigma")})
-        top = 1.1 * (peaks["amplitude"][-1] if len(peaks) > 1 else amplitudes.max(initial=filter.sigma))
-        counts, edges = np.histogram(amplitudes, _BINS, (0, top))
+    def find_peaks(
+        self, channel: Channel, source: Table, data: Table, filter: AnyFilter | None = None
+    ) -> SourceSpectrum:
+        source = self._in_time_range(source)
+        is_used, drift = is_particle(source, filter), 0.0
+        amplitudes = source["amplitude"].astype(float)
+        if "amplitude_raw" not in source:
+            gains, drift = self._drift(channel, source, data, filter)
+            amplitudes = amplitudes / gains
+        ordered = np.sort(amplitudes[is_used])
+        peaks = find_peaks(ordered, noise_of(filter))
+        top = 1.1 * (peaks["amplitude"][-1] if len(peaks) > 1 else ordered.max(initial=noise_of(filter)) or 1)
+        counts, edges = np.histogram(ordered, _BINS, (0, top))
         titles = "Particle pulses of the calibration run", "Amplitude [input units]", "Events per bin"
-        histogram = Curve(*titles, edges, counts.astype(float), overflow=float(np.sum(amplitudes > top)))
-        return SourceSpectrum(histogram, peaks, abs(spectrum.drift))
+        histogram = Curve(*titles, edges, counts.astype(float), overflow=float(np.sum(ordered > top)))
+        ranks = np.arange(len(ordered))
+        is_kept = (ranks % (len(ranks) // _AMPLITUDES_KEPT + 1) == 0) | (ranks == len(ranks) - 1)
+        ends = np.flatnonzero(np.diff(np.floor(np.minimum(ordered / top, 2) * _AMPLITUDES_KEPT / 2)))
+        is_kept[ends] = is_kept[ends + 1] = True
+        return SourceSpectrum(histogram, peaks, drift, ranks[is_kept].astype(np.int32), ordered[is_kept])
+
+    def _in_time_range(self, events: Table) -> Table:
+        if self.time_range is None:
+            return events
+        times = events["time_s"]
+        if len(within := events.where((times >= self.time_range[0]) & (times < self.time_range[1]))) == 0:
+            has_times = np.isfinite(times).any()
+            known = (
+                f"run from {np.nanmin(times):.10g} to {np.nanmax(times):.10g} s"
+                if has_times
+                else "have no times"
+            )
+            raise ChannelError(
+                f"no event of '{self.input}' lies in EnergyCalibrator.time_range. Its events {known}",
+                Status.NO_CALIBRATION,
+            )
+        return within
+
+    def _drift(
+        self, channel: Channel, source: Table, data: Table, filter: AnyFilter | None
+    ) -> tuple[Array | float, float]:
+        """Return the gain of each event, if its drift would hide the lines, and the RMS of that."""
+        is_used = is_particle(source, filter)
+        gain, fit = measure_gain(channel, source, filter, is_used - 1)
+        if fit.narrowing < math.log(2) / 2:
+            return 1.0, 0.0
+        gains = gain.at(variables_in(source, filter))
+        drift = float(np.std(gains[is_used]))
+        target = BaselineRange.of(variables_in(data, filter).columns.get("baseline", np.empty(0)))
+        if len(gain.pieces.starts) or any(term.column == "sample" for term in gain.terms):
+            channel.warn(
+                f"The lines of '{self.input}' move with time by {drift:.2%} RMS, so the scale holds for only "
+                "part of the run. Put GainStabilizer before this step."
+            )
+            return gains, drift
+        is_near = gain.baselines.is_near(target)
+        channel.warn(
+            f"The lines of '{self.input}' drift with the baseline or the pulse shape by {drift:.2%} RMS. The scale "
+            f"holds at the mean gain of '{'data' if is_near else self.input}'. Put GainStabilizer before this step."
+        )
+        return gains / math.exp(gain.slope * (target.centre - gain.baselines.centre) if is_near else 0), drift
 
     @makes_result("scale", reuse=True)
     def calibrate(self, channel: Channel, source_spectrum: SourceSpectrum) -> Calibration:
+        lines = self._lines()
+        lines_kev = np.array([line.kev for line in lines])
+        given = {int(np.abs(lines_kev - kev).argmin()): amplitude for kev, amplitude in self._given().items()}
+        peaks, pinned = with_given_peaks(source_spectrum.peaks, given)
         try:
-            scale = self._fit(channel, source_spectrum)
-        except line_match.NoMatchError as doubt:
+            match = self._match(channel, peaks, lines_kev, pinned)
+            matched = [lines[n] for n in match.lines]
+            scale = fit_scale(
+                replace(source_spectrum, peaks=peaks.where(match.peaks)), matched, self.quadratic
+            )
+            scale_checks.judge(channel, scale, lines_kev[-1], self.quadratic)
+        except NoMatchError as doubt:
             raise ChannelError(
-                f"no energy scale from '{self.input}': {doubt}. Give a longer run with a source, or that "
-                "source's lines in EnergyCalibrator.lines",
+                f"no energy scale from '{self.input}': {doubt}. {scale_checks.advice(peaks, self.lines == TH_232_KEV)}",
                 Status.NO_CALIBRATION,
             ) from None
-        stated = stated_scale(channel).linear
-        if abs(scale.linear / stated - 1) > _STATED_SCALE_TOLERANCE:
-            channel.warn(
-                f"The input states {1 / stated:.5g} units per keV, but the lines give "
-                f"{1 / scale.linear:.5g}, which is used."
-            )
+        scale_checks.tell_of_match(channel, peaks, match, matched, [lines[n] for n in pinned])
+        scale_checks.compare_with_stated(channel, scale)
         return scale
 
-    def _fit(self, channel: Channel, spectrum: SourceSpectrum) -> Calibration:
-        match = line_match.match_lines(spectrum.peaks, np.array(self.lines))
-        peaks, lines_kev = spectrum.peaks.where(match.peaks), np.array(self.lines)[match.lines]
-        amplitudes = peaks["amplitude"]
-        (linear, quadratic), covariance = line_match.fit_scale(
-            amplitudes, peaks["error"], lines_kev, self.quadratic
-        )
-        slopes = linear + 2 * quadratic * amplitudes
-        lines = Table(
-            line_kev=lines_kev,
-            amplitude=amplitudes,
-            counts=peaks["counts"],
-            residual_kev=EnergyScale(linear, quadratic).to_kev(amplitudes) - lines_kev,
-            error_kev=slopes * peaks["error"],
-            fwhm_kev=FWHM_IN_SIGMAS * slopes * np.hypot(peaks["sigma"], spectrum.drift * amplitudes),
-        )
-        self._judge(channel, lines, covariance / linear**2)
-        channel.note(
-            f"Matched {len(lines)} of {len(spectrum.peaks)} peaks to lines from {lines_kev[0]:g} to "
-            f"{lines_kev[-1]:g} keV; the chance of an accident is about {match.chance:.0e}."
-        )
-        return Calibration(linear, quadratic, lines)
+    def _match(self, channel: Channel, peaks: Table, lines_kev: Array, pinned: dict[int, int]) -> Match:
+        try:
+            return match_lines(peaks, lines_kev, pinned)
+        except NoMatchError as doubt:
+            if not pinned:
+                raise
+            channel.warn(f"Only the lines in EnergyCalibrator.amplitudes are used, since {doubt}.")
+            return Match(np.array([pinned[line] for line in sorted(pinned)]), np.array(sorted(pinned)))
 
-    def _judge(self, channel: Channel, lines: Table, relative_covariance: Array) -> None:
-        """Refuses a scale that misses its own lines or is loose, from zero to the highest listed line."""
-        misses = (np.abs(lines["residual_kev"]) - 3 * lines["error_kev"]) / lines["line_kev"]
-        worst = misses.argmax()
-        missed = (
-            f"misses the {lines['line_kev'][worst]:g} keV line by {lines['residual_kev'][worst]:+.3g} keV"
-        )
-        missed += "" if self.quadratic else " without its quadratic term"
-        if misses[worst] > _WORST_ERROR:
-            raise line_match.NoMatchError(f"the scale {missed}")
-        highest_kev = lines["line_kev"][-1]
-        ends = np.array([[1, 0], [1, lines["amplitude"][-1] * self.lines[-1] / highest_kev]])
-        at_zero, at_top = np.sqrt(np.einsum("ki,ij,kj->k", ends, relative_covariance, ends))
-        if max(at_zero, at_top) > _WORST_ERROR:
-            raise line_match.NoMatchError(f"its lines fix the scale to only {max(at_zero, at_top):.1%}")
-        if misses[worst] > 2 * _GOOD_ERROR:
-            channel.warn(f"The scale {missed}.")
-        if at_top > _GOOD_ERROR or highest_kev < self.lines[-1] / 2:
-            channel.warn(
-                f"The highest line found is at {highest_kev:g} keV. At {self.lines[-1]:g} keV the scale "
-                f"has a statistical error of {at_top:.2%}."
-            )
+    @rechecks("scale")
+    def recheck(
+        self,
+        channel: Channel,
+        scale: Calibration,
+        source_spectrum: SourceSpectrum,
+        events: Table,
+        filter: AnyFilter | None = None,
+    ) -> Calibration:
+        peaks = find_peaks(events["amplitude"][is_particle(events, filter)], noise_of(filter))
+        scale_checks.compare_with_peaks(channel, source_spectrum.peaks, peaks)
+        is_corrected = "amplitude_raw" in events and len(events) > 0
+        gain = np.nanmedian(events["amplitude_raw"] / events["amplitude"]) if is_corrected else 1.0
+        scale_checks.compare_with_stated(channel, scale, float(gain))
+        return scale
 
     @makes_table("events", adds=columns.ENERGY, uses=("amplitude",))
-    def apply(self, events: Table, scale: EnergyScale) -> Table:
-        return events.with_columns(energy_kev=scale.to_kev(events["amplitude"]))
+    def apply(self, events: Table, scale: Calibration) -> Table:
+        energies = scale.to_kev(events["amplitude"])
+        return events.with_columns(
+            energy_kev=energies,
+            scale_error_kev=scale.error_kev(events["amplitude"]),
+            extrapolated=scale.is_beyond(energies),
+        )
 
     @draws("Peaks of the calibration run")
     def draw_peaks(self, figure: Figure, source_spectrum: SourceSpectrum) -> None:
-        histogram, peaks = source_spectrum.histogram, source_spectrum.peaks["amplitude"]
-        counts = histogram.values.reshape(_BINS_DRAWN, -1).sum(axis=1)
-        edges = histogram.edges[:: _BINS // _BINS_DRAWN]
-        axes = figure.subplots()
-        axes.stairs(counts, edges, color=RAW_COLOUR, linewidth=0.8)
-        heights = counts[np.searchsorted(edges, peaks) - 1]
-        axes.plot(peaks, 1.5 * heights + 1, "v", color=FILTERED_COLOUR, label=f"{len(peaks)} peaks found")
-        axes.set(xlabel=histogram.x_title, ylabel=histogram.y_title, ylim=(0.5, 3 * counts.max() + 3))
-        axes.set_yscale("log")
-        axes.legend()
+        plots.draw_peaks(figure, source_spectrum)
 
     @draws("Residuals and widths of the calibration lines")
-    def draw_lines(self, figure: Figure, scale: EnergyScale) -> None:
-        if not isinstance(scale, Calibration):
-            return
-        lines = scale.lines
-        residuals, widths = figure.subplots(1, 2, sharex=True)
-        residuals.axhline(0, color=FILTERED_COLOUR)
-        residuals.errorbar(lines["line_kev"], lines["residual_kev"], lines["error_kev"], fmt="o")
-        residuals.set(xlabel="Line [keV]", ylabel="Fitted minus true energy [keV]", xlim=(0, None))
-        errors = lines["fwhm_kev"] / np.sqrt(2 * lines["counts"])
-        widths.errorbar(lines["line_kev"], lines["fwhm_kev"], errors, fmt="o")
-        widths.set(xlabel="Line [keV]", ylabel="FWHM [keV]", ylim=(0, None))
-
-
-def _has_moving_line(spectrum: LineSpectrum) -> bool:
-    peaks, amplitudes = spectrum.peaks, spectrum.amplitudes
-    sharpest = peaks["amplitude"][np.argsort(peaks["error"] / peaks["amplitude"])[:_LINES_WATCHED]]
-    return any(wanders(amplitudes[np.abs(amplitudes / centre - 1) < _WANDER_RANGE]) for centre in sharpest)
+    def draw_lines(self, figure: Figure, scale: ScaleLike) -> None:
+        if isinstance(scale, Calibration):
+            plots.draw_scale(figure, scale)

@@ -3,117 +3,60 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
-from itertools import product
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 from pydantic import Field
 
-from chainrun.core import (
-    Array,
-    Channel,
-    KeV,
-    Processor,
-    Result,
-    Stream,
-    Table,
-    describes,
-    draws,
-    makes_result,
-    makes_table,
-)
-from chainrun.plugins.calibration import columns
-from chainrun.plugins.calibration.baselines import SLOW_REACH_WINDOWS, TAIL_WINDOWS, slow_baselines
-from chainrun.plugins.calibration.gain import fit_gain, wanders
-from chainrun.plugins.calibration.gain_steps import Pieces, find_pieces, neighbour_scatter
-from chainrun.plugins.calibration.line_match import TH_232_KEV, NoMatchError, match_lines
-from chainrun.plugins.calibration.line_spectrum import (
-    BaselineRange,
-    LineSpectrum,
-    measurable,
-    with_thermometers,
-)
+from chainrun.core import Array, Channel, KeV, Processor, Stream, Table, draws, makes_result, makes_table
+from chainrun.plugins.calibration import columns, plots
+from chainrun.plugins.calibration.line_match import NoMatchError, match_lines
 from chainrun.plugins.dsp.intervals import largest_within
-from chainrun.plugins.dsp.robust import mad_sigma
-from chainrun.plugins.filters.linear_filter import Filter
-from chainrun.plugins.pulse.energy_scale import stated_scale
-from chainrun.plugins.report.traces import FILTERED_COLOUR, MARK_COLOUR, RAW_COLOUR
+from chainrun.plugins.dsp.spectral_peaks import find_peaks
+from chainrun.plugins.gain.baselines import SLOW_REACH_WINDOWS, TAIL_WINDOWS, slow_baselines
+from chainrun.plugins.gain.gain import AnyFilter, Gain, is_particle, measure_gain, noise_of, variables_in
+from chainrun.plugins.gain.gain_fit import GainFit
+from chainrun.plugins.gain.gain_terms import TIME
+from chainrun.plugins.gain.sharpness import common_shift
+from chainrun.plugins.lines.clean_events import flagged, is_measurable
+from chainrun.plugins.lines.known_lines import TH_232_KEV
+from chainrun.plugins.protocols import ScaleLike
+from chainrun.plugins.pulse.energy_scale import EnergyScale, energy_scale, stated_scale
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A smaller pulse scatters by over 5%, more than the gain drifts.
-_SMALLEST_REFERENCE_SNR = 20.0
-# Pulses that scatter by a larger share of their height are not one peak.
-_MAX_REFERENCE_SCATTER = 0.06
-# A rough scale puts a line within this share of its amplitude.
-_LINE_SEARCH_SHARE = 0.05
-# Well under the width of a line, so no better reference is looked for.
+_SMALLEST_HEATER_SNR = 20.0
+# A rough scale puts a line within this fraction of its amplitude.
+_LINE_SEARCH = 0.05
+# Well under the width of a line, so such a reference is taken whatever the baseline says.
 _NEGLIGIBLE_GAIN_ERROR = 3e-4
 # Drift moves the gain between two runs by less. More suggests other settings, and is warned of.
 _MAX_GAIN_CHANGE = 0.05
 # About the width of a line. A larger error shows in the spectrum, and is warned of.
 _MAX_GAIN_ERROR = 1e-3
-# They are kept only to be drawn, and travel with every task.
-_MOST_PULSES_KEPT = 5000
-# Pulses within this share of a line are followed along the run. A wider band would take in other lines.
-_LARGEST_STEP_OF_A_LINE = 0.08
-# A small reference cannot show the noise of the quick thermometer, which large pulses would then suffer.
-_ERROR_WEIGHTS = {"baseline": 1.0, "quick": 1.3}
-
-
-@dataclass(frozen=True)
-class Gain(Result):
-    """One input's gain against its baseline. Dividing by it gives the stabilised amplitude."""
-
-    baselines: BaselineRange
-    terms: Array = field(default_factory=lambda: np.ones(1))
-    """A polynomial in the scaled baseline."""
-    limits: tuple[float, float] = (0.0, 0.0)
-    """Beyond these scaled baselines the gain is held, not extrapolated."""
-    reference: str = ""
-    thermometer: str = "baseline"
-    """The column of `with_thermometers` that the gain follows."""
-    pulses: Table = field(default_factory=Table)
-    """Some of the reference pulses, to draw."""
-    levels: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """Each known reference's amplitude at the median baseline, and the relative error of that."""
-    pieces: Pieces = field(default_factory=Pieces)
-    """All of the above holds for events that these have levelled."""
-
-    @property
-    def error(self) -> float:
-        return self.levels[self.reference][1]
-
-    def at(self, events: Table) -> Array:
-        x = np.nan_to_num(self.baselines.scaled(events[self.thermometer]))
-        return np.asarray(polyval(np.clip(x, *self.limits), self.terms))
-
-    def stabilised(self, events: Table) -> Array:
-        return np.asarray(events["amplitude"] / self.at(events))
-
-    @describes(columns.GAIN)
-    def summary(self) -> dict[str, float]:
-        drift = float(np.std(self.at(self.pulses))) if self.reference else math.nan
-        return {"gain_drift": drift, "gain_steps": len(self.pieces.starts)}
+_TITLES = {TIME: "time", "baseline": "the baseline", "quick": "the baseline", "phase": "arrival"}
 
 
 class GainStabilizer(Processor):
-    """Fits a reference pulse's amplitude against the baseline, in each input, and corrects every event.
+    """Finds the gain that makes the lines and heater pulses of each input sharpest, and corrects every event.
 
-    `amplitude` becomes what it would be at the median baseline of `data`; `amplitude_raw` keeps the filter's.
-    The reference is the best heater pulse, or else `line`. With neither it says so, and corrects no drift.
-    Steps in the gain, which the heater or the strongest line shows, are corrected piece by piece.
+    The gain is a smooth function of the baseline, time, arrival and shape terms, with steps where all lines move
+    together. It is used only if events that were held out get sharper. `amplitude` becomes what it would be
+    at the mean gain of `data`, and `amplitude_raw` keeps the earlier value.
     """
 
+    step_version = 2
+    reuses_versions = (1,)
+
     heater_energy: KeV | None = Field(None, gt=0)
-    """The nominal energy of the reference heater pulse. By default, the one that shows the gain best."""
+    """The nominal energy of the only heater pulses to use. By default all are used."""
     line: KeV | None = Field(None, gt=0)
-    """A line to use where no heater pulse shows the gain well, such as `2614.5 keV`."""
+    """A line that all runs have, such as `2614.5 keV`. It links their gains if they share no heater pulse."""
     min_pulses: int = Field(12, ge=8)
-    """The fewest pulses that make a reference."""
+    """The fewest pulses that make a heater energy, or `line`, a reference."""
     input: str = "calibration"
     """The input whose Th-232 lines show roughly where `line` is, if no `adc_per_kev` does."""
     also: str = "events"
@@ -121,25 +64,30 @@ class GainStabilizer(Processor):
 
     @makes_table(
         "events",
-        reach=lambda filter: SLOW_REACH_WINDOWS * filter.window,
+        reach=lambda filter: SLOW_REACH_WINDOWS * filter.window if filter else 0,
         adds=columns.SLOW_BASELINE,
-        uses=lambda stream: ["snr" if stream else "baseline"],
+        uses=lambda stream: ["snr" if stream else "amplitude"],
     )
-    def read_temperature(self, events: Table, filter: Filter, stream: Stream | None = None) -> Table:
-        if stream is None:  # records, whose baseline is all that is known
-            return events.with_columns(baseline_slow=events["baseline"])
+    def read_temperature(
+        self, events: Table, filter: AnyFilter | None = None, stream: Stream | None = None
+    ) -> Table:
+        if stream is None or filter is None:  # The events' own columns are all that is known.
+            known = events.columns.get("baseline", np.full(len(events), np.nan))
+            return events.with_columns(baseline_slow=events.columns.get("baseline_slow", known))
         slow = slow_baselines(stream, events["sample"], events["snr"], filter.window)
         return events.with_columns(baseline_slow=slow)
 
     @makes_result("line_amplitude", needs={"events": "events@{input}"})
-    def locate_line(self, channel: Channel, events: Table, filter: Filter) -> float | None:
+    def locate_line(self, channel: Channel, events: Table, filter: AnyFilter | None = None) -> float | None:
         if self.line is None:
             return None
         if (stated := stated_scale(channel)).is_known:
             return self.line / stated.linear
-        events = measurable(events, filter)
-        events = self._pieces(channel, events, filter).levelled(events)
-        peaks, lines_kev = LineSpectrum.of(events, filter).peaks, np.array(TH_232_KEV)
+        gain, _ = measure_gain(channel, events, filter, self._groups(events, filter)[0])
+        amplitudes = (events["amplitude"] / gain.at(variables_in(events, filter)))[
+            is_particle(events, filter)
+        ]
+        peaks, lines_kev = find_peaks(amplitudes, noise_of(filter)), np.array(TH_232_KEV)
         try:
             match = match_lines(peaks, lines_kev)
         except NoMatchError:
@@ -147,75 +95,53 @@ class GainStabilizer(Processor):
         gains = peaks["amplitude"][match.peaks] / lines_kev[match.lines]
         return self.line * float(np.interp(self.line, lines_kev[match.lines], gains))
 
-    @makes_result("own_gain", uses=("amplitude", "baseline", "saturated", "heater"))
-    def fit(self, channel: Channel, events: Table, filter: Filter, line_amplitude: float | None) -> Gain:
-        events = measurable(events, filter)
-        pieces = self._pieces(channel, events, filter)
-        _tell_of_steps(channel, pieces)
-        events = pieces.levelled(events)
-        flat = Gain(BaselineRange.of(events["baseline"]), pieces=pieces)
-        references = self._heater_pulses(events, filter)
-        fits = _fits(flat, references)
-        if not any(fit.error < _NEGLIGIBLE_GAIN_ERROR for fit in fits):
-            line_pulses = self._line_pulses(channel, events, filter, line_amplitude)
-            references, fits = references | line_pulses, fits + _fits(flat, line_pulses)
-        if not fits:
-            line = f"no line at {self.line:g} keV" if self.line else "GainStabilizer.line is not set"
-            channel.warn(
-                f"'{channel.input}' has no reference heater pulse and {line}, so its gain is not stabilised."
-            )
-            return flat
-        gain = min(fits, key=lambda fit: fit.error * _ERROR_WEIGHTS[fit.thermometer])
-        # References that have no name cannot be recognised in another run.
-        named = {fit.reference for fit in fits if "keV" in fit.reference}
-        levels = {name: _level(gain, references[name]) for name in sorted(named)}
-        _describe(channel, gain, references[gain.reference])
-        return replace(gain, levels=levels, pieces=pieces)
+    @makes_result("own_gain", uses=("amplitude",))
+    def fit(
+        self, channel: Channel, events: Table, line_amplitude: float | None, filter: AnyFilter | None = None
+    ) -> Gain:
+        groups, heaters_kev = self._groups(events, filter)
+        gain, fit = measure_gain(channel, events, filter, groups)
+        _tell_of_steps(channel, gain)
+        _describe(channel, gain, fit, has_named_line=self.line is not None)
+        names = {
+            row: f"the {heaters_kev[int(group) - 1]:g} keV heater"
+            for row, group in enumerate(fit.lines["group"])
+            if group and heaters_kev[int(group) - 1]
+        }
+        names |= self._named_line(channel, fit.lines, line_amplitude)
+        levels = {
+            name: (math.exp(fit.lines["centre"][n]), float(fit.lines["error"][n]))
+            for n, name in names.items()
+        }
+        return replace(gain, levels=levels, kev_per_unit=stated_scale(channel).linear)
 
-    def _pieces(self, channel: Channel, events: Table, filter: Filter) -> Pieces:
-        """By the reference that would show the smallest step: a heater's pulses, or those near a line."""
-        groups = list(self._heater_pulses(events, filter).values())
-        if min(map(_step_resolution, groups), default=math.inf) > _NEGLIGIBLE_GAIN_ERROR / 10:
-            spectrum = LineSpectrum.of(events, filter)
-            for top in spectrum.peaks["amplitude"][
-                np.argsort(spectrum.peaks["error"] / spectrum.peaks["amplitude"])[:1]
-            ]:
-                groups.append(
-                    spectrum.events.where(np.abs(spectrum.amplitudes / top - 1) < _LARGEST_STEP_OF_A_LINE)
-                )
-        return find_pieces(min(groups, key=_step_resolution), channel.segments[:, 0]) if groups else Pieces()
-
-    def _heater_pulses(self, events: Table, filter: Filter) -> dict[str, Table]:
-        fired = events.where(
-            events["heater"] & (events["amplitude"] > _SMALLEST_REFERENCE_SNR * filter.sigma)
-        )
-        nominal = np.where(fired["heater_kev"] > 0, fired["heater_kev"], 0)
-        energies, counts = np.unique(nominal, return_counts=True)
-        return {
-            f"the {energy:g} keV heater" if energy else "the heater": fired.where(nominal == energy)
+    def _groups(self, events: Table, filter: AnyFilter | None) -> tuple[Array, list[float]]:
+        """Return each event's group for `measure_gain`, and the nominal energy of each heater group, or 0."""
+        is_large = events["amplitude"] > _SMALLEST_HEATER_SNR * noise_of(filter)
+        fired = is_measurable(events) & flagged(events, "heater") & is_large
+        nominal = np.nan_to_num(events.columns.get("heater_kev", np.zeros(len(events)))).clip(0)
+        energies, counts = np.unique(nominal[fired], return_counts=True)
+        used = [
+            energy
             for energy in energies[counts >= self.min_pulses].tolist()
             if self.heater_energy is None or math.isclose(energy, self.heater_energy, rel_tol=1e-4)
-        }
+        ]
+        groups = is_particle(events, filter) - 1
+        for group, energy in enumerate(used, 1):
+            groups[fired & (nominal == energy)] = group
+        return groups, used
 
-    def _line_pulses(
-        self, channel: Channel, events: Table, filter: Filter, expected: float | None
-    ) -> dict[str, Table]:
-        if self.line is None:
+    def _named_line(self, channel: Channel, lines: Table, expected: float | None) -> dict[int, str]:
+        """Return the name of `line` by its row in `lines`, if it is clear which that is."""
+        if self.line is None or expected is None:
             return {}
-        spectrum = LineSpectrum.of(events, filter)
-        peaks, name = spectrum.peaks.where(spectrum.peaks["counts"] >= self.min_pulses), "the strongest line"
-        if expected is not None:
-            peaks = peaks.where(np.abs(peaks["amplitude"] / expected - 1) < _LINE_SEARCH_SHARE)
-            name = f"the {self.line:g} keV line" if len(peaks) == 1 else name
-        elif len(peaks):
+        is_near = (lines["group"] == 0) & (np.abs(lines["centre"] - math.log(expected)) < _LINE_SEARCH)
+        rows = np.flatnonzero(is_near & (lines["counts"] >= self.min_pulses))
+        if len(rows) == 0:
             channel.warn(
-                f"No scale shows where {self.line:g} keV is, so the strongest line stands in for it."
+                f"'{channel.input}' has no line at {self.line:g} keV, which GainStabilizer.line names."
             )
-        if len(peaks) == 0:
-            return {}
-        best = np.argmax(peaks["amplitude"] / peaks["error"])
-        is_near = np.abs(spectrum.amplitudes - peaks["amplitude"][best]) < 5 * peaks["sigma"][best]
-        return {name: spectrum.events.where(is_near)}
+        return {int(rows[0]): f"the {self.line:g} keV line"} if len(rows) == 1 else {}
 
     @makes_result("reference_gain", needs={"own_gain": "own_gain@data"}, reuse=True)
     def remember(self, own_gain: Gain) -> Gain:
@@ -224,153 +150,160 @@ class GainStabilizer(Processor):
 
     @makes_result("gain", needs={"data": "reference_gain"})
     def link(self, channel: Channel, own_gain: Gain, data: Gain) -> Gain:
-        """Brings an input to the gain that `data`, or the run that is reused, has at its median baseline."""
-        if channel.input == "data" and (own_gain.baselines, own_gain.levels) == (data.baselines, data.levels):
+        """Bring an input to the mean gain of `data`, or of the run that is reused."""
+        if channel.input == "data" and _is_same_run(own_gain, data):
             return own_gain
-        shared = own_gain.levels.keys() & data.levels.keys()
-        first = "the reused run" if channel.input == "data" else "'data'"
-        if not shared and len(own_gain.pieces.starts) + len(data.pieces.starts):
-            channel.warn(
-                f"'{channel.input}' and {first} share no reference, so their longest pieces are taken to "
-                "have one gain. The scale may be off by a step: name a line of both in GainStabilizer.line."
-            )
-        if not own_gain.reference:
-            return own_gain
-        is_near = own_gain.baselines.is_near(data.baselines)
-        ratio = float(polyval(own_gain.baselines.scaled(data.baselines.centre), own_gain.terms[:2]))
-        ratio, how = (ratio, "the baseline") if is_near else (1.0, "")
-        errors = {name: math.hypot(own_gain.levels[name][1], data.levels[name][1]) for name in sorted(shared)}
-        if errors:
-            name = min(errors, key=errors.__getitem__)
-            measured = data.levels[name][0] / own_gain.levels[name][0]
-            if (
-                errors[name] < _NEGLIGIBLE_GAIN_ERROR
-                or abs(measured - ratio) > 3 * errors[name]
-                or not is_near
-            ):
-                ratio, how = measured, name
+        own, first = f"'{channel.input}'", "the reused run" if channel.input == "data" else "'data'"
+        ratio, how = _ratio(own_gain, data)
         if not how:
             channel.warn(
-                f"'{channel.input}' and {first} share no reference, and their baselines are far apart. "
-                "Their gains are taken to be equal."
+                f"{own} and {first} share no reference, and their baselines do not link them. Their gains are "
+                "taken to be equal. Name a line of both in GainStabilizer.line."
             )
         else:
             tell = channel.warn if abs(ratio - 1) > _MAX_GAIN_CHANGE else channel.note
-            tell(f"By {how}, the gain of {first} is {ratio:.4f} times that of '{channel.input}'.")
-        return replace(own_gain, terms=own_gain.terms / ratio)
+            tell(f"By {how}, the gain of {first} is {ratio:.4f} times that of {own}.")
+        if how == "the baseline" and len(own_gain.pieces.starts) + len(data.pieces.starts):
+            channel.warn(
+                f"{own} and {first} share no reference, so their longest pieces are taken to have one gain. "
+                "The scale may be off by a step: name a line of both in GainStabilizer.line."
+            )
+        stated = own_gain.kev_per_unit / ratio
+        if channel.input == "data" and abs(stated / data.kev_per_unit - 1) > _MAX_GAIN_ERROR:
+            channel.warn(
+                f"{own} states {1 / own_gain.kev_per_unit:.5g} units per keV. By its gain and the scale that "
+                f"{first} states, it has {1 / (data.kev_per_unit * ratio):.5g}, which is used."
+            )
+        if channel.input == "data" and not data.lines.columns and not math.isfinite(stated):
+            channel.note(
+                "The reused output does not hold the scale that its input stated. Set `adc_per_kev` for keV."
+            )
+        kev_per_unit = data.kev_per_unit if math.isfinite(data.kev_per_unit) else stated
+        return replace(own_gain, ratio=ratio, kev_per_unit=kev_per_unit)
 
     @makes_table(
         "events",
-        reach=lambda filter: (TAIL_WINDOWS * filter.window, 0),
+        reach=lambda filter: (TAIL_WINDOWS * filter.window if filter else 0, 0),
         adds=columns.STABILISED,
-        uses=("amplitude", "energy_kev", "baseline"),
+        uses=("amplitude",),
     )
-    def correct(self, events: Table, filter: Filter, gain: Gain) -> Table:
-        levelled = gain.pieces.levelled(with_thermometers(events, filter))
-        gains = gain.at(levelled) * gain.pieces.gains_at(events["sample"])
+    def correct(
+        self, events: Table, gain: Gain, filter: AnyFilter | None = None, scale: ScaleLike | None = None
+    ) -> Table:
+        gains = gain.at(variables_in(events, filter))
+        amplitudes = events["amplitude"] / gains
+        if scale is not None:
+            energies = scale.to_kev(amplitudes)
+        elif math.isfinite(gain.kev_per_unit):
+            energies = gain.kev_per_unit * amplitudes
+        else:
+            energies = events.columns.get("energy_kev", math.nan) / gains
         return events.with_columns(
-            amplitude=events["amplitude"] / gains,
-            energy_kev=events["energy_kev"] / gains,
-            amplitude_raw=events["amplitude"],
+            amplitude=amplitudes, energy_kev=energies, amplitude_raw=events["amplitude"]
         )
 
     @makes_table(
         "{also}",
         needs={"rows": "{also}"},
-        reach=lambda filter: filter.window,
+        reach=lambda filter: filter.window if filter else 0,
         adds=columns.RAW_AMPLITUDE,
         uses=("amplitude",),
     )
-    def correct_also(self, rows: Table, events: Table, filter: Filter) -> Table:
+    def correct_also(self, rows: Table, events: Table, filter: AnyFilter | None = None) -> Table:
         """These rows have no baseline, so each takes the correction of the largest event near it."""
         if "amplitude_raw" in rows:
             return rows
-        near = largest_within(rows["sample"], events["sample"], events["amplitude"], *[filter.window] * 2)
+        reach = filter.window if filter else 0
+        near = largest_within(rows["sample"], events["sample"], events["amplitude"], reach, reach)
         factors = np.append(events["amplitude"] / events["amplitude_raw"], 1)[near]
         return rows.with_columns(amplitude=rows["amplitude"] * factors, amplitude_raw=rows["amplitude"])
 
-    @draws("Gain against the baseline")
-    def draw(self, figure: Figure, own_gain: Gain) -> None:
-        _draw_gain(figure, "data", own_gain)
+    @makes_result("scale")
+    def restate_scale(
+        self, channel: Channel, gain: Gain, scale: ScaleLike | None = None
+    ) -> EnergyScale | None:
+        """Give later steps the scale of the stabilised amplitudes, where that is not the input's own."""
+        if scale is not None:
+            return energy_scale(scale, channel)
+        is_restated = math.isfinite(gain.kev_per_unit) and gain.kev_per_unit != stated_scale(channel).linear
+        return EnergyScale(gain.kev_per_unit) if is_restated else None
 
-    @draws("Gain against the baseline in the calibration", needs={"other": "own_gain@{input}"})
-    def draw_other(self, figure: Figure, reference_gain: Gain, other: Gain) -> None:
-        if other.baselines != reference_gain.baselines:
-            _draw_gain(figure, self.input, other)
+    @draws("Gain against the baseline and time")
+    def draw(self, figure: Figure, channel: Channel, own_gain: Gain) -> None:
+        plots.draw_gain(figure, own_gain, channel.rate_hz if channel.has_clock else math.nan)
 
-
-def _draw_gain(figure: Figure, name: str, gain: Gain) -> None:
-    if gain.reference:
-        axes = figure.subplots()
-        pulses = gain.pulses.sorted_by(gain.thermometer)
-        baselines, raw, stable = pulses[gain.thermometer], pulses["amplitude"], gain.stabilised(pulses)
-        axes.plot(baselines, raw, ".", markersize=3, color=RAW_COLOUR, label="as filtered")
-        axes.plot(baselines, stable, ".", markersize=3, color=MARK_COLOUR, label="stabilised")
-        axes.plot(baselines, np.median(stable) * gain.at(pulses), color=FILTERED_COLOUR, label="fit")
-        axes.set(xlabel="Baseline [input units]", ylabel="Amplitude [input units]")
-        axes.set_title(f"{name}: {gain.reference}", parse_math=False)
-        axes.locator_params(axis="x", nbins=5)
-        axes.legend()
+    @draws("Gain against the baseline and time in the calibration", needs={"other": "own_gain@{input}"})
+    def draw_other(self, figure: Figure, channel: Channel, reference_gain: Gain, other: Gain) -> None:
+        if not _is_same_run(other, reference_gain):
+            plots.draw_gain(figure, other, channel.rate_hz if channel.has_clock else math.nan)
 
 
-def _fits(flat: Gain, references: dict[str, Table]) -> list[Gain]:
-    """The gain as each reference and thermometer show it, for those that make one peak."""
-    fits = []
-    for (name, pulses), thermometer in product(references.items(), _ERROR_WEIGHTS):
-        x = flat.baselines.scaled(pulses[thermometer])
-        terms, inliers = fit_gain(x, pulses["amplitude"])
-        low, high = float(x[inliers].min()), float(x[inliers].max())
-        limits = (low - (high - low) / 2, high + (high - low) / 2)
-        shown = Table({column: pulses[column] for column in (*_ERROR_WEIGHTS, "amplitude")}).where(inliers)
-        shown = shown.where(slice(None, None, len(shown) // _MOST_PULSES_KEPT + 1))
-        gain = Gain(flat.baselines, terms / terms[0], limits, name, thermometer, shown)
-        is_sane = np.all(np.abs(polyval(np.linspace(*limits), gain.terms) - 1) < 0.5)
-        if is_sane and _scatter(gain, pulses) < _MAX_REFERENCE_SCATTER:
-            fits.append(replace(gain, levels={name: _level(gain, pulses)}))
-    return fits
+def _is_same_run(one: Gain, other: Gain) -> bool:
+    marks = [[g.baselines.centre, g.kev_per_unit, *g.lines.columns.get("centre", ())] for g in (one, other)]
+    return one.levels == other.levels and np.array_equal(marks[0], marks[1], equal_nan=True)
 
 
-def _step_resolution(pulses: Table) -> float:
-    return (
-        neighbour_scatter(np.log(pulses["amplitude"])) / math.sqrt(len(pulses))
-        if len(pulses) > 1
-        else math.inf
-    )
+def _ratio(own: Gain, first: Gain) -> tuple[float, str]:
+    """Return the gain of `first` over that of `own`, and what shows it. The text is empty if nothing does."""
+    measured = [
+        (math.hypot(error, first.levels[name][1]), first.levels[name][0] / level, name)
+        for name, (level, error) in own.levels.items()
+        if name in first.levels
+    ]
+    if shift := common_shift(own.lines, first.lines):
+        measured.append((shift[1], math.exp(shift[0]), "the lines that both have"))
+    expected, how = 1.0, ""
+    if abs((stated := own.kev_per_unit / first.kev_per_unit) - 1) > 0:
+        expected, how = stated, "the scales that they state"
+    elif own.baselines.is_near(first.baselines):
+        expected, how = math.exp(own.slope * (first.baselines.centre - own.baselines.centre)), "the baseline"
+    if measured:
+        error, ratio, name = min(measured)
+        if error < _NEGLIGIBLE_GAIN_ERROR or abs(ratio - expected) > 3 * error or not how:
+            return ratio, name
+    return expected, how
 
 
-def _tell_of_steps(channel: Channel, pieces: Pieces) -> None:
-    if len(pieces.starts) == 0:
+def _tell_of_steps(channel: Channel, gain: Gain) -> None:
+    if len((pieces := gain.pieces).starts) == 0:
         return
     steps = pieces.gains[1:] / pieces.gains[:-1] - 1
     largest = np.abs(steps).argmax()
-    unsure = (
-        f" For {pieces.unsure_samples / channel.rate_hz:.3g} s round them, events may have the wrong one."
-    )
+    start, unsure = pieces.starts[largest], ""
+    place = f"{start / channel.rate_hz:.10g} s" if channel.has_clock else f"sample {start}"
+    if pieces.unsure_samples and channel.has_clock:
+        unsure = (
+            f" For {pieces.unsure_samples / channel.rate_hz:.3g} s round them, events may have the wrong one."
+        )
     channel.warn(
         f"The gain of '{channel.input}' steps in a way that the baseline does not show: {len(steps)} in "
-        f"all, the largest by {steps[largest]:+.2%} at {pieces.starts[largest] / channel.rate_hz:.6g} s. "
-        f"Each piece is corrected to the gain of the longest.{unsure if pieces.unsure_samples else ''}"
+        f"all, the largest by {steps[largest]:+.2%} at {place}. Each piece is corrected to the gain of the "
+        f"longest.{unsure}"
     )
 
 
-def _describe(channel: Channel, gain: Gain, pulses: Table) -> None:
-    before, after = (_scatter(each, pulses) for each in (Gain(gain.baselines), gain))
-    channel.note(
-        f"'{channel.input}': {len(pulses)} pulses of {gain.reference} scatter by {before:.3%}, and by "
-        f"{after:.3%} once corrected."
-    )
-    stable = gain.stabilised(pulses)
-    if gain.error > _MAX_GAIN_ERROR:
-        channel.warn(f"In '{channel.input}', {gain.reference} shows the gain to only {gain.error:.2%}.")
-    elif np.ptp(np.quantile(stable, [0.1, 0.9])) > _MAX_GAIN_ERROR * np.median(stable) and wanders(stable):
-        channel.warn(f"The gain of '{channel.input}' also moves in a way that the baseline does not show.")
-
-
-def _scatter(gain: Gain, pulses: Table) -> float:
-    stable = gain.stabilised(pulses)
-    return float(mad_sigma(stable) / np.median(stable))
-
-
-def _level(gain: Gain, pulses: Table) -> tuple[float, float]:
-    median = float(np.median(gain.stabilised(pulses)))
-    return median, 1.25 * _scatter(gain, pulses) / math.sqrt(len(pulses))
+def _describe(channel: Channel, gain: Gain, fit: GainFit, has_named_line: bool) -> None:
+    name = f"'{channel.input}'"
+    if len(fit.lines) == 0:
+        channel.warn(f"{name} has no reference heater pulse and no line, so its gain is not stabilised.")
+        return
+    if followed := dict.fromkeys(_TITLES.get(term.column, term.column) for term in gain.terms):
+        channel.note(
+            f"The gain of {name} follows {' and '.join(followed)}, by {gain.drift:.3%} RMS. On pulses that were "
+            f"held out, the correction makes its lines {1 - math.exp(-fit.narrowing):.0%} narrower."
+        )
+    elif len(gain.pieces.starts) == 0:
+        channel.note(
+            f"No correction makes the lines of {name} sharper, so its amplitudes are left as they are."
+        )
+    if fit.is_disputed:
+        channel.warn(
+            f"Some lines of {name} move while others do not. That is no change of gain, and is not corrected."
+        )
+    if fit.model.witnesses == 1 and not has_named_line:
+        channel.warn(
+            f"Only one line shows that the gain of {name} changes with time. If that line's energy is fixed, "
+            "name it in GainStabilizer.line. If it is not, remove this step."
+        )
+    if (error := float(np.sum(fit.lines["error"] ** -2.0) ** -0.5)) > _MAX_GAIN_ERROR:
+        channel.warn(f"The lines and heater pulses of {name} show its gain to only {error:.2%}.")

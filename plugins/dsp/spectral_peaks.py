@@ -16,18 +16,20 @@ _SIGNIFICANCE = 4.5
 # Fewer do not give a width.
 _FEWEST_COUNTS = 5
 # Bounds the time that matching them to lines takes.
-_MOST_PEAKS = 40
+_MOST_PEAKS = 60
 # Half of the range that is fitted: the peak, and enough background to measure.
 _FIT_SIGMAS = 5.0
 # A wider window owes its significance to other peaks too.
 _OWN_SIGMAS = 4.0
+# A fit ends when a round moves it by less than this fraction of the sigma.
+_SETTLED = 2e-3
 
 
 def find_peaks(amplitudes: Array, noise_sigma: float) -> Table:
     """Rows of `amplitude`, its `error`, `sigma`, `counts` and `significance`, in order of amplitude."""
     ordered = np.sort(amplitudes[amplitudes > 0])
     logs = np.log(ordered)
-    centres, widths, scores = _candidates(logs, noise_sigma)
+    centres, widths, scores = peak_windows(logs, noise_sigma)
     rows: list[tuple[float, ...]] = []
     while len(scores):
         # The narrowest first: in a sparse spectrum a wide window over two lines scores more than either.
@@ -46,14 +48,20 @@ def find_peaks(amplitudes: Array, noise_sigma: float) -> Table:
     return Table(dict(zip(names, np.reshape(rows, (-1, 5)).T, strict=True))).sorted_by("amplitude")
 
 
-def _candidates(logs: Array, noise_sigma: float) -> tuple[Array, Array, Array]:
-    """The centres, half widths and significances of all windows that hold far more than their sidebands."""
+def peak_windows(
+    logs: Array, noise_sigma: float, half_widths: Array = _HALF_WIDTHS
+) -> tuple[Array, Array, Array]:
+    """Return the centres, half widths and significances of the windows that hold far more than their sidebands.
+
+    `logs` are the sorted logarithms of the amplitudes.
+    """
     from scipy.special import xlogy
 
-    found = []
-    for width, (near, far) in product(_HALF_WIDTHS, _SIDEBANDS):
+    # A significant window holds over a dozen amplitudes, so these few show where to look.
+    found, occupied = [], logs[:: max(3, len(logs) // 100_000)]
+    for width, (near, far) in product(half_widths, _SIDEBANDS):
         share = 2 / (2 + far - near)
-        centres = np.unique(np.round(logs * (3 / width))) * (width / 3)
+        centres = np.unique(np.round(occupied * (3 / width))) * (width / 3)
         centres = centres[np.exp(centres) * width >= noise_sigma]
         edges = centres[:, None] + width * np.array([-far, -near, -1, 1, near, far])
         left, _, inside, _, right = np.diff(np.searchsorted(logs, edges)).T
@@ -81,11 +89,15 @@ def fit_peak(ordered: Array, centre: float, sigma: float, noise_sigma: float) ->
         if len(values) == 0:
             break
         for _ in range(20):
-            pulls = (values - centre) / sigma
+            pulls, before = (values - centre) / sigma, (centre, sigma)
             peak = share * np.exp(-0.5 * pulls**2) / (sigma * math.sqrt(2 * math.pi))
             weights = peak / (peak + (1 - share) / (2 * half)) + 1e-12
             counts, information = weights.sum(), np.sum((weights * pulls) ** 2)
             share, centre = min(counts / len(values), 0.999), weights @ values / counts
             spread = math.sqrt(weights @ (values - centre) ** 2 / max(counts - 1, 1))
             sigma = min(max(spread, narrowest), widest)
+            if abs(centre - before[0]) + abs(sigma - before[1]) < _SETTLED * sigma:
+                break
+        if abs(_FIT_SIGMAS * sigma / half - 1) < 10 * _SETTLED:
+            break
     return centre, sigma / math.sqrt(max(min(information, counts), 1)), sigma, counts

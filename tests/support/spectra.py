@@ -24,6 +24,7 @@ class Listener:
     warnings: list = field(default_factory=list)
     segments: np.ndarray = field(default_factory=lambda: np.array([[0, 2**40]]))
     rate_hz: float = 125.0
+    has_clock: bool = True
 
     def note(self, text):
         self.notes.append(text)
@@ -81,9 +82,14 @@ class Detector:
             name: Listener(name, told.metadata, told.notes, told.warnings, told.segments) for name in runs
         }
         place = step.locate_line(told, runs["calibration"], self.filter)
-        own = {name: step.fit(channels[name], runs[name], self.filter, place) for name in runs}
+        own = {"data": step.fit(channels["data"], data, place, self.filter)}
+        own["calibration"] = (
+            own["data"]
+            if calibration is None
+            else step.fit(channels["calibration"], calibration, place, self.filter)
+        )
         gains = {name: step.link(channels[name], own[name], own["data"]) for name in runs}
-        return [step.correct(runs[name], self.filter, gains[name]) for name in runs]
+        return [step.correct(runs[name], gains[name], self.filter) for name in runs]
 
     def scale(self, calibration, data=None, listener=None, **options):
         step, channel = EnergyCalibrator(**options), listener or Listener()

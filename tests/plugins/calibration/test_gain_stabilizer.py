@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from chainrun.core import Stream, Table
-from chainrun.plugins.calibration.baselines import slow_baselines
+from chainrun.plugins.gain.baselines import slow_baselines
 from chainrun.plugins.calibration.gain_stabilizer import GainStabilizer
 from support.spectra import OTHERS, Detector, Listener, line_of
 

@@ -1,8 +1,13 @@
-"""Two readings of the temperature at an event, both without the tails of earlier pulses."""
+"""Two readings of the temperature at an event, both without the tails of earlier pulses, and their range."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from chainrun.core import Array, Stream
+from chainrun.core import Array, Result, Stream
 from chainrun.plugins.dsp.intervals import covered, largest_within
 
 # After this long, even a large pulse no longer moves the baseline.
@@ -16,6 +21,33 @@ _SEARCH_WINDOWS = 10
 _BLOCKS_A_WINDOW, _BLOCKS_A_SIDE, _FEWEST_BLOCKS = 8, 24, 4
 # The tail of a smaller pulse is lost in the noise within half a window.
 _LONG_TAIL_SNR = 100.0
+# Drift between two runs can be several times the drift within either.
+_SAME_SETTING_SPREADS = 8.0
+
+
+@dataclass(frozen=True)
+class BaselineRange(Result):
+    """Where a run's baseline lay: its mean without outliers, and a spread that is the RMS for Gaussian drift."""
+
+    former_names = ("chainrun.plugins.calibration.line_spectrum.BaselineRange",)
+
+    centre: float
+    spread: float
+
+    @classmethod
+    def of(cls, baselines: Array) -> BaselineRange:
+        if len(baselines := baselines[np.isfinite(baselines)]) == 0:
+            return cls(math.nan, 1.0)
+        low, high = np.quantile(baselines, [0.05, 0.95]).tolist()
+        centre = baselines.clip(low - (high - low) / 2, high + (high - low) / 2).mean()
+        return cls(float(centre), (high - low) / 3.29 or 1.0)
+
+    def scaled(self, baselines: Array | float) -> Array:
+        return np.asarray((baselines - self.centre) / self.spread)
+
+    def is_near(self, other: BaselineRange) -> bool:
+        """Whether drift explains the step between two runs. If not, the offset was probably set anew."""
+        return abs(other.centre - self.centre) <= _SAME_SETTING_SPREADS * max(self.spread, other.spread)
 
 
 def resting_baselines(samples: Array, baselines: Array, polarity: int, window: int) -> Array:

@@ -1,0 +1,1 @@
+"""Spectral lines: their names and natural shapes, and the fit of one line."""
