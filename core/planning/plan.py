@@ -27,8 +27,10 @@ _MOST_SLIP = 0.1
 class Unopened(Source):
     """Stands for an input whose results all come from an earlier output."""
 
-    def __init__(self) -> None:
+    def __init__(self, main: Source) -> None:
         self.channels = {}
+        if not main.has_stream:  # What served a list of events was one too.
+            self.has_stream, self.tables = False, main.tables
 
     def read(self, channel: int, start: int, stop: int) -> Array:
         raise IndexError(f"an input that was not opened has no channel {channel}")

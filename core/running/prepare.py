@@ -64,7 +64,11 @@ def prepare(
             notes += [f"{name}: {note}" for note in sources[name].notes]
             warnings += [f"{name}: {text}" for text in sources[name].warnings]
     warnings += _check_mixing(file, sources)
-    unopened = {name: Unopened() for name in earlier.get("inputs", ()) if name not in sources}
+    unopened = {
+        name: Unopened(next(iter(sources.values())))
+        for name in earlier.get("inputs", ())
+        if name not in sources
+    }
     plan = make_plan(file.chain, {**sources, **unopened}, installed_makers, _subset(file, sources), rechecks)
     plan = with_input_columns(plan, file.inputs[plan.main].paths)
     warnings += _check_channels_named(file, plan)

@@ -147,19 +147,21 @@ class EnergyCalibrator(Processor):
             return 1.0, 0.0
         gains = gain.at(variables_in(source, filter))
         drift = float(np.std(gains[is_used]))
-        target = BaselineRange.of(variables_in(data, filter).columns.get("baseline", np.empty(0)))
+        baselines = variables_in(data, filter).columns.get("baseline", np.empty(0))
         if len(gain.pieces.starts) or any(term.column == "sample" for term in gain.terms):
             channel.warn(
                 f"The lines of '{self.input}' move with time by {drift:.2%} RMS, so the scale holds for only "
                 "part of the run. Put GainStabilizer before this step."
             )
             return gains, drift
-        is_near = gain.baselines.is_near(target)
+        is_near = gain.baselines.is_near(BaselineRange.of(baselines))
+        held = "the median baseline of 'data'" if is_near else f"the mean gain of '{self.input}'"
         channel.warn(
-            f"The lines of '{self.input}' drift with the baseline or the pulse shape by {drift:.2%} RMS. The scale "
-            f"holds at the mean gain of '{'data' if is_near else self.input}'. Put GainStabilizer before this step."
+            f"The lines of '{self.input}' drift with the baseline or the pulse shape by {drift:.2%} RMS. The "
+            f"scale holds at {held}. Put GainStabilizer before this step."
         )
-        return gains / math.exp(gain.slope * (target.centre - gain.baselines.centre) if is_near else 0), drift
+        warmer = np.nanmedian(baselines) - gain.baselines.centre if is_near else 0.0
+        return gains / math.exp(gain.slope * warmer), drift
 
     @makes_result("scale", reuse=True)
     def calibrate(self, channel: Channel, source_spectrum: SourceSpectrum) -> Calibration:

@@ -21,7 +21,7 @@ _MOST_RISE, _MOST_FALL = 0.7, 2.0
 _MOST_CHANCE = 1e-3
 # A match is complete if it has this many lines, this fraction of the list, and all of the strongest peaks. It
 # takes no search over subsets to find one, so it is less likely an accident by this factor.
-_COMPLETE_LINES, _COMPLETE_FRACTION, _STRONGEST_PEAKS, _COMPLETE_ODDS = 5, 0.8, 4, 30.0
+_COMPLETE_LINES, _COMPLETE_FRACTION, _STRONGEST_PEAKS, _COMPLETE_ODDS = 5, 0.8, 4, 100.0
 # A second match that is this unlikely to be an accident makes the first doubtful, however good.
 _SURE_CHANCE = 1e-5
 # The best match must be this many times less likely an accident than any other: the first factor if the
@@ -35,6 +35,7 @@ _RIVAL_PEAK_COUNTS = 0.3
 _LEAST_MISS = 1e-4
 # Real scales bend by this much, so a straighter one earns nothing.
 _USUAL_BEND = 0.003
+_BEND_DECADES = 3
 # These bound the time: the strongest peaks and the pairs of lines that trials start from, and the trials bent.
 _MOST_ANCHORS, _MOST_PAIRS, _MOST_BENT = 30, 100, 300
 # With one or two lines nothing confirms a peak, so it must be this significant by itself.
@@ -123,10 +124,8 @@ def _rivals(peaks: Table, nearest: Array, is_near: Array, chosen: int) -> tuple[
     """Return the trials that mostly pair other peaks and lines, and those that move a line to another peak."""
     both = is_near & is_near[chosen]
     amplitudes, counts = peaks["amplitude"][nearest], peaks["counts"][nearest]
-    moved = (np.abs(amplitudes / amplitudes[chosen] - 1) > _DISTINCT_PEAKS) & (
-        counts > _RIVAL_PEAK_COUNTS * counts[chosen]
-    )
-    same = both & (nearest == nearest[chosen])
+    is_distinct = np.abs(amplitudes / amplitudes[chosen] - 1) > _DISTINCT_PEAKS
+    moved, same = is_distinct & (counts > _RIVAL_PEAK_COUNTS * counts[chosen]), both & ~is_distinct
     return 2 * same.sum(axis=1) < is_near.sum(axis=1), (both & moved).any(axis=1)
 
 
@@ -209,8 +208,10 @@ def _chances(peaks: Table, nearest: Array, misses: Array, windows: Array) -> Arr
     weakest, matched = np.maximum.accumulate(ranks, axis=1), np.arange(1, lines + 1)
     factorials = np.append(0, np.cumsum(np.log(np.arange(1, len(logs) + 1))))
     ways = factorials[weakest + 1] - factorials[(weakest + 1 - matched).clip(0)]
-    # Each pair of a match's lines, and each size of a match, is one more try.
-    ways += np.log([math.comb(lines, m) * m * max(min(lines, len(logs)) - 2.0, 1) for m in matched])
+    # Each pair of a match's lines, and each size of a match, is one more try. So is each decade of the bend.
+    ways += np.log(
+        [_BEND_DECADES * math.comb(lines, m) * m * max(min(lines, len(logs)) - 2.0, 1) for m in matched]
+    )
     anchors = 1 + np.isfinite(windows).sum(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
         chances = (
@@ -224,16 +225,17 @@ def _chances(peaks: Table, nearest: Array, misses: Array, windows: Array) -> Arr
 
 
 def twin_ratio(peaks: Table, matched: Array) -> float | None:
-    """Return the ratio at which nearly every matched peak has a strong twin, wherever that can be resolved."""
+    """Return the ratio at which every matched peak has a strong twin, as far as that can be seen."""
     logs, widths = np.log(peaks["amplitude"]), peaks["sigma"] / peaks["amplitude"]
-    offsets = logs - logs[matched, None]
-    is_twin = (peaks["counts"] > 0.1 * peaks["counts"][matched, None]) & (np.abs(offsets) < 0.1)
+    offsets, counts = logs - logs[matched, None], peaks["counts"][matched]
+    is_twin = (peaks["counts"] > 0.1 * counts[:, None]) & (np.abs(offsets) < 0.1)
     is_twin[:, matched] = False
     for offset in offsets[is_twin]:
         is_resolved = abs(offset) > 3 * widths[matched]
         has_twin = (is_twin & (np.abs(offsets - offset) < widths[matched, None] + abs(offset) / 20)).any(
             axis=1
         )
-        if (has_twin & is_resolved).sum() >= max(2, 0.75 * is_resolved.sum()):
+        is_missed = ~has_twin & (abs(offset) > 4 * widths[matched]) & (counts > counts[has_twin].min())
+        if (has_twin & is_resolved).sum() >= max(2, 0.6 * is_resolved.sum()) and not is_missed.any():
             return math.exp(offset)
     return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from chainrun.core import Array, Table
 from chainrun.plugins.gain.gain_regression import GainModel, refined
-from chainrun.plugins.gain.gain_steps import follow, line_width, split_steps
+from chainrun.plugins.gain.gain_steps import block_means, follow, line_width, split_steps
 from chainrun.plugins.gain.gain_terms import LOG_AMPLITUDE, TIME, GainTerm, log_gain, variables_of
 from chainrun.plugins.gain.sharpness import lines_of, membership, sharpest_slope, sharpness, significance
 
@@ -15,6 +15,8 @@ from chainrun.plugins.gain.sharpness import lines_of, membership, sharpest_slope
 _SIGNIFICANT = 3.0
 # A line is wider if its density falls by more than this fraction.
 _WIDER = 0.03
+# Steps are sought between blocks of this many pulses of the lines: few for a large step, many for a small one.
+_BLOCK_SIZES = (12, 60)
 # A refused model that raises the mean log density by this much shows that some line really moves.
 _MUCH_SHARPER = 0.1
 # More pulses of one kind would slow the fit, and add little to a few hundred parameters.
@@ -70,6 +72,12 @@ def fit_gain(pulses: Table, noise_sigma: float, jumps: GainTerm | None, landmark
                     break
             if not model.intervals:
                 break
+    for size in _BLOCK_SIZES:
+        if best.intervals and (start := _with_more_steps(best, pulses, size, noise_sigma, landmarks)):
+            model = refined(fitted, start, variables, noise_sigma)
+            now = sharpness(logs - model.at(held), groups)
+            if len(model.pieces.starts) > len(best.pieces.starts) and significance(now - sharpest) > -1:
+                best, sharpest = model, now
     is_disputed = any(np.mean(each - sharpest) > _MUCH_SHARPER for each in disputed)
     if sharpest is untouched:
         return GainFit(best, lines, is_disputed=is_disputed)
@@ -111,6 +119,25 @@ def _starts(
         steadied = pulses[LOG_AMPLITUDE] - log_gain(slopes, pulses)
         path, pieces = split_steps(path, width, pulses, steadied, noise_sigma, landmarks)
         yield GainModel((*slopes, path), pieces)
+
+
+def _with_more_steps(
+    model: GainModel, pulses: Table, size: int, noise_sigma: float, landmarks: Array
+) -> GainModel | None:
+    """Return a start with steps where the model's spline in time follows a sudden change, if it does."""
+    others = tuple(term for term in model.terms if term.column != TIME)
+    corrected, steadied = (
+        pulses[LOG_AMPLITUDE] - gains for gains in (model.at(pulses), log_gain(others, pulses))
+    )
+    lines = lines_of(corrected, pulses["group"], noise_sigma)
+    line, weights = membership(corrected, pulses["group"], lines)
+    if (rows := weights > 0).sum() < 8 * size:
+        return None
+    line, weights = line[rows], weights[rows]
+    levels, weights = steadied[rows] - lines["centre"][line], weights / lines["sigma"][line] ** 2
+    path, width = block_means(pulses[TIME][rows], levels, weights, size)
+    path, pieces = split_steps(path, width, pulses, steadied, noise_sigma, landmarks)
+    return GainModel((*others, path), pieces) if len(pieces.starts) > len(model.pieces.starts) else None
 
 
 def _sloped(variable: GainTerm, pulses: Table, logs: Array) -> tuple[float, GainTerm]:

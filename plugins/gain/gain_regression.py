@@ -17,6 +17,8 @@ from chainrun.plugins.gain.sharpness import lines_of, membership
 
 # What a term must gain in twice the log likelihood, and what each further parameter of a spline must.
 _TERM_COST, _KNOT_COST = 12.0, 3.0
+# The same for a step, whose place was chosen among thousands.
+_STEP_COST = 36.0
 # The numbers of intervals that are tried for the spline in time.
 _INTERVALS = (0, 1, 3, 6, 12, 24, 48, 96, 192, 384)
 _PULSES_AN_INTERVAL = 6
@@ -62,6 +64,18 @@ def refined(
             return GainModel()
         fit = _Regression(pulses.where(rows), lines, line[rows], weights[rows], variables, start.pieces)
         model = fit.model(start.degrees, start.intervals) if keeps_terms else fit.best(with_time)
+        if not keeps_terms and (weak := fit.weak_steps(model)) is not None:
+            pieces = replace(
+                start.pieces,
+                starts=np.delete(start.pieces.starts, weak),
+                gains=np.delete(start.pieces.gains, weak),
+            )
+            rough = replace(
+                model,
+                terms=(*model.terms, model.pieces.term),
+                pieces=replace(pieces, gains=1 + 0 * pieces.gains),
+            )
+            return refined(pulses, rough, variables, noise_sigma, with_time)
         change, gains = gains - (now := model.at(pulses)), now
         change = change[rows] - np.average(change[rows], weights=fit.weights)
         if fit.weights @ change**2 < 0.02 * weights.sum():
@@ -140,10 +154,7 @@ class _Regression:
         return best
 
     def _solved(self, gram: Array, degrees: Sequence[int]) -> Array:
-        used = [
-            *range(self.fixed),
-            *(n for p, degree in zip(self.places, degrees, strict=True) for n in p[:degree]),
-        ]
+        used = self._used(degrees)
         terms, own = np.zeros(len(gram)), gram[np.ix_(used, used)]
         ridge = 1e-10 * np.diag(self.gram)[used] + 1e-30
         terms[used] = np.linalg.solve(own + np.diag(ridge), gram[used, -1])
@@ -191,6 +202,22 @@ class _Regression:
         levels = np.append(0, np.cumsum(solved[len(self.lines) : self.fixed]))
         pieces = replace(self.pieces, gains=np.exp(levels))
         return GainModel(tuple(terms), pieces, (*degrees,), intervals if len(splines) else 0, witnesses)
+
+    def weak_steps(self, model: GainModel) -> Array | None:
+        """Return the indices of the steps that the smooth terms would explain about as well, if there are any."""
+        if len(self.pieces.starts) == 0:
+            return None
+        gram = self._without_time(model.intervals)[0]
+        used = self._used(model.degrees)
+        variances = np.diag(np.linalg.pinv(gram[np.ix_(used, used)], 1e-13))[len(self.lines) : self.fixed]
+        is_weak = np.diff(np.log(model.pieces.gains)) ** 2 < _STEP_COST * variances
+        return np.flatnonzero(is_weak) if is_weak.any() else None
+
+    def _used(self, degrees: Sequence[int]) -> list[int]:
+        return [
+            *range(self.fixed),
+            *(n for p, degree in zip(self.places, degrees, strict=True) for n in p[:degree]),
+        ]
 
     def _witnesses(self, changes: Array) -> int:
         """Count the lines whose pulses span a good part of these changes of the gain."""

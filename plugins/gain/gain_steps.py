@@ -18,6 +18,8 @@ _WIDTHS = 2e-4 * 1.5 ** np.arange(13)
 _FEWEST_A_BLOCK, _MOST_BLOCKS, _MOST_FOLLOWED = 16, 300, 6000
 # The log of the likelihood ratio that a jump needs. A smooth move costs 1 for each sigma of the lines.
 _JUMP_COST = 14.0
+# The drift on which a jump lies is the median move over this many blocks.
+_BLOCKS_OF_DRIFT = 9
 # The lines on each side of a step are taken from this many pulses.
 _PULSES_A_SIDE = 800
 # A line is missing if it has a fifth of its counts. With fewer expected than this, that can be chance.
@@ -78,13 +80,23 @@ def follow(samples: Array, logs: Array, groups: Array, width: float) -> GainTerm
     return GainTerm(TIME, np.array([samples[block].mean() for block in blocks]), width * np.array(path))
 
 
+def block_means(samples: Array, levels: Array, weights: Array, size: int) -> tuple[GainTerm, float]:
+    """Return the weighted means of blocks of `size` pulses as a path, and twice the usual error of one."""
+    firsts = np.arange(0, len(samples) - size + 1, size)
+    totals = np.add.reduceat(weights, firsts)
+    path = GainTerm(
+        TIME, samples[firsts + size // 2].astype(float), np.add.reduceat(weights * levels, firsts) / totals
+    )
+    return path, 2 * float(np.median(totals)) ** -0.5
+
+
 def line_width(logs: Array, groups: Array) -> float | None:
     """Return the sigma of the clearest lines over short times, from the excess of nearly equal neighbours."""
     ordered = logs[np.argsort(groups, kind="stable")]
     distances = np.sort(np.concatenate([np.abs(ordered[lag:] - ordered[:-lag]) for lag in range(1, 13)]))
     near, far = (np.searchsorted(distances, factor * _WIDTHS) for factor in (2, 8))
     excess = (near - (far - near) / 3) / np.sqrt(far / 3 + 1)
-    return float(_WIDTHS[excess.argmax()]) if excess.max() > 5 else None
+    return float(_WIDTHS[np.argmax(excess > 0.5 * excess.max())]) if excess.max() > 5 else None
 
 
 def split_steps(
@@ -92,15 +104,20 @@ def split_steps(
 ) -> tuple[GainTerm, Pieces]:
     """Return the path without its jumps, and those of the jumps at which all lines move together.
 
-    `landmarks` are the samples at which a step is likely: gaps, and jumps of the baseline.
+    A jump is well over `width`, the error of the path. `landmarks` are the samples at which a step is likely: gaps, and jumps of the baseline.
     """
-    moves = np.diff(path.values)
-    is_jump = np.abs(moves) > max(6 * float(mad_sigma(moves)), 2.5 * width)
-    smooth = GainTerm(TIME, path.knots, np.append(0, np.cumsum(moves * ~is_jump)))
+    from scipy.ndimage import median_filter
+
+    drift = median_filter(np.diff(path.values), _BLOCKS_OF_DRIFT, mode="mirror")
+    moves = np.diff(path.values) - drift
+    # A step within a block shows as two smaller moves in a row.
+    pairs = moves[1:] + moves[:-1]
+    is_large = np.abs(pairs) > max(6 * float(mad_sigma(pairs)), 2.5 * width)
+    is_jump = np.append(is_large, False) | np.append(False, is_large)
+    smooth = GainTerm(TIME, path.knots, np.append(0, np.cumsum(drift + moves * ~is_jump)))
     samples, groups, logs = pulses[TIME], pulses["group"], logs - smooth.at(pulses)
-    # A step within a block can show as two jumps in a row.
-    runs = np.split(np.flatnonzero(is_jump), np.flatnonzero(np.diff(np.flatnonzero(is_jump)) > 2) + 1)
-    runs = [run for run in runs if len(run)]
+    runs = np.split(np.flatnonzero(is_jump), np.flatnonzero(np.diff(np.flatnonzero(is_jump)) > 1) + 1)
+    runs = [run for run in runs if abs(moves[run].sum()) > 2 * width]
     edges = [
         0,
         *(np.searchsorted(samples, path.knots[run[0] : run[-1] + 2].mean()) for run in runs),

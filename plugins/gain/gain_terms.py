@@ -73,7 +73,11 @@ def offset_jumps(samples: Array, baselines: Array) -> GainTerm | None:
         return None
     levels = np.append(0, np.cumsum(changes[found]))
     longest = np.diff([0, *(found + side), len(baselines)]).argmax()
-    return staircase(samples[found + side], levels - levels[longest])
+    jumps = staircase(samples[found + side], levels - levels[longest])
+    # A baseline that jumps and drifts back, as when a sensor recovers, is better left as it is.
+    levelled = baselines - jumps.at(Table({TIME: samples}))
+    before, after = (np.ptp(np.quantile(each, [0.02, 0.98])) for each in (baselines, levelled))
+    return jumps if after < before else None
 
 
 def variables_of(pulses: Table, jumps: GainTerm | None) -> list[GainTerm]:
@@ -84,11 +88,13 @@ def variables_of(pulses: Table, jumps: GainTerm | None) -> list[GainTerm]:
         if not is_known.any() or np.ptp(values[is_known]) == 0:
             continue
         if column in BASELINES:
-            # A jump of the baseline may also be a true change of temperature, so both readings are offered.
-            variables += [GainTerm(column, less=less) for less in ([jumps, None] if jumps else [None])]
+            variables.append(GainTerm(column, less=jumps))
         else:
             trend = _trend(pulses[LOG_AMPLITUDE][is_known], values[is_known])
-            variables.append(GainTerm(column, less=trend))
+            follows_amplitude = (
+                mad_sigma((values - trend.at(pulses))[is_known]) < mad_sigma(values[is_known]) / 2
+            )
+            variables.append(GainTerm(column, less=trend if follows_amplitude else None))
     return variables
 
 

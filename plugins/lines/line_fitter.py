@@ -159,6 +159,10 @@ class LineFitter(Processor):
         if _is_double(fit):
             others = " and ".join(f"{centre:.6g}" for centre, _ in fit.neighbours)
             return f"The line at {line} is double. Its row is for the peak at {fit.centre:.6g} keV, without that at {others}."
+        if below := [
+            centre for centre, _ in fit.neighbours if 0 < fit.centre - centre < _TWIN_FWHM * fit.fwhm
+        ]:
+            return f"The line at {line} has a shoulder at {below[0]:.6g} keV, which is fitted as another peak.{tail}"
         if abs(fit.centre - line.kev) > fit.fwhm + 5 * fit.centre_error:
             return f"The peak nearest to {line} is at {fit.centre:.6g} keV. It may be another line, or the scale is off."
         if fit.p_value < POOR_FIT:

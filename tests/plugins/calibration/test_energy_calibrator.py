@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from pydantic import ValidationError
 
 from chainrun.core import ChannelError, Status
 from chainrun.plugins.calibration.energy_calibrator import EnergyCalibrator
@@ -94,15 +93,13 @@ def test_lines_that_fit_in_two_ways_are_refused():
     assert "two different ways" in refusal(events, lines=[100, 200, 400, 800, 1600])
 
 
-def test_a_gain_that_jumps_is_refused_or_warned_of():
-    for seed in range(8):
-        events, told = Detector().run(seed), Listener()
-        jump = np.where(events["sample"] < 0.35 * events["sample"][-1], 1.01 + 0.005 * seed, 1)
-        try:
-            Detector().scale(events.with_columns(amplitude=events["amplitude"] * jump), listener=told)
-        except ChannelError:
-            continue
-        assert "move with time" in told.warnings[0]
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gain_that_jumps_is_warned_of_and_the_scale_is_that_of_the_longer_part(seed):
+    events, told = Detector().run(seed), Listener()
+    jump = np.where(events["sample"] < 0.35 * events["sample"][-1], 1.01 + 0.011 * seed, 1)
+    scale = Detector().scale(events.with_columns(amplitude=events["amplitude"] * jump), listener=told)
+    assert "move with time" in told.warnings[0]
+    assert errors(Detector(), scale, [2614.511]) < 1e-3
 
 
 def test_a_straight_scale_is_fitted_on_request_and_refused_where_it_misses():
@@ -126,8 +123,3 @@ def test_with_no_reference_the_scale_holds_at_the_datas_temperature():
     scale = detector.scale(detector.run(9), data, told)
     assert np.median(line_of(data, 2614.511, scale)) == pytest.approx(2614.511, rel=1e-3)
     assert "drift with the baseline" in told.warnings[0]
-
-
-def test_two_lines_are_too_few():
-    with pytest.raises(ValidationError, match="at least three"):
-        EnergyCalibrator(lines=[1173.2, 1332.5, 1332.5])

@@ -47,26 +47,33 @@ def test_a_shared_reference_bridges_a_new_offset_and_gain(heaters, options):
     assert energies.mean() == pytest.approx(TOP_KEV, rel=5e-4)
 
 
+def test_the_lines_of_two_runs_link_them_where_no_heater_does():
+    data = Detector(gain=10.2, drift=0.01).run(1, heaters=[500], offset=40_000)
+    assert top_line(DRIFTING, data, DRIFTING.run(2, heaters=[3000])).mean() == pytest.approx(
+        TOP_KEV, rel=5e-4
+    )
+
+
 def test_runs_that_nothing_links_are_warned_of():
-    told = Listener()
-    DRIFTING.stabilised(DRIFTING.run(1, heaters=[500], offset=40_000), DRIFTING.run(2, heaters=[3000]), told)
+    told, data = Listener(), DRIFTING.run(1, {}, heaters=[500], offset=40_000)
+    DRIFTING.stabilised(data, DRIFTING.run(2, heaters=[3000]), told)
     assert "share no reference" in told.warnings[0]
 
 
 @pytest.mark.parametrize("options", [{}, {"line": 2000}, {"heater_energy": 1000}])
 def test_with_no_reference_it_says_so_and_changes_nothing(options):
-    events, told = DRIFTING.run(3, heaters=[1.5]), Listener()
+    events, told = DRIFTING.run(3, {}, heaters=[1.5]), Listener()
     stable, _ = DRIFTING.stabilised(events, listener=told, **options)
     assert np.array_equal(stable["amplitude"], events["amplitude"])
     assert "'data' has no reference heater pulse" in told.warnings[0]
 
 
-def test_a_line_with_no_scale_to_find_it_by_is_the_strongest():
+def test_lines_need_no_name_and_no_scale_to_show_the_gain():
     events, told = DRIFTING.run(4, OTHERS), Listener()
-    stable, _ = DRIFTING.stabilised(events, listener=told, line=5407.5)
+    stable, _ = DRIFTING.stabilised(events, listener=told)
     polonium = stable["amplitude"][events["true_kev"] == 5407.5]
     assert polonium.std() / polonium.mean() < 7e-4
-    assert "strongest line stands in" in told.warnings[0]
+    assert told.warnings == []
 
 
 def test_outliers_tails_and_curvature_do_not_spoil_the_correction():
