@@ -39,7 +39,8 @@ def pulls() -> None:
                 [(fit.centre - 100) / fit.centre_error, (fit.fwhm - FWHM_IN_SIGMAS / 2) / fit.fwhm_error]
             )
     print(
-        f"{len(found)} of 1000 lines: pulls of centre and width {np.mean(found, 0).round(2)} +- {np.std(found, 0).round(2)}"
+        f"{len(found)} of 1000 lines: pulls of centre and width {np.mean(found, 0).round(2)} +- "
+        f"{np.std(found, 0).round(2)}"
     )
 
 

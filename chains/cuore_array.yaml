@@ -26,9 +26,9 @@ processors:
   - NoiseMonitor
   - ShapeIndicator
   - DerivativeTrigger
-  # Uses the heater. For a run without one, name a line that it has: `line: 2614.5 keV`
+  # Uses the heater and the lines. If the inputs share no heater pulse, name a line of both: `line: 2614.5 keV`
   - GainStabilizer: {also: standard_events}
-  # Looks for Th-232. For another source: {lines: [122.06 keV, 661.66 keV, 1173.2 keV, 1332.5 keV]}
+  # Looks for Th-232. For another source: {lines: [Co-57, 661.66 keV, 1173.2 keV, 1332.5 keV]}
   - EnergyCalibrator
   - Summary
   - RunHistory

@@ -60,7 +60,7 @@ class EventTableReader(Reader):
     _is_specific: ClassVar[bool] = True
 
     amplitude_column: str | None = None
-    """The column of amplitudes, if it has no usual name such as `amplitude`, `pulse_height` or `filt_value`."""
+    """The column of amplitudes, if it has no usual name such as `amplitude` or `pulse_height`."""
     time_column: ColumnName = None
     """The column of times, if it has no usual name such as `time_s` or `timestamp`; or false for none."""
     baseline_column: ColumnName = None
@@ -74,7 +74,7 @@ class EventTableReader(Reader):
     adc_per_kev: PositiveFloat | dict[int, PositiveFloat] | None = None
     """The energy scale, in units of the amplitude per keV: one number, or one for each channel number."""
     dither: bool = True
-    """Spread amplitudes that are all whole numbers evenly over their step, so that they make no false peaks."""
+    """Spread whole-number amplitudes evenly over their step, so that they make no false peaks."""
     tree: str | None = None
     """The tree of a ROOT file that has several."""
     delimiter: Delimiter | None = None
@@ -137,7 +137,8 @@ class EventTableReader(Reader):
         names = {role: self._column_for(path, role, list(columns), unread) for role in _USUAL_NAMES}
         if (amplitude := names["amplitude"]) is None:
             raise InputError(
-                f"{path}: none of its columns ({listed(columns)}) is called `amplitude`. Name it in `amplitude_column`."
+                f"{path}: none of its columns ({listed(columns)}) is called `amplitude`. Name it in "
+                "`amplitude_column`."
             )
         if flags := [name for name in unread if name in _FLAGS]:
             raise InputError(
@@ -152,7 +153,8 @@ class EventTableReader(Reader):
             found["time_s"] = columns[name] * (unit or 1.0)
             if np.nanmax(np.abs(found["time_s"]), initial=0) > min(1e10, 2**61 / self.sample_rate):
                 raise InputError(
-                    f"{path}: the times in '{name}' are too large for seconds. Set `time_unit`, such as `1 ns`."
+                    f"{path}: the times in '{name}' are too large for seconds. Set `time_unit`, such "
+                    "as `1 ns`."
                 )
         found |= {"baseline": columns[name].astype(float)} if (name := names["baseline"]) else {}
         for name in [
@@ -165,7 +167,8 @@ class EventTableReader(Reader):
             raise InputError(f"{path}: it holds no events.")
         if not is_whole.all():
             warnings.append(
-                f"{path}: {np.sum(~is_whole)} events have no amplitude or no time, and are left out. The first is "
+                f"{path}: {np.sum(~is_whole)} events have no amplitude or no time, and are left out. "
+                "The first is "
                 f"number {is_whole.argmin() + 1}."
             )
         rows = Table(found).where(is_whole)
@@ -274,7 +277,7 @@ def _is_flat_list(path: Path) -> bool:
 
 
 def _check_no_overlap(paths: Sequence[Path], parts: Sequence[Table]) -> None:
-    """Refuse files that hold one channel at the same times: they are other detectors, or their clocks restart."""
+    """Refuse files that hold one channel at the same times, as two detectors or restarted clocks do."""
     spans: dict[int, list[tuple[float, float, Path]]] = {}
     for path, part in zip(paths, parts, strict=True):
         for number, rows in rows_by_channel(part.columns.get("channel", np.zeros(len(part), int))):
@@ -283,7 +286,8 @@ def _check_no_overlap(paths: Sequence[Path], parts: Sequence[Table]) -> None:
                 other for first, last, other in spans.setdefault(number, []) if start < last and first < stop
             ):
                 raise InputError(
-                    f"{path}: its times overlap those of {other}. If they are different detectors, give each a "
+                    f"{path}: its times overlap those of {other}. If they are different detectors, "
+                    "give each a "
                     "column `channel` or a run of its own. If the clock restarts, set `time_column: false`."
                 )
             spans[number].append((start, stop, path))

@@ -27,9 +27,9 @@ _MOST_SLIP = 0.1
 class Unopened(Source):
     """Stands for an input whose results all come from an earlier output."""
 
-    def __init__(self, main: Source) -> None:
+    def __init__(self, main: Source | None = None) -> None:
         self.channels = {}
-        if not main.has_stream:  # What served a list of events was one too.
+        if main is not None and not main.has_stream:  # What served a list of events was one too.
             self.has_stream, self.tables = False, main.tables
 
     def read(self, channel: int, start: int, stop: int) -> Array:

@@ -65,7 +65,7 @@ def run_engine(
     terminal: Terminal,
     explain: Callable[[StoredProducts], list[str]] = lambda stored: [],
 ) -> tuple[StoredProducts, provenance.Record]:
-    """Fills the store, and returns it with the whole provenance. `explain` adds to the error if all failed."""
+    """Fills the store, and returns it with the whole provenance. `explain` adds to a run's failure."""
     engine = Engine(prepared.plan, store)
     store.add(prepared.seeds(prepared.plan.channels))
     with terminal.progress() as progress:

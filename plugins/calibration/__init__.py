@@ -1,1 +1,1 @@
-"""From amplitudes to keV: the steps that stabilise the gain and find the energy scale from a source's lines."""
+"""From amplitudes to keV: gain stabilisation, and the energy scale from a source's lines."""

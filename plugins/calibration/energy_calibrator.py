@@ -47,8 +47,8 @@ _AMPLITUDES_KEPT = 20_000
 class EnergyCalibrator(Processor):
     """Finds a source's lines with no starting guess, fits a smooth rising scale, and fills `energy_kev`.
 
-    A match of three or more lines that is weak or ambiguous fails the channel. One or two lines are taken to be
-    the strongest peaks. A stated `adc_per_kev` is only compared with.
+    A match of three or more lines that is weak or ambiguous fails the channel. One or two lines are taken to
+    be the strongest peaks. A stated `adc_per_kev` is only compared with.
     """
 
     step_version = 2
@@ -57,11 +57,11 @@ class EnergyCalibrator(Processor):
     input: str = "calibration"
     """The input that was recorded with the source."""
     lines: LineList = Field(TH_232_KEV, min_length=1, max_length=_MOST_LINES)
-    """Energies, fluorescence lines such as `Cu Ka`, or sources such as `Fe-55`. By default, those of Th-232."""
+    """Energies, fluorescence lines such as `Cu Ka`, or sources such as `Fe-55`. The default is Th-232."""
     quadratic: bool = True
     """Whether the scale may bend. If not, the energy is proportional to the amplitude."""
     amplitudes: dict[LineName, PositiveFloat] = Field(default_factory=dict, max_length=_MOST_LINES)
-    """The rough amplitudes of any lines, such as `{5.899 keV: 12400}`. Without `lines`, only these are used."""
+    """The rough amplitudes of any lines, such as `{5.899 keV: 12400}`. Without `lines`, just these count."""
     time_range: tuple[Seconds, Seconds] | None = None
     """Calibrate only on the events whose `time_s` lies between these two times."""
 
@@ -178,7 +178,8 @@ class EnergyCalibrator(Processor):
             scale_checks.judge(channel, scale, lines_kev[-1], self.quadratic)
         except NoMatchError as doubt:
             raise ChannelError(
-                f"no energy scale from '{self.input}': {doubt}. {scale_checks.advice(peaks, self.lines == TH_232_KEV)}",
+                f"no energy scale from '{self.input}': {doubt}. "
+                f"{scale_checks.advice(peaks, self.lines == TH_232_KEV)}",
                 Status.NO_CALIBRATION,
             ) from None
         scale_checks.tell_of_match(channel, peaks, match, matched, [lines[n] for n in pinned])

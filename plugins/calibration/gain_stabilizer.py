@@ -43,9 +43,9 @@ _TITLES = {TIME: "time", "baseline": "the baseline", "quick": "the baseline", "p
 class GainStabilizer(Processor):
     """Finds the gain that makes the lines and heater pulses of each input sharpest, and corrects every event.
 
-    The gain is a smooth function of the baseline, time, arrival and shape terms, with steps where all lines move
-    together. It is used only if events that were held out get sharper. `amplitude` becomes what it would be
-    at the mean gain of `data`, and `amplitude_raw` keeps the earlier value.
+    The gain is a smooth function of the baseline, time, arrival and shape terms, with steps where all lines
+    move together. It is used only if events that were held out get sharper. `amplitude` becomes what it would
+    be at the mean gain of `data`, and `amplitude_raw` keeps the earlier value.
     """
 
     step_version = 2
@@ -157,7 +157,8 @@ class GainStabilizer(Processor):
         ratio, how = _ratio(own_gain, data)
         if not how:
             channel.warn(
-                f"{own} and {first} share no reference, and their baselines do not link them. Their gains are "
+                f"{own} and {first} share no reference, and their baselines do not link them. Their "
+                "gains are "
                 "taken to be equal. Name a line of both in GainStabilizer.line."
             )
         else:
@@ -289,7 +290,8 @@ def _describe(channel: Channel, gain: Gain, fit: GainFit, has_named_line: bool) 
         return
     if followed := dict.fromkeys(_TITLES.get(term.column, term.column) for term in gain.terms):
         channel.note(
-            f"The gain of {name} follows {' and '.join(followed)}, by {gain.drift:.3%} RMS. On pulses that were "
+            f"The gain of {name} follows {' and '.join(followed)}, by {gain.drift:.3%} RMS. On pulses "
+            "that were "
             f"held out, the correction makes its lines {1 - math.exp(-fit.narrowing):.0%} narrower."
         )
     elif len(gain.pieces.starts) == 0:

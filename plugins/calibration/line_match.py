@@ -36,7 +36,8 @@ _LEAST_MISS = 1e-4
 # Real scales bend by this much, so a straighter one earns nothing.
 _USUAL_BEND = 0.003
 _BEND_DECADES = 3
-# These bound the time: the strongest peaks and the pairs of lines that trials start from, and the trials bent.
+# These bound the time: the strongest peaks and the pairs of lines that trials start from, and the trials
+# bent.
 _MOST_ANCHORS, _MOST_PAIRS, _MOST_BENT = 30, 100, 300
 # With one or two lines nothing confirms a peak, so it must be this significant by itself.
 _CLEAR_PEAK = 6.0
@@ -53,7 +54,7 @@ class Match:
     peaks: Array
     lines: Array
     chance: float = math.nan
-    """About how often peaks that have nothing to do with the lines would match as well. NaN if it is assumed."""
+    """About how often peaks that have nothing to do with the lines would match as well, or NaN."""
     is_doubtful: bool = False
     """Whether other peaks would suit the assumption nearly as well."""
 
@@ -121,7 +122,7 @@ def _by_strength(peaks: Table, lines_kev: Array, pinned: Mapping[int, int]) -> M
 
 
 def _rivals(peaks: Table, nearest: Array, is_near: Array, chosen: int) -> tuple[Array, Array]:
-    """Return the trials that mostly pair other peaks and lines, and those that move a line to another peak."""
+    """Return the trials that mostly pair other peaks and lines, and those that move one line."""
     both = is_near & is_near[chosen]
     amplitudes, counts = peaks["amplitude"][nearest], peaks["counts"][nearest]
     is_distinct = np.abs(amplitudes / amplitudes[chosen] - 1) > _DISTINCT_PEAKS
@@ -145,7 +146,8 @@ def _trials(peaks: Table, lines_kev: Array) -> tuple[Array, Array, Array]:
     pairs = np.column_stack(np.triu_indices(len(lines_kev), 1))
     low_kev, high_kev = lines_kev[pairs[:: len(pairs) // _MOST_PAIRS + 1].T]
     found = []
-    # Either the gain or its inverse is linear in the energy. The two laws differ only where the bend is large.
+    # Either the gain or its inverse is linear in the energy. The two laws differ only where the bend is
+    # large.
     for power, least in ((1, 0.0), (-1, 0.05)):
         slopes = ((high / high_kev) ** power - (low / low_kev) ** power) / (high_kev - low_kev)
         at_zero = (low / low_kev) ** power - slopes * low_kev
@@ -182,7 +184,7 @@ def _trials(peaks: Table, lines_kev: Array) -> tuple[Array, Array, Array]:
 
 
 def _nearest(logs: Array, expected: Array) -> tuple[Array, Array]:
-    """Return the nearest peak to each line of each trial, and its offset. A peak stands only for its closest line."""
+    """Return the nearest peak to each line of each trial, and its offset. A peak serves one line only."""
     nearest = np.searchsorted((logs[1:] + logs[:-1]) / 2, expected)
     offsets = logs[nearest] - expected
     is_shared, sizes = nearest[:, 1:] == nearest[:, :-1], np.abs(offsets)
@@ -192,10 +194,10 @@ def _nearest(logs: Array, expected: Array) -> tuple[Array, Array]:
 
 
 def _chances(peaks: Table, nearest: Array, misses: Array, windows: Array) -> Array:
-    """Return, for each trial, the expected number of matches as good among peaks that are scattered at random.
+    """Return, for each trial, the expected number of matches as good among randomly scattered peaks.
 
-    Of L lines, m are on peaks that are among the K strongest. One line may take any of the K. Each other anchor
-    must find one of the rest within its window, and each remaining line one within the worst distance.
+    Of L lines, m are on peaks that are among the K strongest. One line may take any of the K. Each other
+    anchor must find one of the rest within its window, and each remaining line one within the worst distance.
     """
     lines = misses.shape[1]
     by_strength = np.argsort(-peaks["significance"], kind="stable")
@@ -232,7 +234,7 @@ def twin_ratio(peaks: Table, matched: Array) -> float | None:
     is_twin[:, matched] = False
     for offset in offsets[is_twin]:
         is_resolved = abs(offset) > 3 * widths[matched]
-        has_twin = (is_twin & (np.abs(offsets - offset) < widths[matched, None] + abs(offset) / 20)).any(
+        has_twin = (is_twin & (np.abs(offsets - offset) < widths[matched, None] + abs(offset) / 100)).any(
             axis=1
         )
         is_missed = ~has_twin & (abs(offset) > 4 * widths[matched]) & (counts > counts[has_twin].min())

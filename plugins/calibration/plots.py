@@ -19,7 +19,7 @@ _BINS_DRAWN = 1000
 
 
 def draw_gain(figure: Figure, gain: Gain, rate_hz: float) -> None:
-    """Draw the pulses of the narrowest lines before and after the correction. Without a clock, the rate is NaN."""
+    """Draw the pulses of the narrowest lines before and after the correction. The rate may be NaN."""
     if len(pulses := gain.pulses) == 0:
         return
     along = (

@@ -47,7 +47,8 @@ class SourceSpectrum(Result):
 class Calibration(EnergyScale):
     """A fitted scale, and the lines that it rests on.
 
-    `linear` and `quadratic` describe the parabola that has the curve's slope at zero and meets its highest line.
+    `linear` and `quadratic` describe the parabola that has the curve's slope at zero and meets its highest
+    line.
     """
 
     former_names = ("chainrun.plugins.calibration.energy_calibrator.Calibration",)

@@ -1,4 +1,4 @@
-"""What the calibrator says of a scale: why it is refused, what was assumed, and whether a later run fits it."""
+"""What the calibrator says of a scale: why it is refused, what was assumed, and whether later runs fit."""
 
 import math
 from collections.abc import Sequence
@@ -38,7 +38,8 @@ def judge(channel: Channel, scale: Calibration, highest_listed_kev: float, may_b
     ):
         known = f"has an error of {at_top:.2%}" if math.isfinite(at_top) else "is not known"
         channel.warn(
-            f"The highest line found is at {highest_kev:g} keV. At {highest_listed_kev:g} keV the scale {known}."
+            f"The highest line found is at {highest_kev:g} keV. At {highest_listed_kev:g} keV the "
+            f"scale {known}."
         )
 
 
@@ -65,14 +66,16 @@ def tell_of_match(
     )
     if math.isfinite(match.chance):
         channel.note(
-            f"Matched {len(lines)} of {len(peaks)} peaks to lines from {lines[0].kev:g} to {lines[-1].kev:g} keV; "
+            f"Matched {len(lines)} of {len(peaks)} peaks to lines from {lines[0].kev:g} to "
+            f"{lines[-1].kev:g} keV; "
             f"the chance of an accident is about {match.chance:.0e}."
         )
     elif len(given) == len(lines):
         channel.note(f"As EnergyCalibrator.amplitudes says, {pairs}.")
     elif match.is_doubtful:
         channel.warn(
-            f"It is assumed that {pairs}, but other peaks suit nearly as well. Check it, and set EnergyCalibrator.amplitudes."
+            f"It is assumed that {pairs}, but other peaks suit nearly as well. Check it, and set "
+            "EnergyCalibrator.amplitudes."
         )
     else:
         channel.note(f"By the order and strength of the peaks, it is assumed that {pairs}.")
@@ -87,7 +90,8 @@ def tell_of_match(
     # A fluorescence line has a twin by nature.
     if ratio := twin_ratio(peaks, match.peaks[[len(line.shape) < 2 for line in lines]]):
         channel.warn(
-            f"Every line has a twin at {ratio:.4f} times its amplitude, so some of the pulses have another gain. "
+            f"Every line has a twin at {ratio:.4f} times its amplitude, so some of the pulses have "
+            "another gain. "
             "The scale and the widths hold for only one of the two kinds."
         )
 
@@ -111,7 +115,8 @@ def compare_with_peaks(channel: Channel, learned: Table, peaks: Table) -> None:
         channel.note("This run shares too few lines with the calibration to check the reused scale.")
     elif abs(found[0]) > 4 * found[1] + np.min(learned["sigma"] / learned["amplitude"]) / 2:
         channel.warn(
-            f"The lines of this run lie {math.expm1(found[0]):+.2%} from those of the calibration, so the reused "
+            f"The lines of this run lie {math.expm1(found[0]):+.2%} from those of the calibration, so "
+            "the reused "
             "scale is off by that much. Calibrate anew, or put GainStabilizer before this step in both runs."
         )
 

@@ -1,14 +1,15 @@
 """Fits the curve from amplitude to energy through any number of lines.
 
-The gain is a Gaussian process: a straight line, plus a curvature that wanders as a cubic spline's does, plus a
-scatter of the lines themselves. Curves of every stiffness are averaged by their likelihood.
+The gain is a Gaussian process: a straight line, plus a curvature that wanders as a cubic spline's does, plus
+a scatter of the lines themselves. Curves of every stiffness are averaged by their likelihood.
 """
 
 import numpy as np
 
 from chainrun.core import Array, Table
 
-# The RMS of the curved part of the gain over the range, and of the lines' own scatter, as fractions of the gain.
+# The RMS of the curved part of the gain over the range, and of the lines' own scatter, as fractions of the
+# gain.
 _CURVATURES = np.append(0, np.geomspace(1e-3, 1, 10))
 _SCATTERS = np.array([0, 1e-4, 3e-4, 1e-3])
 # The prior odds of one step up either ladder. They keep a curve stiff and exact unless the lines object.
@@ -25,7 +26,11 @@ def fit_curve(amplitudes: Array, errors: Array, lines_kev: Array, may_bend: bool
     """
     if np.any(np.diff(amplitudes) <= 0):
         raise ValueError("the amplitudes of the lines do not rise with their energies")
-    grid, gains, tried = np.linspace(0, _FURTHEST, _POINTS), amplitudes / lines_kev, []
+    grid, gains, tried = (
+        np.linspace(0, _FURTHEST, _POINTS),
+        amplitudes / lines_kev,
+        list[tuple[float, int, Table]](),
+    )
     noise, may_bend = errors / amplitudes, may_bend and len(amplitudes) > 1
     # Sensors bend in different ways. Each of these makes one of the usual laws a straight line.
     for along, power in ((amplitudes, -1), (amplitudes, 1), (lines_kev, 1)):
@@ -46,7 +51,7 @@ def fit_curve(amplitudes: Array, errors: Array, lines_kev: Array, may_bend: bool
 
 
 def rising_part(curve: Table, highest: float) -> Table:
-    """Return the curve for as long as it rises and, past the `highest` line, keeps within twice its slope there."""
+    """Return the curve while it rises and, past the `highest` line, keeps within twice its slope there."""
     sizes = curve["amplitude"]
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = np.diff(sizes * curve["kev_per_unit"]) / np.diff(sizes)
@@ -81,6 +86,6 @@ def _averaged(x: Array, y: Array, errors: Array, grid: Array, may_bend: bool) ->
 
 
 def _spline_kernel(one: Array, other: Array) -> Array:
-    """Return the covariance of twice integrated white noise, whose best estimate is a cubic smoothing spline."""
+    """Return the covariance of twice integrated white noise, which leads to a cubic smoothing spline."""
     low, high = np.minimum.outer(one, other), np.maximum.outer(one, other)
     return np.asarray(low**2 * (3 * high - low) / 6)

@@ -12,7 +12,8 @@ from chainrun.plugins.calibration.scale_curve import fit_curve
 from chainrun.plugins.lines.known_lines import Line
 from chainrun.plugins.lines.line_fit import FWHM_IN_SIGMAS, LineFit, fit_line
 
-# An amplitude that is given by hand means the nearest peak within this fraction of it, or within three sigmas.
+# An amplitude that is given by hand means the nearest peak within this fraction of it, or within three
+# sigmas.
 _GIVEN_WITHIN = 0.02
 # Where there is no peak, the amplitude is taken to be known this well.
 _GIVEN_ERROR = 1e-3
@@ -22,7 +23,7 @@ _SHAPE_ERROR = 0.02
 
 def with_given_peaks(peaks: Table, given: Mapping[int, float]) -> tuple[Table, dict[int, int]]:
     """Return the peaks, and the index of each given line's. A line with no peak gets one with no counts."""
-    places = {}
+    places = dict[int, float]()
     for line, amplitude in given.items():
         distances = np.abs(peaks["amplitude"] - amplitude)
         is_near = distances < np.maximum(_GIVEN_WITHIN * amplitude, 3 * peaks["sigma"])

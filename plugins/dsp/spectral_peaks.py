@@ -51,7 +51,7 @@ def find_peaks(amplitudes: Array, noise_sigma: float) -> Table:
 def peak_windows(
     logs: Array, noise_sigma: float, half_widths: Array = _HALF_WIDTHS
 ) -> tuple[Array, Array, Array]:
-    """Return the centres, half widths and significances of the windows that hold far more than their sidebands.
+    """Return the centres, half widths and significances of windows that far exceed their sidebands.
 
     `logs` are the sorted logarithms of the amplitudes.
     """

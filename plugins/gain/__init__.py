@@ -1,1 +1,1 @@
-"""The gain as a function of the events' columns, found by making the spectrum sharp. `calibration` applies it."""
+"""The gain as a function of the events' columns, found by making the spectrum sharp."""

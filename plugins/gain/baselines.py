@@ -27,7 +27,7 @@ _SAME_SETTING_SPREADS = 8.0
 
 @dataclass(frozen=True)
 class BaselineRange(Result):
-    """Where a run's baseline lay: its mean without outliers, and a spread that is the RMS for Gaussian drift."""
+    """Where a run's baseline lay: its mean without outliers, and the RMS that Gaussian drift would have."""
 
     former_names = ("chainrun.plugins.calibration.line_spectrum.BaselineRange",)
 

@@ -80,7 +80,8 @@ class Gain(Result):
         """Turn the polynomial in the baseline, which version 1 stored, into a term."""
         if "thermometer" not in fields:
             return cls(**fields)
-        baselines, pieces, x = fields["baselines"], fields["pieces"], np.linspace(*fields["limits"], 257)
+        baselines, pieces, (low, high) = fields["baselines"], fields["pieces"], fields["limits"]
+        x = np.linspace(low, high, 257)
         term = GainTerm(
             fields["thermometer"],
             baselines.centre + baselines.spread * x,
@@ -148,7 +149,7 @@ def measure_gain(
 
 
 def _shown(fit: GainFit, pulses: Table) -> Table:
-    """Return pulses of the narrowest lines, with their distances from the line before and after correction."""
+    """Return pulses of the narrowest lines, with their offsets before and after the correction."""
     if len(fit.lines) == 0:
         return Table()
     lines, gains = fit.lines, fit.model.at(pulses)

@@ -15,7 +15,8 @@ from chainrun.plugins.gain.sharpness import lines_of, membership, sharpest_slope
 _SIGNIFICANT = 3.0
 # A line is wider if its density falls by more than this fraction.
 _WIDER = 0.03
-# Steps are sought between blocks of this many pulses of the lines: few for a large step, many for a small one.
+# Steps are sought between blocks of this many pulses of the lines: few for a large step, many for a small
+# one.
 _BLOCK_SIZES = (12, 60)
 # A refused model that raises the mean log density by this much shows that some line really moves.
 _MUCH_SHARPER = 0.1
@@ -73,8 +74,8 @@ def fit_gain(pulses: Table, noise_sigma: float, jumps: GainTerm | None, landmark
             if not model.intervals:
                 break
     for size in _BLOCK_SIZES:
-        if best.intervals and (start := _with_more_steps(best, pulses, size, noise_sigma, landmarks)):
-            model = refined(fitted, start, variables, noise_sigma)
+        if best.intervals and (stepped := _with_more_steps(best, pulses, size, noise_sigma, landmarks)):
+            model = refined(fitted, stepped, variables, noise_sigma)
             now = sharpness(logs - model.at(held), groups)
             if len(model.pieces.starts) > len(best.pieces.starts) and significance(now - sharpest) > -1:
                 best, sharpest = model, now
@@ -89,7 +90,7 @@ def fit_gain(pulses: Table, noise_sigma: float, jumps: GainTerm | None, landmark
 
 
 def _halved(pulses: Table) -> tuple[Table, Array]:
-    """Return at most `_MOST_PULSES` of each group, and a mask of one of every two in a row, picked at random."""
+    """Return at most `_MOST_PULSES` of each group, and a mask of a random one of every two."""
     random, kind = np.random.default_rng(0), np.full(len(pulses), -1)
     for group in np.unique(pulses["group"]):
         rows = np.flatnonzero(pulses["group"] == group)

@@ -53,7 +53,8 @@ def refined(
 ) -> GainModel:
     """Find the lines and fit the gain to them in turn, until it settles.
 
-    With `keeps_terms`, the terms of `start` are only fitted again. Otherwise they are chosen by their likelihood.
+    With `keeps_terms`, the terms of `start` are only fitted again. Otherwise they are chosen by their
+    likelihood.
     """
     model, gains = start, start.at(pulses)
     for _ in range(_MOST_ROUNDS):
@@ -129,12 +130,13 @@ class _Regression:
                 (cost + (_TERM_COST + _KNOT_COST * (intervals + 2)) * bool(intervals), degrees, intervals)
             )
         model = self.model(*min(tried)[1:])
-        # One line that changes with time, among others that are there only now and then, is a change of source.
+        # One line that changes with time, among others that are there only now and then, is a change of
+        # source.
         is_shown = model.witnesses >= min(2, len(self.lines))
         return model if is_shown or not model.intervals else self.model(*tried[0][1:])
 
     def _chosen(self, gram: Array) -> tuple[float, tuple[int, ...]]:
-        """Raise the degree of one variable at a time, for as long as that pays. Return the cost and degrees."""
+        """Raise the degree of one variable at a time, while that pays. Return the cost and degrees."""
 
         def cost(degrees: tuple[int, ...]) -> float:
             left = gram[-1, -1] - gram[-1] @ self._solved(gram, degrees)
@@ -204,7 +206,7 @@ class _Regression:
         return GainModel(tuple(terms), pieces, (*degrees,), intervals if len(splines) else 0, witnesses)
 
     def weak_steps(self, model: GainModel) -> Array | None:
-        """Return the indices of the steps that the smooth terms would explain about as well, if there are any."""
+        """Return the indices of the steps that the smooth terms would explain about as well, or None."""
         if len(self.pieces.starts) == 0:
             return None
         gram = self._without_time(model.intervals)[0]

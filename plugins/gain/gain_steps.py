@@ -12,7 +12,7 @@ from chainrun.plugins.gain.gain_terms import TIME, GainTerm, staircase
 from chainrun.plugins.gain.sharpness import lines_of, membership
 
 # The spectrum is followed while its gain stays within this fraction of that at the start.
-_FURTHEST = 0.15
+_FURTHEST = 0.3
 # The widths of lines that are tried, as fractions of the amplitude.
 _WIDTHS = 2e-4 * 1.5 ** np.arange(13)
 _FEWEST_A_BLOCK, _MOST_BLOCKS, _MOST_FOLLOWED = 16, 300, 6000
@@ -49,7 +49,8 @@ class Pieces(Result):
 def follow(samples: Array, logs: Array, groups: Array, width: float) -> GainTerm | None:
     """Return a rough log gain against time, which keeps each block of pulses on the spectrum before it.
 
-    `width` is the sigma of the lines. The result is None if they never move. A change of source can mislead it.
+    `width` is the sigma of the lines. The result is None if they never move. A change of source can mislead
+    it.
     """
     rows = np.flatnonzero(groups == 0)
     rows = np.union1d(rows[:: len(rows) // _MOST_FOLLOWED + 1], np.flatnonzero(groups)[: _MOST_FOLLOWED * 4])
@@ -104,7 +105,8 @@ def split_steps(
 ) -> tuple[GainTerm, Pieces]:
     """Return the path without its jumps, and those of the jumps at which all lines move together.
 
-    A jump is well over `width`, the error of the path. `landmarks` are the samples at which a step is likely: gaps, and jumps of the baseline.
+    A jump is well over `width`, the error of the path. `landmarks` are the samples at which a step is likely:
+    gaps, and jumps of the baseline.
     """
     from scipy.ndimage import median_filter
 
@@ -126,7 +128,13 @@ def split_steps(
     sides, starts, sizes, unsure = list(pairwise(edges)), list[int](), list[float](), 0
     for run, (first, at), (_, last) in zip(runs, sides, sides[1:], strict=False):
         size = float(moves[run].sum())
-        before, after = slice(max(first, at - _PULSES_A_SIDE), at), slice(at, min(last, at + _PULSES_A_SIDE))
+        # The path can lag, so the blocks round the jump belong to neither side.
+        ends = np.searchsorted(samples, path.knots[[max(run[0] - 1, 0), run[-1] + 1]])
+        low, high = max(ends[0], (first + at) // 2), min(ends[1], (at + last) // 2)
+        before, after = (
+            slice(max(first, low - _PULSES_A_SIDE), low),
+            slice(high, min(last, high + _PULSES_A_SIDE)),
+        )
         lines = [lines_of(logs[side], groups[side], noise_sigma) for side in (before, after)]
         if not _move_together(lines, [(logs[side], groups[side]) for side in (before, after)], size):
             continue
@@ -136,10 +144,11 @@ def split_steps(
         likely = np.flatnonzero(evidence > evidence.max() - 0.5)
         earlier, later = samples[near][likely[0]], samples[near][likely[-1] + 1]
         marks = np.unique(landmarks[(landmarks > earlier) & (landmarks <= later)])
-        start = int(marks[0] if len(marks) == 1 else (earlier + later + 1) // 2)
+        is_marked = len(marks) > 0 and np.ptp(np.searchsorted(samples, marks)) == 0
+        start = int(marks[0] if is_marked else (earlier + later + 1) // 2)
         if not starts or start > starts[-1]:
             starts, sizes = [*starts, start], [*sizes, size]
-            unsure += 0 if len(marks) == 1 else int(later - earlier)
+            unsure += 0 if is_marked else int(later - earlier)
     return smooth, Pieces(np.array(starts, np.int64), np.exp(np.cumsum([0, *sizes])), unsure)
 
 
@@ -159,13 +168,10 @@ def _move_together(lines: list[Table], sides: list[tuple[Array, Array]], size: f
             half = max(1.5 * sigma, abs(size) / 8)
             expected = np.sum(np.abs(here) < half) * len(there) / len(here)
             shifted, stayed = (np.sum(np.abs(there - each) < half) for each in (shift, 0))
-            if (
-                abs(size) > 2 * sigma
-                and expected >= _CLEAR_COUNTS
-                and stayed > max(expected / 2, 2 * shifted)
-            ):
-                return False
-            if shifted >= max(expected / 3, 3) and shifted > stayed:
+            is_clear = expected >= _CLEAR_COUNTS
+            if shifted >= max(expected / 3, 3) and (shifted > stayed or abs(size) > 4 * sigma):
                 moved, heater_moved = moved + 1, heater_moved or group > 0
-            missing += expected >= _CLEAR_COUNTS and shifted < expected / 4
+            elif is_clear and abs(size) > 2 * sigma and stayed > expected / 2:
+                return False
+            missing += is_clear and shifted < expected / 4
     return moved >= 2 and (heater_moved or moved >= 6 * missing)

@@ -19,7 +19,8 @@ SHAPE_TERMS = ("shape_1", "shape_2", "shape_3", "shape_4")
 _EVENTS_A_SIDE = 7
 # A jump of the offset is this many times the usual change from one such median to the next.
 _JUMP_SIGMAS = 12.0
-# The trend of a variable with the amplitude is taken from bins of this relative width, which hold whole lines.
+# The trend of a variable with the amplitude is taken from bins of this relative width, which hold whole
+# lines.
 _TREND_BIN = 0.08
 
 
@@ -53,7 +54,7 @@ def staircase(starts: Array, levels: Array) -> GainTerm:
 
 
 def offset_jumps(samples: Array, baselines: Array) -> GainTerm | None:
-    """Return how far the readout's offset lies from that of the longest stretch, or None if it never jumps."""
+    """Return how far the readout's offset lies from that of the longest stretch, or None with no jump."""
     samples, baselines, side = (
         samples[np.isfinite(baselines)],
         baselines[np.isfinite(baselines)],
@@ -107,6 +108,5 @@ def _trend(logs: Array, values: Array) -> GainTerm:
     bins = np.round((logs[order] - np.median(logs)) / _TREND_BIN)
     parts = np.split(order, np.flatnonzero(np.diff(bins)) + 1)
     parts = [part for part in parts if len(part) >= _EVENTS_A_SIDE] or [order]
-    return GainTerm(
-        LOG_AMPLITUDE, *(np.array([np.median(x[part]) for part in parts]) for x in (logs, values))
-    )
+    knots, medians = (np.array([np.median(each[part]) for part in parts]) for each in (logs, values))
+    return GainTerm(LOG_AMPLITUDE, knots, medians)

@@ -31,7 +31,7 @@ def _log_density(ordered: Array) -> Array:
     count = ordered.shape[-1]
     ranks, reach = np.arange(count), _neighbours(count)
     spans = ordered[..., np.minimum(ranks + reach, count - 1)] - ordered[..., np.maximum(ranks - reach, 0)]
-    return -np.log(spans + _FINEST)
+    return np.asarray(-np.log(spans + _FINEST))
 
 
 def sharpness(logs: Array, groups: Array) -> Array:
@@ -54,7 +54,7 @@ def significance(changes: Array) -> float:
 
 
 def sharpest_slope(x: Array, logs: Array, groups: Array) -> tuple[float, float]:
-    """Return the k for which `logs - k x` is sharpest, and the significance of that. `x` has an RMS near 1."""
+    """Return the k for which `logs - k x` is sharpest, and its significance. `x` has an RMS near 1."""
     parts = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     parts = [part[:: len(part) // _MOST_SCANNED + 1] for part in parts]
 
@@ -69,7 +69,7 @@ def sharpest_slope(x: Array, logs: Array, groups: Array) -> tuple[float, float]:
 
 
 def lines_of(logs: Array, groups: Array, noise_sigma: float) -> Table:
-    """Return the `group`, `centre`, `sigma`, `error` and `counts` of each line, in the log of the amplitude."""
+    """Return the `group`, `centre`, `sigma`, `error` and `counts` of each line, in log amplitude."""
     peaks = find_peaks(np.exp(logs[groups == 0]), noise_sigma)
     sizes = peaks["amplitude"]
     rows = [

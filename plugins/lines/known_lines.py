@@ -25,8 +25,8 @@ SOURCES: dict[str, tuple[float | str, ...]] = {
     "Na-22": (510.999, 1274.537),
 }
 
-# The peak of each line, and the centre, FWHM and height of its Lorentzians, in eV. They are from Hölzer et al.,
-# Phys. Rev. A 56, 4554 (1997), with NIST's amendments to K-alpha, as the package mass tabulates them.
+# The peak of each line, and the centre, FWHM and height of its Lorentzians, in eV. They are from Hölzer et
+# al., Phys. Rev. A 56, 4554 (1997), with NIST's amendments to K-alpha, as the package mass tabulates them.
 _MEASURED_EV = {
     "Mn Ka": (
         5898.802,
@@ -126,7 +126,7 @@ def _fluorescence(name: str) -> Line:
 
 
 def _natural_width(number: int, shells: Iterable[str]) -> float:
-    """Return the sum of the levels' widths in keV. The table has none for the outer shells of light elements."""
+    """Return the sum of the levels' widths in keV. Light elements have none for their outer shells."""
     import xraylib
 
     width = 0.0

@@ -73,7 +73,8 @@ def find_line(ordered: Array, kev: float) -> tuple[float, float] | None:
         if all(abs(centre - other) > width + reach for other, reach in found):
             found.append((centre, width))
     centre, width = min(found, key=lambda peak: abs(peak[0] - kev))
-    # The narrowest window of a strong line is much narrower than the line. The clearest one is about 1.5 sigma.
+    # The narrowest window of a strong line is much narrower than the line. The clearest one is about 1.5
+    # sigma.
     is_own = (np.abs(centres - centre) < widths / 2 + width) & (widths < 8 * width)
     best = np.flatnonzero(is_own)[np.argmax(scores[is_own] / widths[is_own] ** 0.25)]
     return float(centres[best]), float(widths[best] / 1.5)
@@ -112,7 +113,7 @@ def fit_line(
 
 
 class _Window:
-    """The histogram round a line, and the model of it. Parameters are in units of the first guess of sigma."""
+    """The histogram round a line, and its model. Parameters are in units of the first guess of sigma."""
 
     def __init__(
         self, ordered: Array, centre: float, sigma: float, shape: Lorentzians, tail: bool, bare: bool = False
@@ -124,7 +125,8 @@ class _Window:
         bins = min(math.ceil((high - low) * _BINS_A_SIGMA), _MOST_BINS)
         self.edges, self.step = np.linspace(low, high, bins + 1, retstep=True)
         self.observed = np.diff(np.searchsorted(ordered, centre + sigma * self.edges)).astype(float)
-        # The model is a product of Fourier transforms, on a grid long enough that its tails do not wrap round.
+        # The model is a product of Fourier transforms, on a grid long enough that its tails do not wrap
+        # round.
         self.length = 2 ** math.ceil(math.log2(bins * (8 if shape or tail else 2)))
         self.k = k = 2 * np.pi * np.fft.rfftfreq(self.length, self.step)
         natural = np.exp(-k[:, None] * (widths / 2 + 1j * offsets)) @ areas / areas.sum()
@@ -133,7 +135,7 @@ class _Window:
         self.ramp = (np.arange(bins) + 0.5) / bins
 
     def expected(self, values: Array) -> Array:
-        """`values` are the sigma, two ends of the background, the tail's two, and each peak's centre and counts."""
+        """Return the counts for sigma, the background's ends, the tail, and each peak's centre and counts."""
         sigma, left, right, fraction, decay = values[:5]
         response = np.exp(-0.5 * (sigma * self.k) ** 2) * (
             1 - fraction + fraction / (1 - 1j * decay * self.k)
@@ -226,7 +228,7 @@ class _Window:
 
 
 def _p_value(observed: Array, expected: Array, parameters: int) -> float:
-    """Return the p-value of Pearson's chi-square, over bins that are merged until each expects enough counts."""
+    """Return the p-value of Pearson's chi-square, over bins that are merged to expect enough counts."""
     from scipy.special import chdtrc
 
     firsts, held = [0], 0.0

@@ -32,7 +32,7 @@ from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LINES, _PLOTS_A_ROW = 50, 4
+_MOST_LINES, _PLOTS_A_ROW = 50, 3
 # The bins in which channels are added, as fractions of a line's energy. They are 4e-6 wide at the line, and
 # grow to 0.4% of their distance from it.
 _SUM_EDGES = 1 + 1e-3 * np.sinh(np.arange(-7.3, 7.3, 0.004))
@@ -121,7 +121,8 @@ class LineFitter(Processor):
                 for kev, fwhm, area in shape
             ):
                 raise ValueError(
-                    f"each Lorentzian of '{name}' needs a centre near the line, a FWHM well under that, and an "
+                    f"each Lorentzian of '{name}' needs a centre near the line, a FWHM well under "
+                    "that, and an "
                     "area over 0. A bare number is in keV"
                 )
         return self
@@ -130,7 +131,8 @@ class LineFitter(Processor):
     def fit(self, channel: Channel, events: Table) -> LineFits:
         if len(events) and not np.isfinite(events["energy_kev"]).any():
             raise ChannelError(
-                "its events have no energies, so no line can be fitted. Set `adc_per_kev` on the input, or put "
+                "its events have no energies, so no line can be fitted. Set `adc_per_kev` on the "
+                "input, or put "
                 "EnergyCalibrator before LineFitter",
                 Status.NO_CALIBRATION,
             )
@@ -153,20 +155,33 @@ class LineFitter(Processor):
         tail = "" if self.tail else " If it has a low tail, set LineFitter.tail."
         if fit.blend:
             return (
-                f"The line at {line} is double, or not Gaussian: two peaks {fit.blend:.3g} keV apart fit much "
+                f"The line at {line} is double, or not Gaussian: two peaks {fit.blend:.3g} keV apart "
+                "fit much "
                 f"better. Its centre and width are those of both together.{tail}"
             )
         if _is_double(fit):
             others = " and ".join(f"{centre:.6g}" for centre, _ in fit.neighbours)
-            return f"The line at {line} is double. Its row is for the peak at {fit.centre:.6g} keV, without that at {others}."
+            return (
+                f"The line at {line} is double. Its row is for the peak at {fit.centre:.6g} keV, without "
+                f"that at {others}."
+            )
         if below := [
             centre for centre, _ in fit.neighbours if 0 < fit.centre - centre < _TWIN_FWHM * fit.fwhm
         ]:
-            return f"The line at {line} has a shoulder at {below[0]:.6g} keV, which is fitted as another peak.{tail}"
+            return (
+                f"The line at {line} has a shoulder at {below[0]:.6g} keV, which is fitted as another "
+                f"peak.{tail}"
+            )
         if abs(fit.centre - line.kev) > fit.fwhm + 5 * fit.centre_error:
-            return f"The peak nearest to {line} is at {fit.centre:.6g} keV. It may be another line, or the scale is off."
+            return (
+                f"The peak nearest to {line} is at {fit.centre:.6g} keV. It may be another line, or the "
+                "scale is off."
+            )
         if fit.p_value < POOR_FIT:
-            return f"The fit of the line at {line} is poor (p = {fit.p_value:.0e}), so its errors are too small.{tail}"
+            return (
+                f"The fit of the line at {line} is poor (p = {fit.p_value:.0e}), so its errors are too "
+                f"small.{tail}"
+            )
         return ""
 
     @draws("Fits of the lines")

@@ -1,5 +1,6 @@
 """The shipped chain on the simulated tower, against the simulator's truth."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -108,11 +109,12 @@ def test_an_outside_simulation_is_calibrated_without_its_stated_scale(test_data,
         )
 
 
-def test_the_example_finds_the_peaks_of_recorded_pulses(test_data, tmp_path):
+def test_the_example_calibrates_recorded_pulses_whose_gain_bends_by_a_third(test_data, tmp_path):
     script = Path(__file__).parents[2] / "examples" / "tes_spectrum.py"
     files = [test_data / "tes" / f"20240405_run000{number}_chan1.ljh" for number in (0, 1)]
     command = [sys.executable, script, *files, "spectrum.png"]
     said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     assert said.startswith("279 pulses")
-    assert said.count("peak at") >= 5
+    assert said.count("line at") >= 5
+    assert 5.9 < float(re.search(r"line at 524.9 eV: FWHM (\S+)", said)[1]) < 7.5
     assert (tmp_path / "spectrum.png").read_bytes().startswith(b"\x89PNG")

@@ -30,7 +30,7 @@ def warnings_of(done):
 
 
 def wandering_iron(seed, count=6000, noise_kev=NOISE_KEV):
-    """Return the true energies and the columns of Fe-55, with a gain that wanders by 0.4% RMS and an offset that jumps."""
+    """Return the true energies and the columns of Fe-55, whose gain wanders by 0.4% and whose offset jumps."""
     random = np.random.default_rng(seed)
     times, kev = np.sort(random.uniform(0, 3600, count)), energies_of(IRON, count, random)
     wander = sum(np.sin(times / period + random.uniform(0, 7)) for period in (70, 190, 500))
@@ -41,6 +41,6 @@ def wandering_iron(seed, count=6000, noise_kev=NOISE_KEV):
 
 
 def line_on_background(random, counts, kev=100.0, sigma=0.5):
-    """Return the energies of a Gaussian line on a flat background, which has up to a third of its counts under it."""
+    """Return the energies of a Gaussian line on a flat background of a random level."""
     background = random.uniform(0.8 * kev, 1.2 * kev, int(counts * random.choice([0, 0.5, 4])))
     return np.sort(np.append(random.normal(kev, sigma, counts), background))

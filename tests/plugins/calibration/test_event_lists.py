@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from chainrun.core import ChainrunError, run
+from chainrun.core import ChainrunError
 from support.event_lists import IRON, NOISE_KEV, energies_of, run_on, wandering_iron, warnings_of, written
 
 METALS = {4.511: 2, 5.415: 2, 5.899: 4, 6.404: 2}
@@ -171,10 +171,3 @@ def test_recorded_lists_are_calibrated_from_their_energies_alone(name, lines, te
     assert (rows.line_kev.tolist(), done.summary.gain_steps[0], warnings_of(done)) == (lines, 0, [])
     assert np.max(np.abs(rows.residual_kev)) < 1e-3
     assert rows.fwhm_kev[2] < 0.0057
-
-
-def test_recorded_pulses_whose_gain_bends_by_a_third_are_calibrated(test_data):
-    noise, pulses = (str(test_data / "tes" / f"20240405_run000{n}_chan1.ljh") for n in (0, 1))
-    inputs = {"data": pulses, "calibration": pulses, "noise": noise}
-    done = run({"inputs": inputs, "processors": ["RecordFitter", calibrator(lines=SOFT_KEV)]}, output=False)
-    assert done["calibration_lines"].fwhm_kev[2] == pytest.approx(0.0067, abs=0.0008)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from chainrun.core import Stream, Table
-from chainrun.plugins.gain.baselines import slow_baselines
 from chainrun.plugins.calibration.gain_stabilizer import GainStabilizer
+from chainrun.plugins.gain.baselines import slow_baselines
 from support.spectra import OTHERS, Detector, Listener, line_of
 
 TOP_KEV = 2614.511
