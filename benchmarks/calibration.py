@@ -16,6 +16,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
+from chainrun.core import Array, ChainrunError
 from chainrun.plugins.calibration.line_match import NoMatchError, match_lines
 from chainrun.plugins.dsp import find_spectral_peaks
 from chainrun.plugins.lines.line_fit import FWHM_IN_SIGMAS, find_line, fit_line
@@ -56,17 +57,21 @@ def wander(folder: Path) -> None:
         print(f"Fe-55, noise {1e3 * noise_kev:g} eV: error over noise {np.round(ratios, 2)}")
 
 
-def wrong_lists() -> None:
-    random, peaks, accepted = (
-        np.random.default_rng(2),
-        find_spectral_peaks(Detector().run(4)["amplitude"], 3),
-        0,
-    )
+def wrong_lists(name: str, amplitudes: Array, fewest: int, most: int, span: float) -> None:
+    """Match random lists of `fewest` to `most` lines, whose energies lie within a factor `span`."""
+    random, peaks, accepted = np.random.default_rng(2), find_spectral_peaks(amplitudes, 0), 0
     for _ in range(3000):
         with contextlib.suppress(NoMatchError):
-            match_lines(peaks, np.sort(100 * 30 ** random.random(random.integers(3, 15))))
+            match_lines(peaks, np.sort(span ** random.random(random.integers(fewest, most + 1))))
             accepted += 1
-    print(f"{accepted} of 3000 random lists are matched")
+    print(f"{name}: {accepted} of 3000 random lists of {fewest} to {most} lines are matched")
+
+
+def _spread(amplitudes: Array, centre: float, half: float) -> float:
+    """Return the RMS of the amplitudes in a window round a line, which needs no model of it."""
+    for _ in range(5):
+        centre = (near := amplitudes[np.abs(amplitudes - centre) < half]).mean()
+    return float(near.std())
 
 
 def recorded(folder: Path, scratch: Path) -> None:
@@ -74,9 +79,11 @@ def recorded(folder: Path, scratch: Path) -> None:
         steps = "GainStabilizer", {"EnergyCalibrator": {"lines": lines}}
         done = event_lists.run_on(folder / f"{name}.csv", *steps)
         rows, stable = done["calibration_lines"], np.asarray(done.events.amplitude)
-        raw, sizes = np.sort(np.asarray(done.events.amplitude_raw)), np.asarray(rows.amplitude)
+        sizes, raw = np.asarray(rows.amplitude), np.asarray(done.events.amplitude_raw)
+        halves = 1.2 * np.asarray(rows.fwhm_kev) / np.asarray(rows.line_kev) * sizes
         widths = [
-            [fit_line(each, *find_line(each, size)).fwhm for size in sizes] for each in (raw, np.sort(stable))
+            [_spread(each, size, half) for size, half in zip(sizes, halves, strict=True)]
+            for each in (raw, stable)
         ]
         print(
             name,
@@ -89,9 +96,15 @@ def recorded(folder: Path, scratch: Path) -> None:
         path, misses = event_lists.written(scratch / "stable.csv", amplitude=stable, amplitude_raw=stable), []
         for line, size in zip(lines, sizes, strict=True):
             others = {"EnergyCalibrator": {"lines": [each for each in lines if each != line]}}
-            events = event_lists.run_on({"path": str(path), "reader": "event_table"}, others).events
+            try:
+                events = event_lists.run_on({"path": str(path), "reader": "event_table"}, others).events
+            except ChainrunError:
+                misses.append(np.nan)
+                continue
             scale = (np.sort(np.asarray(each)) for each in (events.amplitude, events.energy_kev))
             misses.append(1e3 * (np.interp(size, *scale) - line))
+        if len(lines) < 10:
+            wrong_lists(name, stable, 5, 6, 3.7)
         print("  a line that is left out is missed by [eV]", np.round(misses, 1))
 
 
@@ -100,6 +113,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         pulls()
         wander(Path(scratch))
-        wrong_lists()
+        wrong_lists("Th-232", Detector().run(4)["amplitude"], 3, 14, 30)
         if data := os.environ.get("CHAINRUN_TEST_DATA"):
             recorded(Path(data, "event_lists"), Path(scratch))

@@ -89,7 +89,10 @@ class EventTableReader(Reader):
             if (kind := format_of(path, head)) == "root":
                 return head.startswith(b"root") and _is_flat_list(path)
             if kind == "text" and len((table := TextTable(DataFile.at(path))).names) <= _MOST_COLUMNS:
-                return _lists_events(table.names, lambda name: next(table.scan())[:, table.names.index(name)])
+                columns = dict(zip(table.names, next(table.scan()).T, strict=True))
+                return _lists_events(
+                    [*table.names, *table.unread], lambda name: columns.get(name, np.empty(0))
+                )
         return False
 
     def open(self, paths: Sequence[Path]) -> Source:
@@ -151,7 +154,9 @@ class EventTableReader(Reader):
                     f"The times in '{name}' are taken to be in seconds. If they are not, set `time_unit`."
                 )
             found["time_s"] = columns[name] * (unit or 1.0)
-            if np.nanmax(np.abs(found["time_s"]), initial=0) > min(1e10, 2**61 / self.sample_rate):
+            if np.abs(found["time_s"][np.isfinite(found["time_s"])]).max(initial=0) > min(
+                1e10, 2**61 / self.sample_rate
+            ):
                 raise InputError(
                     f"{path}: the times in '{name}' are too large for seconds. Set `time_unit`, such "
                     "as `1 ns`."

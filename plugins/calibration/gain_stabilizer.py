@@ -290,7 +290,7 @@ def _describe(channel: Channel, gain: Gain, fit: GainFit, has_named_line: bool) 
         return
     if followed := dict.fromkeys(_TITLES.get(term.column, term.column) for term in gain.terms):
         channel.note(
-            f"The gain of {name} follows {' and '.join(followed)}, by {gain.drift:.3%} RMS. On pulses "
+            f"The gain of {name} moves by {gain.drift:.3%} RMS, with {', '.join(followed)}. On pulses "
             "that were "
             f"held out, the correction makes its lines {1 - math.exp(-fit.narrowing):.0%} narrower."
         )
@@ -299,9 +299,7 @@ def _describe(channel: Channel, gain: Gain, fit: GainFit, has_named_line: bool) 
             f"No correction makes the lines of {name} sharper, so its amplitudes are left as they are."
         )
     if fit.is_disputed:
-        channel.warn(
-            f"Some lines of {name} move while others do not. That is no change of gain, and is not corrected."
-        )
+        channel.note(f"Some lines of {name} move or change while others do not. That is no change of gain.")
     if fit.model.witnesses == 1 and not has_named_line:
         channel.warn(
             f"Only one line shows that the gain of {name} changes with time. If that line's energy is fixed, "

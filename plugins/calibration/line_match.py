@@ -19,14 +19,18 @@ _LAW_ERROR = 0.06
 _MOST_RISE, _MOST_FALL = 0.7, 2.0
 # Allows about one accidental match in an array of a thousand channels.
 _MOST_CHANCE = 1e-3
-# A match is complete if it has this many lines, this fraction of the list, and all of the strongest peaks. It
-# takes no search over subsets to find one, so it is less likely an accident by this factor.
-_COMPLETE_LINES, _COMPLETE_FRACTION, _STRONGEST_PEAKS, _COMPLETE_ODDS = 5, 0.8, 4, 100.0
+# A match is complete if it has this many lines and this fraction of the list, and they are the main peaks.
+# Few accidents are, so its chance is lower by this factor. benchmarks/calibration.py checks that on wrong
+# lists.
+_COMPLETE_LINES, _COMPLETE_FRACTION, _COMPLETE_ODDS = 5, 0.8, 150.0
+# Main peaks hold over half of the counts of all peaks, and none has a stronger one within this fraction of
+# it.
+_NEIGHBOURHOOD = 0.04
 # A second match that is this unlikely to be an accident makes the first doubtful, however good.
 _SURE_CHANCE = 1e-5
 # The best match must be this many times less likely an accident than any other: the first factor if the
 # other would be refused by itself, and the second if it would pass.
-_RIVAL_ODDS = (30.0, 1e3)
+_RIVAL_ODDS = (10.0, 100.0)
 # Peaks closer than this fraction of their amplitude give the same scale.
 _DISTINCT_PEAKS = 0.005
 # A neighbour with less than this fraction of a peak's counts is a side peak, and no rival.
@@ -220,8 +224,12 @@ def _chances(peaks: Table, nearest: Array, misses: Array, windows: Array) -> Arr
             ways + np.nansum(np.log(windows), axis=1, keepdims=True) + (matched - anchors) * np.log(worst)
         )
     chances -= (matched - 1) * np.log(halves[weakest])
-    has_strongest = np.cumsum(ranks < _STRONGEST_PEAKS, axis=1) >= _STRONGEST_PEAKS
-    is_complete = has_strongest & (matched >= max(_COMPLETE_LINES, _COMPLETE_FRACTION * lines))
+    counts = peaks["counts"][by_strength]
+    is_shaded = np.any((np.abs(logs - logs[:, None]) < _NEIGHBOURHOOD) & (counts > counts[:, None]), axis=1)
+    is_complete = (np.cumsum(counts[ranks], axis=1) > counts.sum() / 2) & (
+        np.cumsum(is_shaded[ranks], axis=1) == 0
+    )
+    is_complete &= matched >= max(_COMPLETE_LINES, _COMPLETE_FRACTION * lines)
     chances -= is_complete * math.log(_COMPLETE_ODDS)
     return np.asarray(np.exp(np.where(matched > anchors, chances, np.inf).min(axis=1, initial=np.inf)))
 

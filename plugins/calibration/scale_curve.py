@@ -16,7 +16,7 @@ _SCATTERS = np.array([0, 1e-4, 3e-4, 1e-3])
 _STEP_ODDS = 0.5
 # The curve is tabulated up to this many times the highest line.
 _FURTHEST = 3.0
-_POINTS = 601
+_POINTS = 451
 
 
 def fit_curve(amplitudes: Array, errors: Array, lines_kev: Array, may_bend: bool = True) -> Table:

@@ -43,7 +43,9 @@ def fit_scale(spectrum: SourceSpectrum, lines: Sequence[Line], may_bend: bool) -
     """Fit the scale. The peaks of `spectrum` are those of `lines`, one for each."""
     peaks, ordered, lines_kev = spectrum.peaks, spectrum.ordered(), np.array([line.kev for line in lines])
     # A natural shape is known in keV, so a first scale must say how wide it is in amplitude.
-    slopes = _through(peaks["amplitude"], peaks["error"], lines_kev, may_bend).slopes(peaks["amplitude"])
+    sizes, slopes = peaks["amplitude"], lines_kev / peaks["amplitude"]
+    if any(line.shape for line in lines):
+        slopes = _through(sizes, peaks["error"], lines_kev, may_bend).slopes(sizes)
     fits = [_fitted(ordered, peaks.where(slice(n, n + 1)), line, slopes[n]) for n, line in enumerate(lines)]
     amplitudes, errors, widths, width_errors, counts = (
         np.array([getattr(fit, name) for fit in fits], float)

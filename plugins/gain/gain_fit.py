@@ -59,25 +59,30 @@ def fit_gain(pulses: Table, noise_sigma: float, jumps: GainTerm | None, landmark
     lines = lines_of(pulses[LOG_AMPLITUDE], pulses["group"], noise_sigma)
     line, weights = membership(logs, groups, lines)
     untouched = sharpness(logs, groups)
+
+    def widens(now: Array) -> bool:
+        changes = [(now - untouched)[(line == n) & (weights > 0.2)] for n in range(len(lines))]
+        return any(significance(each + _WIDER) < -_SIGNIFICANT for each in changes)
+
     best, sharpest, disputed = GainModel(), untouched, []
     for start in _starts(pulses, fitted, variables, noise_sigma, landmarks):
         for with_time in (True, False):
             model = refined(fitted, start, variables, noise_sigma, with_time)
             now = sharpness(logs - model.at(held), groups)
-            changes = now - untouched
-            if significance(changes) > _SIGNIFICANT and now.sum() > sharpest.sum():
-                if _widens([changes[(line == n) & (weights > 0.2)] for n in range(len(lines))]):
+            if significance(now - untouched) > _SIGNIFICANT and now.sum() > sharpest.sum():
+                if widens(now):
                     disputed.append(now)
                 elif not _may_be_noise(model, pulses, lines, noise_sigma):
                     best, sharpest = model, now
                     break
-            if not model.intervals:
+            if not model.intervals or (sharpest is not untouched and now.sum() <= sharpest.sum()):
                 break
     for size in _BLOCK_SIZES:
         if best.intervals and (stepped := _with_more_steps(best, pulses, size, noise_sigma, landmarks)):
             model = refined(fitted, stepped, variables, noise_sigma)
             now = sharpness(logs - model.at(held), groups)
-            if len(model.pieces.starts) > len(best.pieces.starts) and significance(now - sharpest) > -1:
+            has_more = len(model.pieces.starts) > len(best.pieces.starts)
+            if has_more and significance(now - sharpest) > -1 and not widens(now):
                 best, sharpest = model, now
     is_disputed = any(np.mean(each - sharpest) > _MUCH_SHARPER for each in disputed)
     if sharpest is untouched:
@@ -152,10 +157,6 @@ def _sloped(variable: GainTerm, pulses: Table, logs: Array) -> tuple[float, Gain
         np.nan_to_num((values - middle) / spread).clip(*ends), logs, pulses["group"]
     )
     return score, replace(variable, knots=middle + spread * ends, values=slope * ends)
-
-
-def _widens(changes_by_line: Sequence[Array]) -> bool:
-    return any(significance(changes + _WIDER) < -_SIGNIFICANT for changes in changes_by_line)
 
 
 def _may_be_noise(model: GainModel, pulses: Table, lines: Table, noise_sigma: float) -> bool:

@@ -20,7 +20,7 @@ _TERM_COST, _KNOT_COST = 12.0, 3.0
 # The same for a step, whose place was chosen among thousands.
 _STEP_COST = 36.0
 # The numbers of intervals that are tried for the spline in time.
-_INTERVALS = (0, 1, 3, 6, 12, 24, 48, 96, 192, 384)
+_INTERVALS: tuple[int, ...] = (0, 1, 3, 6, 12, 24, 48, 96, 192, 384)
 _PULSES_AN_INTERVAL = 6
 _MOST_ROUNDS = 6
 _TABLE_POINTS = 65
@@ -56,7 +56,7 @@ def refined(
     With `keeps_terms`, the terms of `start` are only fitted again. Otherwise they are chosen by their
     likelihood.
     """
-    model, gains = start, start.at(pulses)
+    model, gains, choices = start, start.at(pulses), _INTERVALS if with_time else (0,)
     for _ in range(_MOST_ROUNDS):
         logs = pulses[LOG_AMPLITUDE] - gains
         lines = lines_of(logs, pulses["group"], noise_sigma)
@@ -64,7 +64,10 @@ def refined(
         if (rows := weights > 0).sum() < len(lines) + len(start.pieces.starts) + 3:
             return GainModel()
         fit = _Regression(pulses.where(rows), lines, line[rows], weights[rows], variables, start.pieces)
-        model = fit.model(start.degrees, start.intervals) if keeps_terms else fit.best(with_time)
+        model = fit.model(start.degrees, start.intervals) if keeps_terms else fit.best(choices)
+        # Sharper lines may call for a finer spline, but hardly for a much coarser one.
+        at = _INTERVALS.index(model.intervals)
+        choices = (0, *_INTERVALS[max(at - 1, 1) : at + 3]) if with_time else choices
         if not keeps_terms and (weak := fit.weak_steps(model)) is not None:
             pieces = replace(
                 start.pieces,
@@ -119,10 +122,10 @@ class _Regression:
         self.design = np.column_stack([*columns, self.misses])
         self.gram = (self.design.T * self.weights) @ self.design
 
-    def best(self, with_time: bool) -> GainModel:
-        """Return the model with the best penalised likelihood."""
+    def best(self, choices: Sequence[int]) -> GainModel:
+        """Return the model with the best penalised likelihood. `choices` are numbers of intervals, from 0."""
         tried = list[tuple[float, tuple[int, ...], int]]()
-        for intervals in _INTERVALS if with_time else (0,):
+        for intervals in choices:
             if intervals and (intervals + 3) * _PULSES_AN_INTERVAL > self.count:
                 break
             cost, degrees = self._chosen(self._without_time(intervals)[0])

@@ -30,7 +30,7 @@ def warnings_of(done):
 
 
 def wandering_iron(seed, count=6000, noise_kev=NOISE_KEV):
-    """Return the true energies and the columns of Fe-55, whose gain wanders by 0.4% and whose offset jumps."""
+    """Return the true energies and columns of Fe-55, whose gain wanders by 0.4% and whose offset jumps."""
     random = np.random.default_rng(seed)
     times, kev = np.sort(random.uniform(0, 3600, count)), energies_of(IRON, count, random)
     wander = sum(np.sin(times / period + random.uniform(0, 7)) for period in (70, 190, 500))

@@ -65,6 +65,7 @@ processors:
   - Select: {cuts: {shape_ok: true}}
   - RateSpectrum: {pulses: 200}
   - Histogram: {column: energy_kev, range: [0, 100], bins: 20}
+  - LineFitter: {lines: [30 keV]}
   - Waveforms
   - FilteredWaveforms
 """

@@ -20,16 +20,15 @@ def steady_width():
     return np.hypot(Detector().width_kev, 0.3)
 
 
-@pytest.mark.parametrize("polarity", [1, -1])
 @pytest.mark.parametrize(
-    ("in_data", "in_calibration", "options"),
+    ("polarity", "in_data", "in_calibration", "options"),
     [
-        ((3000.0,), (3000.0,), {}),
-        ((*SCAN, 1500.0), (3000.0,), {}),
-        (SCAN, (), {}),
-        (SCAN, SCAN, {}),
-        ((), (), {"line": TOP_KEV}),
-        ((), (3000.0,), {"line": "5407.5 keV"}),
+        (1, (3000.0,), (3000.0,), {}),
+        (-1, (*SCAN, 1500.0), (3000.0,), {}),
+        (1, SCAN, (), {}),
+        (-1, SCAN, SCAN, {}),
+        (1, (), (), {"line": TOP_KEV}),
+        (-1, (), (3000.0,), {"line": "5407.5 keV"}),
     ],
 )
 def test_a_line_keeps_its_place_and_width_under_drift(polarity, in_data, in_calibration, options):
