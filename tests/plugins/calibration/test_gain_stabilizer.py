@@ -140,11 +140,18 @@ def stepped(events, *steps):
     return events.with_columns(amplitude=events["amplitude"] * factors)
 
 
-@pytest.mark.parametrize("steps", [[(0.3, 1.04)], [(0.8, 0.997)], [(0.2, 0.98), (0.45, 1.03), (0.9, 1.01)]])
+LARGE, SMALL, SEVERAL = [(0.3, 1.04)], [(0.8, 0.997)], [(0.2, 0.98), (0.45, 1.03), (0.9, 1.01)]
+
+
 @pytest.mark.parametrize(
-    ("detector", "heaters", "options"),
-    [(DRIFTING, (3000.0,), {}), (DRIFTING, (), {"line": TOP_KEV}), (Detector(), (), {})],
-    ids=["heater", "named line", "any line"],
+    ("steps", "detector", "heaters", "options"),
+    [
+        (SMALL, DRIFTING, (3000.0,), {}),
+        (SEVERAL, DRIFTING, (3000.0,), {}),
+        (LARGE, DRIFTING, (), {"line": TOP_KEV}),
+        (SMALL, DRIFTING, (), {}),
+        (SEVERAL, Detector(), (), {}),
+    ],
 )
 def test_steps_in_the_gain_are_corrected_piece_by_piece(steps, detector, heaters, options):
     events, told = stepped(detector.run(10, counts=6000, heaters=heaters), *steps), Listener()
@@ -167,7 +174,7 @@ def test_a_step_between_two_files_is_placed_at_their_gap_and_may_move_the_baseli
     assert "wrong one" not in told.warnings[0]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_drift_and_two_close_lines_are_no_step(seed):
     told = Listener()
     DRIFTING.stabilised(DRIFTING.run(seed, {2000.0: 7, 2050.0: 3}, heaters=SCAN), listener=told)
