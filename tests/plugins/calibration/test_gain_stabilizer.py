@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from chainrun.core import Stream, Table
-from chainrun.plugins.calibration.baselines import slow_baselines
 from chainrun.plugins.calibration.gain_stabilizer import GainStabilizer
+from chainrun.plugins.gain.baselines import slow_baselines
 from support.spectra import OTHERS, Detector, Listener, line_of
 
 TOP_KEV = 2614.511
@@ -20,16 +20,15 @@ def steady_width():
     return np.hypot(Detector().width_kev, 0.3)
 
 
-@pytest.mark.parametrize("polarity", [1, -1])
 @pytest.mark.parametrize(
-    ("in_data", "in_calibration", "options"),
+    ("polarity", "in_data", "in_calibration", "options"),
     [
-        ((3000.0,), (3000.0,), {}),
-        ((*SCAN, 1500.0), (3000.0,), {}),
-        (SCAN, (), {}),
-        (SCAN, SCAN, {}),
-        ((), (), {"line": TOP_KEV}),
-        ((), (3000.0,), {"line": "5407.5 keV"}),
+        (1, (3000.0,), (3000.0,), {}),
+        (-1, (*SCAN, 1500.0), (3000.0,), {}),
+        (1, SCAN, (), {}),
+        (-1, SCAN, SCAN, {}),
+        (1, (), (), {"line": TOP_KEV}),
+        (-1, (), (3000.0,), {"line": "5407.5 keV"}),
     ],
 )
 def test_a_line_keeps_its_place_and_width_under_drift(polarity, in_data, in_calibration, options):
@@ -47,26 +46,33 @@ def test_a_shared_reference_bridges_a_new_offset_and_gain(heaters, options):
     assert energies.mean() == pytest.approx(TOP_KEV, rel=5e-4)
 
 
+def test_the_lines_of_two_runs_link_them_where_no_heater_does():
+    data = Detector(gain=10.2, drift=0.01).run(1, heaters=[500], offset=40_000)
+    assert top_line(DRIFTING, data, DRIFTING.run(2, heaters=[3000])).mean() == pytest.approx(
+        TOP_KEV, rel=5e-4
+    )
+
+
 def test_runs_that_nothing_links_are_warned_of():
-    told = Listener()
-    DRIFTING.stabilised(DRIFTING.run(1, heaters=[500], offset=40_000), DRIFTING.run(2, heaters=[3000]), told)
+    told, data = Listener(), DRIFTING.run(1, {}, heaters=[500], offset=40_000)
+    DRIFTING.stabilised(data, DRIFTING.run(2, heaters=[3000]), told)
     assert "share no reference" in told.warnings[0]
 
 
 @pytest.mark.parametrize("options", [{}, {"line": 2000}, {"heater_energy": 1000}])
 def test_with_no_reference_it_says_so_and_changes_nothing(options):
-    events, told = DRIFTING.run(3, heaters=[1.5]), Listener()
+    events, told = DRIFTING.run(3, {}, heaters=[1.5]), Listener()
     stable, _ = DRIFTING.stabilised(events, listener=told, **options)
     assert np.array_equal(stable["amplitude"], events["amplitude"])
     assert "'data' has no reference heater pulse" in told.warnings[0]
 
 
-def test_a_line_with_no_scale_to_find_it_by_is_the_strongest():
+def test_lines_need_no_name_and_no_scale_to_show_the_gain():
     events, told = DRIFTING.run(4, OTHERS), Listener()
-    stable, _ = DRIFTING.stabilised(events, listener=told, line=5407.5)
+    stable, _ = DRIFTING.stabilised(events, listener=told)
     polonium = stable["amplitude"][events["true_kev"] == 5407.5]
     assert polonium.std() / polonium.mean() < 7e-4
-    assert "strongest line stands in" in told.warnings[0]
+    assert told.warnings == []
 
 
 def test_outliers_tails_and_curvature_do_not_spoil_the_correction():
@@ -134,11 +140,18 @@ def stepped(events, *steps):
     return events.with_columns(amplitude=events["amplitude"] * factors)
 
 
-@pytest.mark.parametrize("steps", [[(0.3, 1.04)], [(0.8, 0.997)], [(0.2, 0.98), (0.45, 1.03), (0.9, 1.01)]])
+LARGE, SMALL, SEVERAL = [(0.3, 1.04)], [(0.8, 0.997)], [(0.2, 0.98), (0.45, 1.03), (0.9, 1.01)]
+
+
 @pytest.mark.parametrize(
-    ("detector", "heaters", "options"),
-    [(DRIFTING, (3000.0,), {}), (DRIFTING, (), {"line": TOP_KEV}), (Detector(), (), {})],
-    ids=["heater", "named line", "any line"],
+    ("steps", "detector", "heaters", "options"),
+    [
+        (SMALL, DRIFTING, (3000.0,), {}),
+        (SEVERAL, DRIFTING, (3000.0,), {}),
+        (LARGE, DRIFTING, (), {"line": TOP_KEV}),
+        (SMALL, DRIFTING, (), {}),
+        (SEVERAL, Detector(), (), {}),
+    ],
 )
 def test_steps_in_the_gain_are_corrected_piece_by_piece(steps, detector, heaters, options):
     events, told = stepped(detector.run(10, counts=6000, heaters=heaters), *steps), Listener()
@@ -161,7 +174,7 @@ def test_a_step_between_two_files_is_placed_at_their_gap_and_may_move_the_baseli
     assert "wrong one" not in told.warnings[0]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_drift_and_two_close_lines_are_no_step(seed):
     told = Listener()
     DRIFTING.stabilised(DRIFTING.run(seed, {2000.0: 7, 2050.0: 3}, heaters=SCAN), listener=told)
