@@ -16,7 +16,8 @@ inputs:
 
 processors:
   - DataQuality        # finds dropouts, jumps, clipped pulses and samples that are not finite
-  - AveragePulser      # the signal shape, from pulses of 1 to 3 MeV
+  - AveragePulser:     # the signal shape, from pulses of 1 to 3 MeV
+      saturation: false  # PulseSubtractor learns the shapes of large pulses by itself
   - NoiseAverager      # the noise spectrum, from windows with no pulse
   - MatchedFilter      # section 3
   - OptimumTrigger     # section 4: at 4.5 sigma of the filtered noise
@@ -24,7 +25,6 @@ processors:
   - NoiseMonitor       # raises the threshold where the noise is higher, and counts that time as dead
   - ShapeIndicator     # section 6: near 1 for true pulses
   - PulseSubtractor    # subtracts the large pulses and triggers again; what it cannot subtract stays vetoed
-  - PulseFitter        # only if the sensor saturates: restores the amplitudes of large pulses
   - Summary            # live time, and the closing table
   - RunHistory         # noise, baseline, rate and live share along the run
   - DerivativeTrigger  # the standard trigger, for comparison

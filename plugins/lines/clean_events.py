@@ -15,8 +15,7 @@ def flagged(events: Table, *names: str) -> Array:
 
 def is_measurable(events: Table, column: str = "amplitude") -> Array:
     """Return which events have a size that can be trusted."""
-    # The fit of a record allows for saturation. A stream's filter does not.
-    spoiled = flagged(events, "empty") if "record" in events else flagged(events, "saturated")
+    spoiled = flagged(events, "empty") | (flagged(events, "saturated") & ~flagged(events, "restored"))
     usable = np.isfinite(events[column]) & ~spoiled
     # A pulse on another's lobe reads low. At a rate where nearly all do, they are better than none.
     alone = usable & ~flagged(events, "in_veto", "pile_up")

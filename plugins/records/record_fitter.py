@@ -87,6 +87,9 @@ class RecordFitter(Processor):
     """A record is `empty` if no pulse at the trigger is so many sigmas high."""
     pile_up_sigmas: float = Field(7.0, gt=0)
     """A record has `pile_up` if another pulse, or the tail of one, is so many of its sigmas high."""
+    variations: bool = False
+    """Whether to learn how pulses change with their size and from hit to hit, and to fit each with that. Turn
+    it on for a sensor that saturates or sees the place of a hit."""
 
     @makes_result("outline", needs={"pulses": "records@{input}", "data": "records@data"})
     def look(self, pulses: Records, data: Records) -> Outline:
@@ -121,7 +124,7 @@ class RecordFitter(Processor):
         tell = channel.note if count >= _ENOUGH_PULSES else channel.warn
         tell(f"The template rests on {count} pulses of '{pulses.input}'.")
 
-        if varied := _with_variations(channel, every, template, model):
+        if self.variations and (varied := _with_variations(channel, every, template, model)):
             (template, model), values = varied, every
         filter = RecordFilter(
             outline=outline,

@@ -236,13 +236,12 @@ def _finding(best: Fitted, linear_amplitudes: Array, lags: Array, sensors: Seque
     fine = np.linspace(-best.rise, min(4 * best.rise + 3 * families[0].decay, lags[-1]), 1000)
     amplitudes = unit * sizes
     if len(families[0].size_terms) and not len(families[0].bend):
-        # Such terms leave the scale of the sizes open. The area is the energy where feedback cools the
-        # sensor.
+        # Such terms leave the scale of the sizes open. Under strong feedback the area is the energy.
         areas = np.maximum.accumulate(pulses[0].values.sum(axis=1)) / pulses[0].by_size[0].sum()
         amplitudes = unit * (areas + 1e-6 * sizes)
     tops = families[0].pulses(np.tile(fine, (len(sizes), 1)), sizes).values.max(axis=1)
     saturates = amplitudes[:-1][np.diff(tops) < _FLATTENED * np.diff(amplitudes)].min(initial=np.inf)
-    last_linear = np.argmax(np.append(departures[1:], np.inf) > _NEGLIGIBLE**2)
+    last_linear = np.argmax(np.append(np.asarray(departures)[1:], np.inf) > _NEGLIGIBLE**2)
     linear_up_to = 0 if len(spreads) else amplitudes[last_linear]
     variations = Variations(
         families,

@@ -109,7 +109,7 @@ def _with_new_knots(family: Family, rise: float, largest: float) -> Family:
     """Move the finest knots to where the pulse and the response curve now bend most."""
 
     def pulse(times: Array) -> Array:
-        return family.curves(family.linear[None], times[None])[0][0, 0]
+        return np.asarray(family.curves(family.linear[None], times[None])[0][0, 0])
 
     fine = np.linspace(family.knots[0], family.knots[family.linear.argmax() - 1], 2000)
     width = max(round(_FINEST_TIME * rise / (fine[1] - fine[0])), 1)

@@ -40,7 +40,7 @@ def with_better_response(families: Sequence[Family], sample: Sample, caution: fl
             * (some.sizes[:, None] * family.response(heights)[1])[..., None]
         )
         if len(family.bend) == 0:
-            return in_time
+            return np.asarray(in_time)
         return np.concatenate([in_time, family.bend_splines.basis(heights)[..., _STRAIGHT:]], axis=2)
 
     normal, pull = 0.0, 0.0
@@ -102,7 +102,7 @@ def with_better_terms(
         normal = normal + pairs.T @ (designs.mT @ designs).reshape(len(some), -1)
         pull = pull + (weights[:, None] * factors).T @ (some.residuals[:, None] @ designs)[:, 0]
     terms, width = factors.shape[1], designs.shape[2]
-    normal = np.reshape(normal, (terms, terms, width, width)).transpose(0, 2, 1, 3).reshape(terms * width, -1)
+    matrix = np.reshape(normal, (terms, terms, width, width)).transpose(0, 2, 1, 3).reshape(terms * width, -1)
     present = np.hstack(
         [
             np.vstack([each.linear[None][: int(is_linear)], each.size_terms, each.shape_terms])[:, LEADING:]
@@ -116,7 +116,7 @@ def with_better_terms(
     changes = np.diff(np.eye(count, terms), 2, axis=0) / _USUAL_CHANGE
     penalty = np.kron(np.eye(terms), bending) + np.kron(changes.T @ changes, np.diag(heights**-2.0))
     holds = np.tile((_USUAL_STEP * heights) ** -2.0, terms) * (caution**2 if is_free else 0.01)
-    better = _stepped(normal, np.ravel(pull), present.ravel(), penalty, holds).reshape(terms, width)
+    better = _stepped(matrix, np.ravel(pull), present.ravel(), penalty, holds).reshape(terms, width)
     parts = np.split(better, np.cumsum([len(each.linear) - LEADING for each in families])[:-1], axis=1)
     parts = [np.pad(each, ((0, 0), (LEADING, 0))) for each in parts]
     return [

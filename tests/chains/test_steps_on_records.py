@@ -183,7 +183,7 @@ def test_every_step_for_streams_alone_says_why(tmp_path):
     refused = [
         offer for offer in installed().processors if offer.package == "chainrun" and offer.cls.not_for_records
     ]
-    assert len(refused) == 15
+    assert len(refused) == 16
     for offer in refused:
         with pytest.raises(ChainError, match=f"{offer.name} needs 'stream'") as caught:
             fit(tmp_path, records(np.full(10, 900)), ["RecordFitter", offer.name])

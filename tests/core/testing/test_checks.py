@@ -57,6 +57,7 @@ processors:
   - PulseParameters
   - Summary
   - RunHistory
+  - PulseFitter
   - DerivativeTrigger
   - HeaterEfficiency
   - InjectionEfficiency: {pulses: 10}
