@@ -66,10 +66,10 @@ class Finding:
                 "The sensor saturates. Fitted amplitudes estimate those of a linear sensor. Far over the "
                 "linear range their scale may be some percent off, so calibrate them with lines."
             )
-        elif len(family.size_terms):
-            channel.note(
-                "The pulses change their shape with their size, and not by a response curve alone. The "
-                "amplitudes of large pulses follow their area."
+        if len(family.size_terms):
+            channel.warn(
+                "The pulses change their shape with their size, and not by a response curve alone. The scale "
+                "of large pulses may bend strongly, and their lines may be wide. Check both with lines."
             )
         if math.isfinite(start := variations.saturates_from):
             channel.note(f"From an amplitude of {start:.4g} on, the pulses are flagged as `saturated`.")
