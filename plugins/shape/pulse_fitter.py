@@ -26,7 +26,7 @@ class PulseFitter(Processor):
     stays that of the filter.
     """
 
-    not_for_records: ClassVar[str] = "RecordFitter fits saturated records by itself."
+    not_for_records: ClassVar[str] = "For saturated records, set RecordFitter.variations."
 
     @makes_table("events", reach=lambda pulse: 2 * pulse.window if pulse.variations else 0, adds=RESTORED)
     def fit(

@@ -33,7 +33,6 @@ class Refit(NamedTuple):
     """One entry for each event."""
 
     amplitudes: Array
-    errors: Array
     times: Array
     shapes: Array
     """The coefficients of the shape terms over the size, in units of their RMS."""
@@ -76,8 +75,8 @@ def _descended(
     count, terms = len(traces), len(variations.spreads)
     best = np.column_stack([sizes, times, np.zeros((count, terms))])
     steps, least = np.zeros(best.shape), np.full(count, np.inf)
-    errors, chi2, residuals = np.zeros(count), np.full(count, np.nan), np.zeros(traces.samples.shape)
-    busy, mixture = np.arange(count), np.concatenate([[1, 0], variations.mixture])
+    chi2, residuals = np.full(count, np.nan), np.zeros(traces.samples.shape)
+    busy = np.arange(count)
     for _ in range(_MOST_STEPS):
         tried = best[busy] + steps[busy]
         fit, misfits = _linearised(traces.where(busy), tried, variations, noises)
@@ -90,7 +89,6 @@ def _descended(
         steps[busy] /= 2
         rows = busy[is_better := misfits < least[busy]]
         best[rows], least[rows], steps[rows] = tried[is_better], misfits[is_better], limited[is_better]
-        errors[rows] = np.sqrt(np.vecdot(np.vecdot(covariance[is_better], mixture), mixture))
         residuals[rows] = fit.residuals[is_better]
         chi2[rows] = sum(noise.chi2(residuals[rows, k]) for k, noise in enumerate(fit.noises)) / fit.degrees
         moves = np.sum(steps[busy] ** 2 / np.einsum("nii->ni", covariance), axis=1)
@@ -100,8 +98,7 @@ def _descended(
     sizes, times, shapes = (best + steps)[:, 0], (best + steps)[:, 1], (best + steps)[:, 2:]
     mixed = np.where(np.isfinite(chi2), sizes + np.vecdot(shapes, variations.mixture), np.nan)
     found = variations.amplitude_of(mixed)
-    errors = variations.amplitude_of(mixed + errors) - found
-    return Refit(found, errors, times, shapes / (sizes[:, None] * variations.spreads), chi2, residuals)
+    return Refit(found, times, shapes / (sizes[:, None] * variations.spreads), chi2, residuals)
 
 
 def _linearised(
