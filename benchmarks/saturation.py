@@ -38,9 +38,7 @@ def main(first: int = 0, last: int = 29) -> None:
         lines, continuum = level * np.array([0.25, 0.8, 1.4, 2.6, 4.0]), 0.2 * (seed % 2)
         heights = sensors.spectrum(lines, 2500, continuum, seed)
         with tempfile.TemporaryDirectory() as folder:
-            result = sensors.fitted(
-                Path(folder), sensor, heights, seed=seed, settings={"RecordFitter.variations": True}
-            )
+            result = sensors.fitted(Path(folder), sensor, heights, seed=seed)
         widths = sensors.line_widths(result.events["amplitude"], heights, lines)
         ratios = widths / [sensors.bound(sensor, line) for line in lines]
         piled = max(result.events["pile_up"][heights == line].mean() for line in lines)

@@ -29,6 +29,8 @@ class Pulses(NamedTuple):
     """By the arrival time."""
     by_shape: Array
     """By the coefficient of each shape term, along the second axis."""
+    gains: Array
+    """By the height of whatever lies beneath the pulse."""
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,15 @@ class Family(Result):
         basis = splines.basis(sizes)
         return sizes[:, None] * basis, basis + (sizes * is_inside)[:, None] * splines.basis(sizes, 1)
 
-    def pulses(self, lags: Array, sizes: Array, shapes: Array | None = None) -> Pulses:
-        """Return one pulse for each row of `lags`, which are times from the middle of the rise."""
+    def pulses(
+        self, lags: Array, sizes: Array, shapes: Array | None = None, beneath: Array | float = 0.0
+    ) -> Pulses:
+        """Return one pulse for each row of `lags`, which are times from the middle of the rise.
+
+        `beneath` is what a linear sensor would show of other pulses. It passes the response curve too.
+        """
         values, slopes = self.curves(np.vstack([self.linear, self.shape_terms]), lags)
-        pulses, gains = self.response(sizes[:, None] * values[:, 0])
+        pulses, gains = self.response(sizes[:, None] * values[:, 0] + beneath)
         by_size, by_lag = gains * values[:, 0], gains * sizes[:, None] * slopes[:, 0]
         if len(self.size_terms):
             # einsum adds in one order whatever the number of rows.
@@ -92,7 +99,7 @@ class Family(Result):
         for term, coefficients in enumerate(() if shapes is None else shapes.T, start=1):
             pulses = pulses + coefficients[:, None] * values[:, term]
             by_lag = by_lag + coefficients[:, None] * slopes[:, term]
-        return Pulses(pulses, by_size, -by_lag, values[:, 1:])
+        return Pulses(pulses, by_size, -by_lag, values[:, 1:], gains)
 
 
 @dataclass(frozen=True)

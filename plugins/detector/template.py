@@ -12,10 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chainrun.core import Array, Result
-from chainrun.plugins.detector.family import Variations
+from chainrun.plugins.detector.family import Pulses, Variations
 
 if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
+
+# Under this fraction of its height, the errors of a template's baseline hide its decay.
+_END_OF_TAIL = 0.03
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,8 @@ class Template(Result):
     step : float
         The time between two of `values`.
     variations : optional
-        How larger pulses differ from it, and how pulses of one size vary. `at_size` and `shape_terms` give
-        both.
+        How larger pulses differ from it, and how pulses of one size vary. `at_size` gives a pulse of any
+        amplitude.
     """
 
     values: Array
@@ -60,15 +63,12 @@ class Template(Result):
             return np.asarray(sizes[:, None] * self(times))
         return self.variations.families[0].pulses(times, self.variations.size_of(sizes)).values
 
-    def shape_terms(self, times: Array) -> Array:
-        """Return the ways in which pulses of height 1 usually vary, each at its RMS, for rows of times.
-
-        The shape is (rows, terms, samples), with no terms for a detector whose pulses have one shape.
-        """
-        if self.variations is None:
-            return np.empty((len(times), 0, times.shape[1]))
-        family = self.variations.families[0]
-        return np.asarray(self.variations.spreads[:, None] * family.curves(family.shape_terms, times)[0])
+    def pulses(
+        self, lags: Array, sizes: Array, shapes: Array | None = None, beneath: Array | float = 0.0
+    ) -> Pulses:
+        """Return pulses of this one shape and their derivatives, as a family does for its own."""
+        values, slopes = self(lags), -sizes[:, None] * self(lags, derivative=1)
+        return Pulses(sizes[:, None] * values + beneath, values, slopes, values[:, None][:, :0], np.ones(1))
 
     @property
     def saturates_from(self) -> float:
@@ -101,6 +101,21 @@ class Template(Result):
         tail = self.values[self.values.argmax() :] / self.values.max()
         fallen = int(np.argmax(np.append(tail[:-1], 0) < 1 / math.e))
         return self.step * max(fallen, 1) / -math.log(np.clip(tail[fallen], 0.1, 0.999))
+
+    @cached_property
+    def late_decay(self) -> float:
+        """The time constant with which the pulse ends, which is that of its slowest part."""
+        tail = self.values[self.values.argmax() :] / self.values.max()
+        third = int(np.argmax(np.append(tail, 0) < _END_OF_TAIL)) // 3
+        earlier, later = tail[third : 2 * third].sum(), tail[2 * third : 3 * third].sum()
+        return self.step * third / math.log(earlier / later) if earlier > later > 0 else self.decay
+
+    @cached_property
+    def area(self) -> float:
+        """The sum of all samples of the pulse, with the tail continued beyond the known part."""
+        values = self.values / self.values.max()
+        end = values[-max(len(values) // 100, 1) :].mean()
+        return float(self.step * values.sum() + end * self.late_decay)
 
     def tail(self, length: int) -> Array:
         """Return `length` samples of an earlier pulse's tail, beginning with a height of 1."""

@@ -6,11 +6,12 @@ import numpy as np
 
 from chainrun.core import Array, Channel, Records, Table
 from chainrun.plugins.detector.agreement import FEWEST_SIGHTINGS, SHAPE_SNR, Check, parts_of, sightings
+from chainrun.plugins.fitting.least_squares import RecordModel
+from chainrun.plugins.fitting.row_fitter import RowFitter
 from chainrun.plugins.records.clipping import Clipping
-from chainrun.plugins.records.least_squares import RecordModel
 from chainrun.plugins.records.outline import as_positive
 from chainrun.plugins.records.record_noise import RecordNoise
-from chainrun.plugins.records.results import RecordFilter
+from chainrun.plugins.records.results import RecordFilter, usual_shape
 from chainrun.plugins.records.training import LEAST_SNR, arrival_range
 
 # These give the noise to 4%, and show a change in an eighth of the run.
@@ -60,7 +61,9 @@ def followed(channel: Channel, records: Records, filter: RecordFilter, noise: Re
 def sighted(rows: Array, starts: Array, filter: RecordFilter) -> Table:
     """Return the `sightings` of the unclipped records that hold a pulse, each with its `arrival`."""
     scan, noise, onset = filter.search.scan, filter.noise, filter.template.onset
-    snr = scan.snr(as_positive(rows, filter.polarity)[0], noise)[:, 1:] * (filter.model.sigma / filter.sigma)
+    values = as_positive(rows, filter.polarity)[0]
+    values = values - filter.tails.seen_in_lead(values)
+    snr = scan.snr(values, noise)[:, 1:] * (filter.model.sigma / filter.sigma)
     seen = sightings(snr, scan.snr(filter.shape[None], noise)[0, 1:])
     if (is_large := seen["snr"] >= SHAPE_SNR).any():
         # On a free baseline, the filtered pulse depends on its place in the record.
@@ -91,7 +94,17 @@ def _moved(filter: RecordFilter, times: Array, values: Array, noise: RecordNoise
         template, noise.model, filter.window, arrival_range(times, template, filter.window)
     )
     lead = max(filter.outline.lead + round(model.times[0] - filter.model.times[0]), 1)
-    learned = RecordFilter.learned_parts(
-        template, model, noise, values, filter.empty_sigmas, filter.pile_up_sigmas
+    fitter = RowFitter.of(
+        template,
+        model,
+        values,
+        filter.rate_hz,
+        filter.empty_sigmas,
+        filter.pile_up_sigmas,
+        filter.free_rise
+        and filter.free_rise.moved(round(model.times[model.usual] - filter.model.times[filter.model.usual])),
     )
-    return replace(filter, outline=replace(filter.outline, lead=lead), **learned)
+    outline, shape = replace(filter.outline, lead=lead), usual_shape(template, model)
+    return replace(
+        filter.with_fitter(fitter), outline=outline, shape=shape, sigma=noise.filtered_sigma(shape)
+    )

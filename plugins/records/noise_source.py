@@ -61,11 +61,6 @@ def record_noise(channel: Channel, rows: Array, quiet: Quiet, outline: Outline, 
             "amplitude's variance lies there if the spectrum stays flat; if it rises, its sigma is too "
             "low and the fit is not the best. Give whole noise records or a stream with --input noise=PATH."
         )
-    if quiet.had_tails:
-        channel.warn(
-            f"The records of {name} slope as the tails of earlier pulses do. The noise is cleared of that, "
-            "but the fit is not: in such records amplitudes read low, and `pile_up` may miss it."
-        )
     if count < FEWEST_WHOLE_ROWS:
         channel.warn(
             f"The noise of {name} rests on only {count} rows, so its sigma may be {count**-0.5:.0%} off."

@@ -34,11 +34,6 @@ class Quiet:
     removed: Array
     """The shapes that were taken out of each row."""
 
-    @property
-    def had_tails(self) -> bool:
-        """Whether tails were too common to cut, and were subtracted."""
-        return len(self.removed) > 1
-
     def resolved(self, shape: Array) -> "Quiet":
         """Return the same noise with its lines as narrow as the rows show them, if it has any."""
         length = self.rows.shape[1]

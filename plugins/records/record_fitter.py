@@ -28,20 +28,24 @@ from chainrun.plugins.detector import columns
 from chainrun.plugins.detector.agreement import usual_misfit
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.intervals import pairs_within
+from chainrun.plugins.fitting.columns import OVERLAPS, RESTORED, SHAPES
+from chainrun.plugins.fitting.free_rise import FreeRise
+from chainrun.plugins.fitting.least_squares import RecordModel
+from chainrun.plugins.fitting.pile_up import misfit
+from chainrun.plugins.fitting.row_fitter import RowFitter
+from chainrun.plugins.fitting.tails import Tails
 from chainrun.plugins.pulse.energy_scale import stated_scale
-from chainrun.plugins.pulse.outline import FEWEST_PULSES
+from chainrun.plugins.pulse.outline import FEWEST_PULSES, scattered_pulses
 from chainrun.plugins.records import plots
 from chainrun.plugins.records.clipping import Clipping
 from chainrun.plugins.records.following import followed, sighted
-from chainrun.plugins.records.least_squares import RecordModel
 from chainrun.plugins.records.noise_source import find_quiet, noise_rows, record_noise, rows_to_sample
 from chainrun.plugins.records.outline import Outline, as_positive
-from chainrun.plugins.records.pile_up import misfit
 from chainrun.plugins.records.record_noise import RecordNoise
-from chainrun.plugins.records.results import RecordFilter, measured
+from chainrun.plugins.records.results import RecordFilter, measured, usual_shape
 from chainrun.plugins.records.training import arrival_range, train
 from chainrun.plugins.variations.finding import LEAST_SNR, SensorStart, find_variations
-from chainrun.plugins.variations.refit import RESTORED, SHAPE_COLUMNS, refitted
+from chainrun.plugins.variations.refit import refitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,12 +62,12 @@ _RECORDS_JUDGED = 500
 _COLUMNS = (
     columns.EVENTS
     | RESTORED
-    | SHAPE_COLUMNS
+    | SHAPES
+    | OVERLAPS
     | {
         "record": Column("Place of the record among the channel's, as they are stored"),
         "arrival": Column("Middle of the rise, from the start of the record", "samples"),
         "chi2": Column("Reduced chi-square of the whole record, weighted by the noise"),
-        "pile_up": Column("Whether the record holds another pulse, or the tail of one"),
         "empty": Column("Whether the record holds no pulse"),
     }
 )
@@ -86,15 +90,21 @@ class RecordFitter(Processor):
     empty_sigmas: float = Field(5.0, gt=0)
     """A record is `empty` if no pulse at the trigger is so many sigmas high."""
     pile_up_sigmas: float = Field(7.0, gt=0)
-    """A record has `pile_up` if another pulse, or the tail of one, is so many of its sigmas high."""
-    variations: bool = False
-    """Whether to learn how pulses change with their size and from hit to hit, and to fit each with that. Turn
-    it on for a sensor that saturates or sees the place of a hit."""
+    """A record has `pile_up` if a second pulse is so many of its sigmas high."""
+    variations: bool = True
+    """Whether to learn how pulses change with their size and from hit to hit, and to fit each with that."""
 
     @makes_result("outline", needs={"pulses": "records@{input}", "data": "records@data"})
     def look(self, pulses: Records, data: Records) -> Outline:
         _check_length(data, length := _length(pulses), f"those of '{pulses.input}'")
-        if (outline := Outline.of(pulses.sample(rows_to_sample(length), length), pulses.input)) is None:
+        if count := scattered_pulses(rows := pulses.sample(rows_to_sample(length), length)):
+            raise ChannelError(
+                f"the {count} clear pulses of '{pulses.input}' lie anywhere in their records, so these were not "
+                "triggered on them. Give triggered records as --input calibration=PATH, or search these as "
+                "pieces of a stream with chains/any_detector.yaml",
+                Status.TOO_FEW_PULSES,
+            )
+        if (outline := Outline.of(rows, pulses.input)) is None:
             raise _too_few_pulses(pulses)
         return outline
 
@@ -124,18 +134,23 @@ class RecordFitter(Processor):
         tell = channel.note if count >= _ENOUGH_PULSES else channel.warn
         tell(f"The template rests on {count} pulses of '{pulses.input}'.")
 
-        if self.variations and (varied := _with_variations(channel, every, template, model)):
+        if free_rise := FreeRise.of(values, template, model) if self.variations else None:
+            channel.note(
+                f"The rise varies from pulse to pulse, in the samples {free_rise.first} to {free_rise.last}. "
+                "Where it differs from the template's, only its area counts towards the amplitude."
+            )
+        elif self.variations and (varied := _with_variations(channel, every, template, model)):
             (template, model), values = varied, every
+        fitter = RowFitter.of(
+            template, model, values, channel.rate_hz, self.empty_sigmas, self.pile_up_sigmas, free_rise
+        )
         filter = RecordFilter(
             outline=outline,
+            shape=(shape := usual_shape(template, model)),
+            sigma=noise.filtered_sigma(shape),
             pulses_averaged=count,
             clipping=clipping,
-            empty_sigmas=self.empty_sigmas,
-            pile_up_sigmas=self.pile_up_sigmas,
-            rate_hz=channel.rate_hz,
-            **RecordFilter.learned_parts(
-                template, model, noise, values, self.empty_sigmas, self.pile_up_sigmas
-            ),
+            **vars(fitter),
         )
         rows = rows[:: len(rows) // _RECORDS_JUDGED + 1]
         _judge_template(channel, filter, filter.measure(rows, pulses.limits))
@@ -203,6 +218,7 @@ def _with_variations(
     channel: Channel, values: Array, template: Template, model: RecordModel
 ) -> tuple[Template, RecordModel] | None:
     """Return the smallest pulses' template with its variations, and its model, if there are any."""
+    values = values[Tails.of(template, model).lowest(values)]
     fit = model.fit(values, LEAST_SNR)
     traces = Traces(values[:, None].astype(float), np.zeros(len(values), np.int64), fit.arrival)
     if (

@@ -8,10 +8,11 @@ from chainrun.plugins.detector.scan import PulseScan
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.detector.template_fit import fit_template, knot_spacing, sharpen
 from chainrun.plugins.dsp.robust import mad_sigma
+from chainrun.plugins.fitting.least_squares import RecordModel
+from chainrun.plugins.fitting.pile_up import PileUpSearch, misfit
+from chainrun.plugins.fitting.tails import Tails
 from chainrun.plugins.pulse.candidates import large
 from chainrun.plugins.pulse.outline import FEWEST_PULSES
-from chainrun.plugins.records.least_squares import RecordModel
-from chainrun.plugins.records.pile_up import PileUpSearch, misfit
 
 # The template settles in so many rounds. In all but the first few, a quick rise is sharpened.
 _ROUNDS, _PLAIN_ROUNDS = 5, 3
@@ -44,7 +45,7 @@ def train(rows: Array, template: Template, noise: NoiseModel) -> tuple[Template,
     for turn in range(_ROUNDS):
         if (model := _model(rows, template, noise)) is None:
             return None
-        fit = model.fit(rows, LEAST_SNR)
+        fit, heights = (tails := Tails.of(template, model)).fitted(rows, model, LEAST_SNR)
         chosen = np.flatnonzero(~fit.empty & (fit.amplitude > 0))
         if len(chosen) < FEWEST_PULSES:
             return None
@@ -62,12 +63,15 @@ def train(rows: Array, template: Template, noise: NoiseModel) -> tuple[Template,
         phases = np.sort(arrivals % 1)
         is_spread = not is_locked and np.diff(phases, append=phases[0] + 1).max() < _WIDEST_GAP
         is_quick = spacing < 1 and is_spread and len(chosen) >= _ENOUGH_PULSES
-        if turn >= _PLAIN_ROUNDS - 1 and is_settled and not is_quick:
+        pulses = rows[chosen] - tails.of_heights(heights[chosen])
+        # A rough template holds the mean of the tails, which the fit then cannot find.
+        kept = tails.shared_by(pulses, amplitudes)
+        if turn >= _PLAIN_ROUNDS - 1 and is_settled and not is_quick and not kept.any():
             return template, model, len(chosen)
         if turn >= _PLAIN_ROUNDS and is_quick:
-            template = sharpen(rows[chosen], amplitudes, arrivals, template, noise, spacing)
+            template = sharpen(pulses, amplitudes, arrivals, template, noise, spacing)
         else:
-            template = fit_template(rows[chosen], amplitudes, arrivals, template, noise, max(spacing, 1))
+            template = fit_template(pulses - kept, amplitudes, arrivals, template, noise, max(spacing, 1))
     model = _model(rows, template, noise)
     return None if model is None else (template, model, len(chosen))
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from chainrun.core import Channel, Processor, Stream, Table, Traces, makes_table
 from chainrun.plugins.detector.events import in_batches
+from chainrun.plugins.fitting.columns import RESTORED
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import stated_scale
-from chainrun.plugins.variations.refit import RESTORED, refitted
+from chainrun.plugins.variations.refit import refitted
 
 # The fit covers the longest top that was learned from and this many decay times, and a quarter of that
 # before.

@@ -17,7 +17,6 @@ from chainrun.plugins.variations import learning, starts
 from chainrun.plugins.variations.learning import FEWEST_A_BAND, Fitted
 from chainrun.plugins.variations.mixture import line_mixture
 from chainrun.plugins.variations.sample import Coordinates, Sample
-from chainrun.plugins.variations.steps import with_better_response, with_better_terms
 
 # A smaller pulse shows nothing of its shape.
 LEAST_SNR = 20.0
@@ -103,19 +102,11 @@ def find_variations(
     linear = start.fitted(sensors, amplitudes, traces.times)
     best = learning.with_change_of_size(linear, start.truncated, start.by_area, start.tops)
     if with_shapes:
-        best = learning.with_shape_terms(best if best is not linear else _refined_if_varying(linear))
+        best = learning.with_shape_terms(best)
     first = best.families[0]
     if len(first.bend) + len(first.size_terms) + len(first.shape_terms) == 0:
         return None
-    # All pulses teach the last step, now that none is needed to judge.
-    is_curve_alone = len(first.size_terms) + len(first.shape_terms) == 0
-    best = best.improved(with_better_response if is_curve_alone else with_better_terms, slice(None))
-    return _finding(best, amplitudes, np.arange(traces.length) - before, sensors)
-
-
-def _refined_if_varying(linear: Fitted) -> Fitted:
-    """The template's own errors must not pass for shape terms."""
-    return learning.sharpened(linear) if learning.has_shape_term(linear.sample) else linear
+    return _finding(learning.polished(best), amplitudes, np.arange(traces.length) - before, sensors)
 
 
 def _usable(traces: Traces, amplitudes: Array, sensor: SensorStart) -> tuple[Traces, Array] | None:
@@ -148,7 +139,9 @@ class _Start:
         self._traces, self._sensors, self._amplitudes = traces, sensors, amplitudes
         middle = float(np.median(traces.times))
         self._coordinates = [
-            Coordinates.of(each.noise, traces.length, middle + each.delay + each.template.foot)
+            Coordinates.of(
+                each.noise, traces.length, middle + each.delay + each.template.foot, each.template.late_decay
+            )
             for each in sensors
         ]
         self._rows = [

@@ -20,6 +20,8 @@ from chainrun.plugins.variations.steps import LEADING, with_better_response, wit
 # Knots in time are this fraction of the rise apart where the pulse begins. Before and after that, they lie
 # these fractions of their distance apart.
 _FINEST_TIME, _TIME_GROWTHS = 1 / 48, (0.6, 0.2)
+# In the end, further knots at these fractions of the finest spacing let a pulse begin with a kink.
+_KINK = (-0.4, -0.12, 0.12, 0.4)
 # Likewise for the knots of a response curve, round its knee.
 _FINEST_HEIGHT, _HEIGHT_GROWTHS = 1 / 200, (0.35, 0.35)
 # A curve is first tried with no bend under this fraction of the highest pulses.
@@ -28,6 +30,8 @@ _STRAIGHT_TO = 0.5
 # more.
 _MOST_STEPS, _SETTLED = 20, 0.95
 _NOISE_ALONE, _PATIENCE = 1.05, 2
+# The last steps end when one lowers the usual chi-square by less than this fraction.
+_POLISHING_STEPS, _POLISHED = 5, 0.005
 # The sizes are cut into at most this many bands, each of at least this many pulses.
 _MOST_BANDS, FEWEST_A_BAND = 12, 5
 # A change of shape by a smaller fraction of the pulse is not worth a slower fit.
@@ -105,25 +109,22 @@ def family_of(
     return Family(knots, linear, template.decay, np.empty((0, len(linear))), np.empty((0, len(linear))))
 
 
-def _with_new_knots(family: Family, rise: float, largest: float) -> Family:
+def _with_new_knots(family: Family, rise: float, largest: float, is_fine: bool = False) -> Family:
     """Move the finest knots to where the pulse and the response curve now bend most."""
 
     def pulse(times: Array) -> Array:
         return np.asarray(family.curves(family.linear[None], times[None])[0][0, 0])
 
     fine = np.linspace(family.knots[0], family.knots[family.linear.argmax() - 1], 2000)
-    width = max(round(_FINEST_TIME * rise / (fine[1] - fine[0])), 1)
+    finest = _FINEST_TIME * rise
+    width = max(round(finest / (1 + is_fine) / (fine[1] - fine[0])), 1)
     values = pulse(fine)
     onset = fine[width + np.argmax(values[2 * width :] - 2 * values[width:-width] + values[: -2 * width])]
-    knots = knots_round(onset, _FINEST_TIME * rise, _TIME_GROWTHS, family.knots[0], family.knots[-1])
-    linear = Splines(knots).fitted(pulse) * (np.arange(len(knots) + 2) >= LEADING)
-    moved = replace(
-        family,
-        knots=knots,
-        linear=linear,
-        shape_terms=np.empty((0, len(linear))),
-        size_terms=np.empty((0, len(linear))),
-    )
+    knots = knots_round(onset, finest, _TIME_GROWTHS, family.knots[0], family.knots[-1])
+    if len(family.size_terms):  # The knots of its tail are finer already.
+        knots = np.append(knots[knots < onset + rise / 2], family.knots[family.knots > onset + 0.55 * rise])
+    kink = (onset + finest * np.array(_KINK)).clip(knots[0], knots[-1])
+    moved = _on_knots(family, np.union1d(knots, kink) if is_fine else knots)
     if len(family.bend) == 0:
         return moved
     heights = np.linspace(0, largest * family.linear.max(), 2000)
@@ -159,6 +160,50 @@ def sharpened(fitted: Fitted, rows: slice = slice(0, None, 2)) -> Fitted:
     return fitted.improved(step, rows)
 
 
+def polished(fitted: Fitted) -> Fitted:
+    """Let all pulses teach the parts that have been chosen. The few with a sample on a kink count too."""
+
+    def score(some: Fitted) -> float:
+        return float(np.mean(np.log(some.sample.chi2)))
+
+    best, first = _centred(fitted), fitted.families[0]
+    has_terms = len(first.size_terms) + len(first.shape_terms) > 0
+    for _ in range(_POLISHING_STEPS):
+        moved = [_with_new_knots(each, best.rise, best.sample.largest, True) for each in best.families]
+        trial = best.refitted(moved, 1)
+        for step in [with_better_response] * bool(len(first.bend)) + [with_better_terms] * has_terms:
+            trial = trial.refitted(step(trial.families, trial.sample, 1.0))
+        gain = score(best) - score(trial)
+        best = trial if gain > 0 else best
+        if gain < _POLISHED:
+            break
+    return _centred(best)
+
+
+def _centred(fitted: Fitted) -> Fitted:
+    """Return the same pulses, with shape coefficients that scatter about zero.
+
+    For a linear sensor, the terms also lose their part along the pulse. The size is then what the mean shape
+    alone would give.
+    """
+    sample, first = fitted.sample, fitted.families[0]
+    if len(first.shape_terms) == 0 or (len(first.bend) and not len(first.size_terms)):
+        return fitted
+    is_large = (sample.weights > 0) & (sample.snr >= np.median(sample.snr))
+    means = np.mean((sample.shapes / sample.sizes[:, None])[is_large], axis=0)
+    sample = replace(sample, shapes=sample.shapes - sample.sizes[:, None] * means)
+    if len(first.size_terms):
+        families = [replace(e, size_terms=e.size_terms + means @ e.shape_terms) for e in fitted.families]
+        return replace(fitted, families=tuple(families), sample=sample.compared(families))
+    families = [replace(each, linear=each.linear + means @ each.shape_terms) for each in fitted.families]
+    freedoms = replace(sample, shapes=0 * sample.shapes).where(is_large).compared(families).freedoms
+    normal = freedoms @ freedoms.mT
+    along = np.linalg.solve(normal[:, :2, :2], normal[:, :2, 2:])[:, 0].mean(axis=0)
+    families = [replace(e, shape_terms=e.shape_terms - np.outer(along, e.linear)) for e in families]
+    sample = replace(sample, sizes=sample.sizes + sample.shapes @ along)
+    return replace(fitted, families=tuple(families), sample=sample.compared(families))
+
+
 def with_response_curve(start: Fitted, tops: Sequence[float]) -> Fitted:
     """Fit response curves. `start` has the sizes of a truncated fit, and the pulses reach `tops`.
 
@@ -182,9 +227,10 @@ def with_response_curve(start: Fitted, tops: Sequence[float]) -> Fitted:
     return free if (free := fitted(0)).misfit() - 1 < (first.misfit() - 1) / 3 else first
 
 
-def with_size_terms(start: Fitted, is_rough: bool = False) -> Fitted:
-    """Add finer size terms while they predict better. With `is_rough` the sizes are first guesses."""
-    sizes, best = start.sample.sizes, start
+def with_size_terms(start: Fitted) -> Fitted:
+    """Add finer size terms while they predict better. The sizes of `start` are first guesses."""
+    start = replace(start, families=tuple(_with_finer_tail(each) for each in start.families))
+    sizes, best, is_rough = start.sample.sizes, start, True
     middle, largest = float(np.median(sizes)), 1.05 * start.sample.largest
     for intervals in _SIZE_INTERVALS:
         knots = middle * np.expm1(np.linspace(0, np.log1p(largest / middle), intervals + 1))
@@ -206,6 +252,22 @@ def with_size_terms(start: Fitted, is_rough: bool = False) -> Fitted:
     return best
 
 
+def _with_finer_tail(family: Family) -> Family:
+    """Halve the wider intervals of time, since a pulse that widens ends sharply at ever later times."""
+    gaps = np.diff(family.knots)
+    return _on_knots(
+        family, np.union1d(family.knots, (family.knots[1:] - gaps / 2)[(gaps > 4) & (family.knots[1:] > 0)])
+    )
+
+
+def _on_knots(family: Family, knots: Array) -> Family:
+    """Return nearly the same family on other knots in time."""
+    curves = np.vstack([family.linear, family.size_terms, family.shape_terms])
+    moved = Splines(knots).fitted(lambda times: family.curves(curves, times[None])[0][0].T).T
+    moved[:, :LEADING], count = 0, 1 + len(family.size_terms)
+    return replace(family, knots=knots, linear=moved[0], size_terms=moved[1:count], shape_terms=moved[count:])
+
+
 def _with_size_knots(family: Family, knots: Array) -> Family:
     terms = np.zeros((len(knots) + 2, len(family.linear)))
     if len(family.size_terms):
@@ -224,13 +286,19 @@ def _main_coefficients(sample: Sample) -> Array:
 
 
 def _judges(sample: Sample) -> Array:
-    return np.asarray((np.arange(len(sample)) % 2 == 1) & (sample.snr >= np.quantile(sample.snr, 2 / 3)))
+    """Return which pulses are held out and among the larger ones. Pile-up gathers there, and is left out."""
+    is_held_out = (np.arange(len(sample)) % 2 == 1) & (sample.weights > 0)
+    return np.asarray(is_held_out & (sample.snr >= np.quantile(sample.snr[is_held_out], 2 / 3)))
 
 
 def has_shape_term(sample: Sample) -> bool:
     """Return whether the residuals of the larger held-out pulses share a direction."""
-    gains, snr = _main_coefficients(sample)[_judges(sample)] ** 2, sample.snr[_judges(sample)]
-    return bool(np.median(gains) > _WORTH_A_TERM and np.median(gains / snr**2) > (_LEAST_CHANGE / 2) ** 2)
+    powers, snr, is_judge = _main_coefficients(sample) ** 2, sample.snr, _judges(sample)
+    # Noise that the model lacks is the same in all pulses, while a change of shape grows with their size.
+    is_small = (snr < np.median(snr[is_judge]) / _WIDE_RANGE) & (snr <= np.quantile(snr, 1 / 3))
+    noise = np.median(powers[is_small]) if is_small.sum() >= 2 * FEWEST_A_BAND else 0
+    is_clear = np.median(powers[is_judge]) > max(_WORTH_A_TERM, _WIDE_RANGE * noise)
+    return bool(is_clear and np.median((powers / snr**2)[is_judge]) > (_LEAST_CHANGE / 2) ** 2)
 
 
 def with_shape_terms(start: Fitted) -> Fitted:
@@ -255,14 +323,19 @@ def with_shape_terms(start: Fitted) -> Fitted:
     return best
 
 
+def _spans_widely(sample: Sample) -> bool:
+    low, high = np.quantile(sample.snr[sample.weights > 0], [0.02, 0.98])
+    return bool(high > _WIDE_RANGE * low)
+
+
 def _follows_size(sample: Sample) -> bool:
     """Return whether the main change of shape is a smooth function of the size, over a wide range of sizes.
 
     The place of a hit moves both the size and the shape too, but it does so again in every line.
     """
-    is_used, logs = sample.weights > 0, np.log(sample.snr)
-    if np.ptp(np.quantile(logs[is_used], [0.02, 0.98])) < np.log(_WIDE_RANGE):
+    if not _spans_widely(sample):
         return False
+    is_used, logs = sample.weights > 0, np.log(sample.snr)
     snr, shares = sample.snr[is_used], (_main_coefficients(sample) / sample.snr)[is_used]
     weights = np.minimum(snr, np.median(snr))
     left = [np.polyfit(logs[is_used], shares, degree, w=weights, full=True)[1].sum() for degree in (0, 2)]
@@ -276,12 +349,18 @@ def with_change_of_size(
 
     `truncated` and `by_area` return the small pulses' families with the first guesses that suit each.
     """
-    if (change := linear.change_with_size()) < _LEAST_CHANGE:
+    if linear.change_with_size() < _LEAST_CHANGE and not has_shape_term(linear.sample):
+        return linear
+    # The template's own errors must not pass for a change of shape.
+    linear = sharpened(linear)
+    is_by_place = _spans_widely(linear.sample) and not _follows_size(linear.sample)
+    if (change := linear.change_with_size()) < _LEAST_CHANGE or is_by_place:
         return linear
     curved = with_response_curve(truncated(), tops)
-    if curved.change_with_size() < _LEFT_BY_A_CURVE * change and curved.misfit() < linear.misfit():
-        return with_size_terms(curved) if curved.change_with_size() > _LEAST_CHANGE else curved
-    if not _follows_size(linear.sample):
-        return linear
-    best = with_size_terms(by_area(), is_rough=True)
-    return best if len(best.families[0].size_terms) and best.misfit() < linear.misfit() else linear
+    is_curve = curved.change_with_size() < _LEFT_BY_A_CURVE * change and curved.misfit() < linear.misfit()
+    best = curved if is_curve else linear
+    if (is_curve and curved.change_with_size() < _LEAST_CHANGE) or not _follows_size(linear.sample):
+        return best
+    free = with_size_terms(by_area())
+    is_better = free.change_with_size() < best.change_with_size() / 2 and free.misfit() < best.misfit()
+    return free if len(free.families[0].size_terms) and is_better else best

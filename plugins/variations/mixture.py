@@ -42,7 +42,8 @@ def _neighbours(amplitudes: Array, width: float) -> Array:
     """Return how many other amplitudes lie within a relative `width` of each."""
     logs = np.log(np.maximum(amplitudes, 1e-300))
     ordered = np.sort(logs)
-    return np.asarray(np.searchsorted(ordered, logs + width) - np.searchsorted(ordered, logs - width) - 1)
+    counts = np.searchsorted(ordered, logs + width) - np.searchsorted(ordered, logs - width) - 1
+    return np.asarray(counts * (amplitudes > 0))
 
 
 def _sharpest(sizes: Array, shapes: Array, finest: float) -> tuple[Array, float]:

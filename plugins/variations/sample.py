@@ -25,7 +25,7 @@ _LARGEST_FACTOR = 1.5
 
 @dataclass(frozen=True)
 class Coordinates:
-    """One sensor's rows as the best broken line through some nodes, less a baseline, and whitened."""
+    """One sensor's rows as a broken line through some nodes, less a baseline and a tail, and whitened."""
 
     nodes: Array
     of_samples: Array
@@ -34,15 +34,15 @@ class Coordinates:
     """The matrix that gives them nearly, from a smooth curve's values at the nodes."""
 
     @classmethod
-    def of(cls, noise: NoiseModel, length: int, onset: float) -> Coordinates:
+    def of(cls, noise: NoiseModel, length: int, onset: float, decay: float) -> Coordinates:
         from scipy.linalg import cholesky, solve_triangular
 
         nodes = np.unique(np.rint(knots_round(round(onset), 1, _NODE_GROWTHS, 0, length - 1)))
         hats = np.array([np.interp(np.arange(length), nodes, each) for each in np.eye(len(nodes))])
         weighed = noise.shortened(length).weighed(hats)
         factor = cholesky(weighed @ hats.T)
-        level = factor.sum(axis=1) / np.linalg.norm(factor.sum(axis=1))
-        levelling = np.eye(len(nodes)) - np.outer(level, level)
+        free = np.linalg.qr(factor @ np.exp(-np.outer(nodes, [0, 1 / decay])))[0]
+        levelling = np.eye(len(nodes)) - free @ free.T
         return cls(
             nodes, (levelling @ solve_triangular(factor.T, weighed, lower=True)).T, (levelling @ factor).T
         )
@@ -122,13 +122,13 @@ class Sample:
             np.linalg.inv(normal + (1e-10 * diagonal + 1e-300)[:, None] * np.eye(normal.shape[1]))
         )
 
-    @property
+    @cached_property
     def chi2(self) -> Array:
         return np.asarray(np.vecdot(self.residuals, self.residuals))
 
     @property
     def degrees(self) -> int:
-        return int(self.data.shape[1] - len(self.coordinates) - self.freedoms.shape[1])
+        return int(self.data.shape[1] - 2 * len(self.coordinates) - self.freedoms.shape[1])
 
     @property
     def snr(self) -> Array:
@@ -139,13 +139,23 @@ class Sample:
         """A size a little over those of all pulses, but for outliers."""
         return 1.05 * float(np.quantile(self.sizes[self.weights > 0], 0.995))
 
-    @cached_property
+    @property
     def weights(self) -> Array:
         """Zero for a pulse that fits far worse than its neighbours in size, else 1 over their misfit."""
+        return np.asarray(self.soft_weights * (self.chi2 < self._usual_and_limits[1]))
+
+    @cached_property
+    def soft_weights(self) -> Array:
+        """As `weights`, but an outlier keeps a little. It may be the only pulse that shows a sharp bend."""
+        usual, limits = self._usual_and_limits
+        return np.asarray(np.minimum(limits / self.chi2, 1) * self.degrees / usual)
+
+    @cached_property
+    def _usual_and_limits(self) -> tuple[Array, Array]:
         order, usual = np.argsort(self.sizes), np.empty(len(self))
         usual[order] = np.maximum(
             running_median(self.chi2[order], max(_NEIGHBOURS, len(self) // 8)), self.degrees
         )
         # Noise scatters little, and a misfit may scatter by a large factor.
         limits = self.degrees + 5 * np.sqrt(2 * self.degrees) + _OUTLIER_RATIO**2 * (usual - self.degrees)
-        return np.asarray((self.chi2 < limits) * self.degrees / usual)
+        return usual, limits

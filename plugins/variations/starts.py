@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chainrun.core import Array
+from chainrun.core import Array, Traces
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.robust import row_medians
 
@@ -10,6 +10,7 @@ from chainrun.plugins.dsp.robust import row_medians
 _END_OF_PULSE = 0.1
 # Samples under this fraction of the highest pulse are taken to be linear, for a first guess.
 _NEARLY_LINEAR = 0.4
+_RUNGS = 64
 
 
 def levelled(rows: Array, onset: float) -> Array:
@@ -57,3 +58,33 @@ def truncated_fit(rows: Array, times: Array, template: Template) -> tuple[Array,
     return sizes, crossings(rows, levels) - np.interp(
         levels / sizes, np.maximum.accumulate(template(fine)), fine
     )
+
+
+def of_family(traces: Traces, amplitudes: Array, template: Template) -> tuple[Array, Array]:
+    """Return the sizes and times from which pulses are fitted with the template's variations.
+
+    Saturated pulses start from their area, since a linear filter hardly sees their size.
+    """
+    variations = template.variations
+    assert variations
+    sizes, times, family = variations.size_of(amplitudes), traces.times.astype(float), variations.families[0]
+    is_large = amplitudes > min(variations.saturates_from, variations.amplitudes[-1] / 2) / 2
+    if len(family.bend) + len(family.size_terms) == 0 or not is_large.any():
+        return sizes, times
+    large = traces.where(is_large)
+    before = large.lags < 3 * template.onset
+    rows = large.rows - (np.vecdot(large.rows, before) / np.maximum(before.sum(axis=1), 1))[:, None]
+    rows = np.nan_to_num(rows) * ~(large.lags < 6 * template.onset - 2)
+    middles = crossings(rows, heights(rows, template) / 2)
+    ladder = variations.sizes[-1] * np.geomspace(1e-3, 2, _RUNGS)
+    lags = np.tile(np.arange(6.0 * template.onset - 2, traces.length), (_RUNGS, 1))
+    pulses = family.pulses(lags, ladder).values
+    leads = lags[0, 0] + crossings(pulses, heights(pulses, template) / 2)
+    # Each row holds the pulse only up to its own end.
+    sums = np.cumsum(pulses * is_summed(lags, template), axis=1)
+    ends = np.clip(np.rint(traces.length - 1 - middles - lags[0, 0]).astype(int), 0, lags.shape[1] - 1)
+    own = areas(rows, np.arange(traces.length) - middles[:, None], template)
+    curves = np.maximum.accumulate(sums[:, ends], axis=0).T
+    sizes[is_large] = [np.interp(area, curve, ladder) for area, curve in zip(own, curves, strict=True)]
+    times[is_large] = middles - np.interp(sizes[is_large], ladder, leads)
+    return sizes, times

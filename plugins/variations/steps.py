@@ -134,7 +134,7 @@ def _batches(
     families: Sequence[Family], sample: Sample, design: Design, is_free: bool
 ) -> Iterator[tuple[Sample, Array, Array]]:
     """Yield some pulses, their weights, and how their coordinates depend on the coefficients."""
-    weights = sample.weights
+    weights = sample.soft_weights if is_free else sample.weights
     used, width = np.flatnonzero(weights), sum(len(each.linear) + len(each.bend) for each in families)
     for rows in np.array_split(used, len(used) * sample.data.shape[1] * width // _VALUES_A_BATCH + 1):
         some = sample.where(rows)

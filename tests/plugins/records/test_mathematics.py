@@ -7,8 +7,8 @@ from scipy.optimize import minimize_scalar
 
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.template import Template
-from chainrun.plugins.records.least_squares import RecordModel
-from chainrun.plugins.records.pile_up import PileUpSearch
+from chainrun.plugins.fitting.least_squares import RecordModel
+from chainrun.plugins.fitting.pile_up import PileUpSearch
 from support.records import shape
 
 LENGTH = 120

@@ -8,6 +8,7 @@ few coordinates, and the search for the best time is made among those.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -40,10 +41,17 @@ class RecordFits:
     leftover: Array
     """The coordinates of what the fit leaves."""
 
+    def update(self, rows: Array, better: RecordFits) -> None:
+        """Replace the fits of some rows."""
+        for name, values in vars(better).items():
+            getattr(self, name)[rows] = values
+
 
 @dataclass(frozen=True)
 class RecordModel(Result):
     """All that a record of positive pulses can be fitted with."""
+
+    former_names: ClassVar[tuple[str, ...]] = ("chainrun.plugins.records.least_squares.RecordModel",)
 
     noise: NoiseModel
     times: Array
@@ -87,6 +95,27 @@ class RecordModel(Result):
         """In samples, for a pulse of height 1."""
         steps = np.linalg.norm(np.diff(self.coordinates, axis=0), axis=1)
         return float((self.times[1] - self.times[0]) / steps.mean())
+
+    def pair_snr(self, fit: RecordFits, half_separation: float) -> Array:
+        """Return how much more each record is like two pulses than like one, in sigmas of the noise.
+
+        Two close pulses differ from one by the template's second derivative. The residual is projected on the
+        part of that which no change of the amplitude or the time can give.
+        """
+        step, last = self.times[1] - self.times[0], len(self.times) - 1
+        places = np.nan_to_num((fit.arrival - self.times[0]) / step).clip(0, last)
+
+        def pulses(at: Array) -> Array:
+            below = np.minimum(at.astype(int), last - 1)
+            parts = (at - below)[:, None]
+            return np.asarray((1 - parts) * self.coordinates[below] + parts * self.coordinates[below + 1])
+
+        # A whole number of steps, so that the errors of the three interpolations cancel.
+        apart = min(max(round(half_separation / step), 1), last // 2)
+        places = places.clip(apart, last - apart)
+        bends = pulses(places - apart) + pulses(places + apart) - 2 * pulses(places)
+        bends -= np.vecdot(fit.directions.mT, np.vecdot(fit.directions, bends[:, None])[:, None])
+        return np.asarray(np.vecdot(_unit(bends), fit.leftover))
 
     def fit(self, rows: Array, threshold: float) -> RecordFits:
         """A record with no pulse over `threshold` sigmas is fitted at the usual time, to be unbiased."""

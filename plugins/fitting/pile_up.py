@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from chainrun.core import Array, Result
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.scan import PulseScan
 from chainrun.plugins.detector.template import Template
-from chainrun.plugins.dsp.robust import MAD_TO_SIGMA
-from chainrun.plugins.records.least_squares import RecordFits, RecordModel
+from chainrun.plugins.dsp.robust import MAD_TO_SIGMA, running_median
+from chainrun.plugins.fitting.least_squares import RecordFits, RecordModel
 
 # A pulse that differs from the fitted one by a smaller share of its power cannot be told from it.
 _LEAST_DIFFERENCE = 1e-3
@@ -27,11 +28,14 @@ _CLEAN_SHARE = 0.4
 _MISFIT_MARGIN = 6.0
 # A pulse that explains this share of a record's misfit is always believed.
 _CONVINCING_SHARE = 0.8
+_NEIGHBOURS = 15
 
 
 @dataclass(frozen=True)
 class PileUpSearch(Result):
     """Fits a second pulse together with the first, whose amplitude and time stay free."""
+
+    former_names: ClassVar[tuple[str, ...]] = ("chainrun.plugins.records.pile_up.PileUpSearch",)
 
     scan: PulseScan
     noise: NoiseModel
@@ -94,27 +98,39 @@ class PileUpLimit(Result):
     Real pulses change shape with their energy, and the noise may be slower than its model knows.
     """
 
+    former_names: ClassVar[tuple[str, ...]] = ("chainrun.plugins.records.pile_up.PileUpLimit",)
+
     spread: Array
     """The RMS of the second pulse's `snr` in clean records: 1 if the model is right."""
     misfit_share: Array
     """How much of a record's `misfit` a second pulse can explain where there is none."""
 
     @classmethod
-    def of(cls, snr: Array, misfit: Array, rise: float) -> PileUpLimit:
+    def of(cls, snr: Array, misfit: Array, amplitudes: Array, rise: float, threshold: float) -> PileUpLimit:
         from scipy.ndimage import maximum_filter1d
 
-        clean = np.argsort(snr.max(axis=1), kind="stable")[: int(_CLEAN_SHARE * len(snr)) + 1]
-        # Less two of its errors, so that a model that is right loses nothing.
-        spread = MAD_TO_SIGMA * np.median(np.abs(snr[clean]), axis=0) / (1 + 2 / np.sqrt(len(clean)))
-        powers = snr[misfit > 0] ** 2
-        shares = powers / np.maximum(misfit[misfit > 0], powers.max(axis=1))[:, None]
+        # A misfit belongs to lone pulses only if most pulses of that size have one. Otherwise it is pile-up.
+        order, width = np.argsort(amplitudes), 2 * round(rise) + 1
+        usual = order[(running_median(misfit[order], _NEIGHBOURS) > 0) & (misfit[order] > 0)]
+        powers = snr[usual] ** 2
+        shares = powers / np.maximum(misfit[usual], powers.max(axis=1))[:, None]
         share = _MISFIT_MARGIN * np.median(shares, axis=0) if len(shares) else np.zeros(snr.shape[1])
-        spread, share = (maximum_filter1d(each, 2 * round(rise) + 1) for each in (spread, share))
-        return cls(np.maximum(spread, 1).astype("f4"), np.minimum(share, _CONVINCING_SHARE).astype("f4"))
+        share = np.minimum(maximum_filter1d(share, width), _CONVINCING_SHARE).astype("f4")
 
-    def is_passed(self, snr: Array, misfit: Array, threshold: float) -> Array:
+        def spread_of(clean: Array) -> Array:
+            # Less two of its errors, so that a model that is right loses nothing.
+            spread = MAD_TO_SIGMA * np.median(np.abs(clean), axis=0) / (1 + 2 / np.sqrt(len(clean)))
+            return np.asarray(np.maximum(maximum_filter1d(spread, width), 1), "f4")
+
+        # The cleanest records alone would understate slow noise, so all that pass their limit are taken too.
+        cleanest = np.argsort(snr.max(axis=1), kind="stable")[: int(_CLEAN_SHARE * len(snr)) + 1]
+        passing = np.flatnonzero((np.abs(snr) < threshold * spread_of(snr[cleanest])).all(axis=1))
+        return cls(spread_of(snr[np.union1d(cleanest, passing)]), share)
+
+    def excess(self, snr: Array, misfit: Array, threshold: float) -> Array:
+        """Return the second pulse's power over its limit, at each place. Over 1 it is believed."""
         limits = (threshold * self.spread) ** 2 + misfit.astype("f4")[:, None] * self.misfit_share
-        return np.asarray((snr * np.abs(snr) > limits).any(axis=1))
+        return np.asarray(snr * np.abs(snr) / limits)
 
 
 def misfit(chi2: Array, degrees: int) -> Array:
