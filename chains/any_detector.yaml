@@ -28,7 +28,7 @@ processors:
   - NoiseMonitor      # raises the threshold where the noise is higher, and counts that time as dead
   - ShapeIndicator    # near 1 for true pulses
   # - PulseParameters # rise and decay time, raw height, baseline slope and more, for each event
-  - PulseFitter       # only if the sensor saturates: restores the amplitudes of large pulses
+  - PulseFitter       # corrects amplitudes for saturation, for the place of the hit and for pile-up
   - Summary           # live time, and the closing table
   - RunHistory        # noise, baseline, rate and live share along the run
   - HeaterEfficiency  # if the input has heater flags

@@ -25,7 +25,7 @@ processors:
   - LobeVeto
   - NoiseMonitor
   - ShapeIndicator
-  - PulseFitter
+  - PulseFitter: {shapes: false, overlaps: false}  # restores saturated pulses, and scores close pairs
   - DerivativeTrigger
   # Uses the heater and the lines. If the inputs share no heater pulse, name a line of both: `line: 2614.5 keV`
   - GainStabilizer: {also: standard_events}

@@ -24,7 +24,7 @@ processors:
   - LobeVeto           # section 4: drops the side lobes of large pulses
   - NoiseMonitor       # raises the threshold where the noise is higher, and counts that time as dead
   - ShapeIndicator     # section 6: near 1 for true pulses
-  - PulseFitter        # only if the sensor saturates: restores the amplitudes of large pulses
+  - PulseFitter: {shapes: false, overlaps: false}  # restores saturated pulses, and scores close pairs
   - Summary            # live time, and the closing table
   - RunHistory         # noise, baseline, rate and live share along the run
   - DerivativeTrigger  # the standard trigger, for comparison

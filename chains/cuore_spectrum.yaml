@@ -25,7 +25,7 @@ processors:
   - NoiseMonitor
   - ShapeIndicator
   # - PulseSubtractor  # wins back dead time; see docs/subtraction.md
-  - PulseFitter        # only if the sensor saturates: restores the amplitudes of large pulses
+  - PulseFitter: {shapes: false, overlaps: false}  # restores saturated pulses, and scores close pairs
   # If the input states no `adc_per_kev`, or the gain drifts, switch these on. See docs/array.md.
   # - GainStabilizer
   # - EnergyCalibrator

@@ -25,7 +25,7 @@ processors:
   - NoiseMonitor       # raises the threshold where the noise is higher, and counts that time as dead
   - ShapeIndicator     # section 6: near 1 for true pulses
   - PulseSubtractor    # subtracts the large pulses and triggers again; what it cannot subtract stays vetoed
-  - PulseFitter        # idle while `saturation` is off above
+  - PulseFitter: {shapes: false, overlaps: false}  # the score for close pairs
   - Summary            # live time, and the closing table
   - RunHistory         # noise, baseline, rate and live share along the run
   - DerivativeTrigger  # the standard trigger, for comparison

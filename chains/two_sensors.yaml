@@ -28,6 +28,7 @@ processors:
   - NoiseMonitor
   - ShapeIndicator
   - SensorAmplitudes  # each sensor's own amplitude, and `sensor_misfit`, which is large if only one was hit
+  - PulseFitter       # corrects amplitudes for the place of the hit, for saturation and for pile-up
   - Summary
   - RunHistory
   - DerivativeTrigger

@@ -19,6 +19,9 @@ import numpy as np
 from chainrun.core import Array, Result
 from chainrun.plugins.detector.splines import Splines
 
+# In units of its RMS. Beyond this, no line has shown how the amplitude bends with a coefficient.
+_FARTHEST_SHAPE = 3.0
+
 
 class Pulses(NamedTuple):
     """Some pulses and their derivatives. The rows come first, and the samples last."""
@@ -110,7 +113,7 @@ class Variations(Result):
     spreads: Array
     """The RMS of each shape term's coefficient, for a size of 1."""
     mixture: Array
-    """How much of each coefficient belongs to the amplitude, as a line has shown."""
+    """How much of each of the `shape_products` belongs to the size, as a line has shown."""
     sizes: Array
     """A ladder of sizes, from 0 to beyond the largest that was learned from."""
     amplitudes: Array
@@ -120,11 +123,26 @@ class Variations(Result):
     saturates_from: float
     """From this amplitude on, the top of the pulse is flattened. It is infinite if none is."""
 
+    @property
+    def changes_with_size(self) -> bool:
+        return len(self.families[0].bend) + len(self.families[0].size_terms) > 0
+
     def amplitude_of(self, sizes: Array) -> Array:
         return _continued(sizes, self.sizes, self.amplitudes)
 
     def size_of(self, amplitudes: Array) -> Array:
         return _continued(amplitudes, self.amplitudes, self.sizes)
+
+
+def shape_products(sizes: Array, shapes: Array, spreads: Array) -> Array:
+    """Return what the amplitude may depend on: the shape coefficients, and the first one's powers up to 4.
+
+    The powers are Hermite polynomials of the coefficient over its RMS, so that they have a mean near zero.
+    """
+    if len(spreads) == 0:
+        return shapes
+    first = np.clip(shapes[:, 0] / (sizes * spreads[0]), -_FARTHEST_SHAPE, _FARTHEST_SHAPE)
+    return np.hstack([shapes, sizes[:, None] * np.polynomial.hermite_e.hermevander(first, 4)[:, 2:]])
 
 
 def _continued(points: Array, xs: Array, ys: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The fit of a row of samples: a pulse, the tail of an earlier one, a second pulse, and the test for pairs."""
+"""The fit of a row of samples: its pulse, the tail beneath it, a second pulse, and the test for pairs."""

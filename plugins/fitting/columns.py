@@ -11,11 +11,13 @@ SHAPES = {
 }
 OVERLAPS = {
     "tail": Column("Fitted height of an earlier pulse's tail at this pulse's time, or 0", "input units"),
-    "pile_up": Column("Whether another pulse lies in the samples that were fitted"),
+    "pile_up": Column(
+        "Whether the record holds a second pulse. On a stream, whether one spoils the amplitude"
+    ),
     "second_amplitude": Column("Height of a second pulse that was fitted too, or 0", "input units"),
     "second_delay_s": Column("Time from this pulse to that second one, or 0", "s"),
-    "pile_up_score": Column("Likeness to two close pulses. Single pulses scatter about 0 with an RMS of 1"),
 }
+SCORE = {"pile_up_score": Column("Likeness to two close pulses. For single pulses it is 0 with an RMS of 1")}
 
 
 def shape_columns(shapes: Array) -> dict[str, Array]:

@@ -66,7 +66,9 @@ class RowFitter(Result):
             empty_sigmas=empty,
             pile_up_sigmas=pile_up,
             rate_hz=rate_hz,
-            score_scale=ScoreScale.of(singles.pair_snr[alone], singles.amplitude[alone]),
+            score_scale=ScoreScale.of(
+                singles.pair_snr[alone], singles.amplitude[alone], singles.arrival[alone]
+            ),
             free_rise=free_rise,
         )
 
@@ -92,7 +94,7 @@ class RowFitter(Result):
         singles = Singles.of(
             rows, self.template, self.model, self.tails, self.search, self.threshold, self.free_rise
         )
-        scores = self.score_scale.scores(singles.pair_snr, singles.amplitude)
+        scores = self.score_scale.scores(singles.pair_snr, singles.amplitude, singles.arrival)
         searched, length = np.flatnonzero(singles.second_snr[:, 1]), rows.shape[1]
         excess = self.limit.excess(
             singles.second_snr[searched], misfit(singles.chi2[searched] * length, length), self.pile_up_sigmas

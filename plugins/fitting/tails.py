@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainrun.core import Array
+from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.fitting.least_squares import RecordFits, RecordModel
 from chainrun.plugins.fitting.pile_up import misfit
@@ -19,6 +20,24 @@ _MOST_ROUNDS = 6
 _SETTLED = 0.3
 # Fewer samples before the pulse show no slope.
 _SHORTEST_LEAD = 8
+
+
+def tail_terms(template: Template, noise: NoiseModel, length: int) -> Array:
+    """Return the `shapes` of `Tails`."""
+    times = np.arange(length)
+    slowest = np.exp(-times / template.late_decay)
+    quicker = template(times + template.step * template.values.argmax() - template.middle)
+    plain = np.array([slowest, quicker, slowest * times / length])
+    gram = noise.weighed(noise.levelled(plain)) @ plain.T
+    return np.linalg.solve(np.linalg.cholesky(gram + 1e-10 * np.diag(np.diag(gram))), plain)
+
+
+def lead_filter(template: Template, noise: NoiseModel, lead: int) -> Array:
+    """Return weights for the first `lead` samples of a row, which give a tail in its own sigmas."""
+    if lead < _SHORTEST_LEAD:
+        return np.zeros(0)
+    short, slowest = noise.shortened(lead), np.exp(-np.arange(lead) / template.late_decay)
+    return short.amplitude_filter(slowest) / short.sigma(slowest)
 
 
 @dataclass(frozen=True)
@@ -47,16 +66,8 @@ class Tails:
 
     @classmethod
     def of(cls, template: Template, model: RecordModel) -> Tails:
-        noise, times = model.noise, np.arange(model.basis.shape[1])
-        slowest = np.exp(-times / template.late_decay)
-        quicker = template(times + template.step * template.values.argmax() - template.middle)
-        plain = np.array([slowest, quicker, slowest * times / len(times)])
-        gram = noise.weighed(noise.levelled(plain)) @ plain.T
-        shapes = np.linalg.solve(np.linalg.cholesky(gram + 1e-10 * np.diag(np.diag(gram))), plain)
-        lead, weights = int(model.times[0] + template.onset), np.zeros(0)
-        if lead >= _SHORTEST_LEAD:
-            short = noise.shortened(lead)
-            weights = short.amplitude_filter(slowest[:lead]) / short.sigma(slowest[:lead])
+        noise, shapes = model.noise, tail_terms(template, model.noise, model.basis.shape[1])
+        weights = lead_filter(template, noise, int(model.times[0] + template.onset))
         filters = noise.weighed(noise.levelled(shapes))
         return cls(shapes, filters, model.filters[:-1] @ noise.levelled(shapes).T, weights)
 

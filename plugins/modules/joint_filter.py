@@ -31,6 +31,7 @@ from chainrun.plugins.detector.events import RECORD_PLACE, in_batches
 from chainrun.plugins.modules import plots
 from chainrun.plugins.modules.module_filter import ModuleFilter, module_filter, quiet_rows_of
 from chainrun.plugins.modules.record_joint import JointWeights, RecordModule, learn_module, module_traces
+from chainrun.plugins.modules.record_variations import varied_columns, with_variations
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.partners.partner_pulse import PartnerPulse
 from chainrun.plugins.partners.partner_step import PartnerStep
@@ -191,9 +192,9 @@ class JointFilter(PartnerStep):
                 sensors[role] = sensor
             else:
                 _warn_of_silence(channel, pair.name, len(events))
-        return learn_module(
-            channel, sensors, list(calm.values()), module_traces(pairs.values(), events), filter
-        )
+        traces = module_traces(pairs.values(), events)
+        module = learn_module(channel, sensors, list(calm.values()), traces, filter)
+        return with_variations(channel, module, pairs, filter, heater)
 
     @for_records
     @rechecks(
@@ -253,11 +254,12 @@ class JointFilter(PartnerStep):
             traces, saturated = module_traces(pairs.values(), some), some["saturated"]
             for role, sensor in record_module.sensors.items():
                 saturated = saturated | sensor.clipping.flags(traces.sensor(role).rows, members[role].limits)
-            return Table(amplitude=joint_weights.amplitudes(traces, record_module), saturated=saturated)
+            amplitudes = joint_weights.amplitudes(traces, record_module)
+            return varied_columns(record_module, traces, some, amplitudes).with_columns(saturated=saturated)
 
         found = in_batches(events, filter.window * len(pairs), measure)
         return with_amplitudes(channel, events, found["amplitude"], filter).with_columns(
-            saturated=found["saturated"]
+            **found.without("amplitude").columns
         )
 
     @for_records

@@ -17,6 +17,7 @@ from chainrun.core import Array, Channel, ChannelError, Curve, Result, Table, Tr
 from chainrun.plugins.detector.fit import Fit
 from chainrun.plugins.detector.noise_estimate import taper
 from chainrun.plugins.detector.noise_model import NoiseModel
+from chainrun.plugins.fitting.sensors_fit import SensorsFit
 from chainrun.plugins.modules.joint_design import most_precise
 from chainrun.plugins.partners import columns
 from chainrun.plugins.partners.record_sensor import Pair, Pairing, RecordSensor, first_events
@@ -51,6 +52,8 @@ class RecordModule(Result):
     """The white noise that is added to each sensor, so that the weights do not rest on small differences."""
     gain: float = 1.0
     """What real pulses read without a correction, for a height of 1 in the first channel."""
+    varied: SensorsFit | None = None
+    """The fit with each sensor's family, if the pulses change their shape."""
 
     @describes(lambda module: columns.of_sensors(module.sensors))
     def summary(self) -> dict[str, float]:

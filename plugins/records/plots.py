@@ -25,6 +25,7 @@ _RECORDS_DRAWN = 6
 
 def draw_filter(figure: Figure, filter: RecordFilter, noise: RecordNoise) -> None:
     curves = filter.objects() | noise.objects()
+    curves.pop("pair_rejection", None)
     for axes, (name, curve) in zip(figure.subplots(1, 3), curves.items(), strict=True):
         middles = (curve.edges[1:] + curve.edges[:-1]) / 2
         if name == "noise_psd":

@@ -13,12 +13,12 @@ from chainrun.core import (
     Channel,
     ChannelError,
     Column,
+    Probe,
     Processor,
     Records,
     Span,
     Status,
     Table,
-    Traces,
     draws,
     makes_result,
     makes_table,
@@ -28,24 +28,19 @@ from chainrun.plugins.detector import columns
 from chainrun.plugins.detector.agreement import usual_misfit
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.intervals import pairs_within
-from chainrun.plugins.fitting.columns import OVERLAPS, RESTORED, SHAPES
+from chainrun.plugins.fitting.columns import OVERLAPS, RESTORED, SCORE, SHAPES
 from chainrun.plugins.fitting.free_rise import FreeRise
-from chainrun.plugins.fitting.least_squares import RecordModel
-from chainrun.plugins.fitting.pile_up import misfit
 from chainrun.plugins.fitting.row_fitter import RowFitter
-from chainrun.plugins.fitting.tails import Tails
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.pulse.outline import FEWEST_PULSES, scattered_pulses
-from chainrun.plugins.records import plots
+from chainrun.plugins.records import plots, refinements
 from chainrun.plugins.records.clipping import Clipping
 from chainrun.plugins.records.following import followed, sighted
 from chainrun.plugins.records.noise_source import find_quiet, noise_rows, record_noise, rows_to_sample
 from chainrun.plugins.records.outline import Outline, as_positive
 from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.results import RecordFilter, measured, usual_shape
-from chainrun.plugins.records.training import arrival_range, train
-from chainrun.plugins.variations.finding import LEAST_SNR, SensorStart, find_variations
-from chainrun.plugins.variations.refit import refitted
+from chainrun.plugins.records.training import train
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,16 +49,13 @@ if TYPE_CHECKING:
 _LENGTHS = 16, 2**20
 # Among fewer, an outlier does not stand out.
 _ENOUGH_PULSES = 10
-# A shape that changes with energy leaves a smaller share of a pulse unexplained.
-_MOST_MISSED = 0.05
-# These show how well the template fits a usual pulse.
-_RECORDS_JUDGED = 500
 
 _COLUMNS = (
     columns.EVENTS
     | RESTORED
     | SHAPES
     | OVERLAPS
+    | SCORE
     | {
         "record": Column("Place of the record among the channel's, as they are stored"),
         "arrival": Column("Middle of the rise, from the start of the record", "samples"),
@@ -79,8 +71,8 @@ class RecordFitter(Processor):
     It learns the template, its polarity and the noise's autocorrelation. It flags, and drops no record.
     """
 
-    step_version: ClassVar[int] = 2
-    reuses_versions: ClassVar[tuple[int, ...]] = (1,)
+    step_version: ClassVar[int] = 3
+    reuses_versions: ClassVar[tuple[int, ...]] = (1, 2)
 
     input: str = "calibration"
     """The records to take the template from."""
@@ -93,14 +85,16 @@ class RecordFitter(Processor):
     """A record has `pile_up` if a second pulse is so many of its sigmas high."""
     variations: bool = True
     """Whether to learn how pulses change with their size and from hit to hit, and to fit each with that."""
+    pair_acceptance: float = Field(0.9, gt=0.5, lt=1)
+    """The resolving time is that of a cut on `pile_up_score` which keeps this fraction of single pulses."""
 
     @makes_result("outline", needs={"pulses": "records@{input}", "data": "records@data"})
     def look(self, pulses: Records, data: Records) -> Outline:
         _check_length(data, length := _length(pulses), f"those of '{pulses.input}'")
         if count := scattered_pulses(rows := pulses.sample(rows_to_sample(length), length)):
             raise ChannelError(
-                f"the {count} clear pulses of '{pulses.input}' lie anywhere in their records, so these were not "
-                "triggered on them. Give triggered records as --input calibration=PATH, or search these as "
+                f"the {count} clear pulses of '{pulses.input}' lie anywhere in their records, so no trigger "
+                "has placed them. Give triggered records as --input calibration=PATH, or search these as "
                 "pieces of a stream with chains/any_detector.yaml",
                 Status.TOO_FEW_PULSES,
             )
@@ -117,10 +111,23 @@ class RecordFitter(Processor):
         return record_noise(channel, rows, find_quiet(rows, outline, name), outline, name)
 
     @makes_result(
-        "filter", needs={"pulses": "records@{input}", "data": "records@data", "noise": "record_noise"}
+        "filter",
+        needs={
+            "pulses": "records@{input}",
+            "data": "records@data",
+            "noise": "record_noise",
+            "heater": "heater@data",
+        },
+        probes=("heater",),
     )
     def design(
-        self, channel: Channel, pulses: Records, data: Records, outline: Outline, noise: RecordNoise
+        self,
+        channel: Channel,
+        pulses: Records,
+        data: Records,
+        outline: Outline,
+        noise: RecordNoise,
+        heater: Probe[Table] | None = None,
     ) -> RecordFilter:
         length = len(outline.shape)
         rows = pulses.sample(rows_to_sample(length), length)
@@ -139,7 +146,7 @@ class RecordFitter(Processor):
                 f"The rise varies from pulse to pulse, in the samples {free_rise.first} to {free_rise.last}. "
                 "Where it differs from the template's, only its area counts towards the amplitude."
             )
-        elif self.variations and (varied := _with_variations(channel, every, template, model)):
+        elif self.variations and (varied := refinements.with_variations(channel, every, template, model)):
             (template, model), values = varied, every
         fitter = RowFitter.of(
             template, model, values, channel.rate_hz, self.empty_sigmas, self.pile_up_sigmas, free_rise
@@ -152,9 +159,14 @@ class RecordFitter(Processor):
             clipping=clipping,
             **vars(fitter),
         )
-        rows = rows[:: len(rows) // _RECORDS_JUDGED + 1]
-        _judge_template(channel, filter, filter.measure(rows, pulses.limits))
-        return replace(filter, usual_misfit=usual_misfit(sighted(rows, np.arange(len(rows)), filter)))
+        filter = refinements.with_heater(channel, filter, data, heater) if heater else filter
+        rows = rows[:: len(rows) // refinements.RECORDS_JUDGED + 1]
+        refinements.judge_template(channel, filter, fitted := filter.measure(rows, pulses.limits))
+        return replace(
+            filter,
+            usual_misfit=usual_misfit(sighted(rows, np.arange(len(rows)), filter)),
+            pairs=refinements.pair_rejection(filter, rows, fitted, self.pair_acceptance),
+        )
 
     @rechecks("filter", needs={"noise": "record_noise"}, always=True)
     def check_fit(
@@ -211,42 +223,6 @@ def _check_length(data: Records, length: int, whose: str) -> None:
         raise ChannelError(
             f"the records of '{data.input}' have {own} samples, but {whose} have {length}. Give records of "
             "one length"
-        )
-
-
-def _with_variations(
-    channel: Channel, values: Array, template: Template, model: RecordModel
-) -> tuple[Template, RecordModel] | None:
-    """Return the smallest pulses' template with its variations, and its model, if there are any."""
-    values = values[Tails.of(template, model).lowest(values)]
-    fit = model.fit(values, LEAST_SNR)
-    traces = Traces(values[:, None].astype(float), np.zeros(len(values), np.int64), fit.arrival)
-    if (
-        found := find_variations(traces, fit.amplitude * ~fit.empty, [SensorStart(template, model.noise)])
-    ) is None:
-        return None
-    found.tell(channel)
-    arrivals = refitted(
-        traces.where(clear := np.flatnonzero(~fit.empty)[:_RECORDS_JUDGED]),
-        fit.amplitude[clear],
-        found.template,
-        [model.noise],
-    ).times
-    first, usual, last = arrival_range(
-        np.quantile(arrivals, [0.1, 0.5, 0.9]), found.template, values.shape[1]
-    )
-    times = min(first, model.times[0]), usual, max(last, model.times[-1])
-    return found.template, RecordModel.of(found.template, model.noise, values.shape[1], times)
-
-
-def _judge_template(channel: Channel, filter: RecordFilter, fitted: Table) -> None:
-    alone = fitted.where(~(fitted["empty"] | fitted["pile_up"]))
-    misfits = misfit(alone["chi2"] * filter.window, filter.window)
-    missed = misfits / (misfits + (alone["amplitude"] / filter.model.sigma) ** 2)
-    if len(alone) and np.median(missed) > _MOST_MISSED:
-        channel.warn(
-            f"The template misses {np.median(missed):.0%} of the power of a usual pulse, so amplitudes are "
-            "doubtful. The pulses must share one shape and place; for a stream, use chains/any_detector.yaml."
         )
 
 

@@ -26,6 +26,7 @@ from chainrun.plugins.quality import heater_timing
 from chainrun.plugins.records import plots
 from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.results import RecordFilter
+from chainrun.plugins.variations.plots import draw_variations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,3 +122,12 @@ class RecordSummary(Processor):
     )
     def draw(self, figure: Figure, events: Table, record_counts: RecordCounts) -> None:
         plots.draw_events(figure, events, record_counts.scale)
+
+    @draws("Pulses by size, and the resolution", needs={"events": "_records_drawn"})
+    def draw_variations(self, figure: Figure, channel: Channel, events: Table, filter: RecordFilter) -> None:
+        pulses = events.where(~events["empty"])
+        draw_variations(figure, filter.template, [filter.noise], filter.window, pulses, channel)
+
+    @draws("Close pairs", needs={"events": "_records_drawn"})
+    def draw_pairs(self, figure: Figure, events: Table, filter: RecordFilter) -> None:
+        filter.pairs.draw(figure, events.where(~events["empty"]))

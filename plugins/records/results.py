@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ from chainrun.core import Array, Channel, Curve, Records, Result, Table, describ
 from chainrun.plugins.detector import columns
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.curves import time_curve
+from chainrun.plugins.fitting import resolving
 from chainrun.plugins.fitting.least_squares import RecordFits, RecordModel
+from chainrun.plugins.fitting.resolving import PairRejection
 from chainrun.plugins.fitting.row_fitter import RowFitter
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.records.clipping import Clipping
@@ -37,6 +39,7 @@ class RecordFilter(RowFitter):
     """How far the large pulses that it was learned from are from the template."""
     fit_sigma: float = 0.0
     """The sigma of the fit itself, if a later step has replaced `sigma` by that of its own amplitude."""
+    pairs: PairRejection = field(default_factory=PairRejection)
 
     @classmethod
     def from_stored(cls, name: str, fields: dict[str, Any]) -> Result:
@@ -80,14 +83,14 @@ class RecordFilter(RowFitter):
                 saturated=is_clipped | (found["amplitude"] >= self.template.saturates_from),
             )
 
-    @describes(columns.PULSE | columns.FILTER)
+    @describes(columns.PULSE | columns.FILTER | resolving.SUMMARY)
     def summary(self) -> dict[str, float]:
         return {
             "polarity": self.polarity,
             "window": self.window,
             "pulses_averaged": self.pulses_averaged,
             "sigma_filtered": self.sigma,
-        }
+        } | self.pairs.summary()
 
     def objects(self) -> dict[str, Curve]:
         title = "Average pulse" + " (negative in the input)" * (self.polarity < 0)
@@ -95,7 +98,7 @@ class RecordFilter(RowFitter):
         return {
             "average_pulse": time_curve(title, "Height [peak = 1]", self.shape, 0, self.rate_hz),
             "weights": time_curve("Weights of the amplitude", "Weight [1/sample]", weights, 0, self.rate_hz),
-        }
+        } | self.pairs.objects()
 
 
 def usual_shape(template: Template, model: RecordModel) -> Array:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chainrun.core import Array, Channel, Traces
-from chainrun.plugins.detector.family import Family, Variations
+from chainrun.core import Array, Channel, Result, Traces
+from chainrun.plugins.detector.family import Family, Variations, shape_products
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.detector.template_fit import fit_template
@@ -34,7 +34,7 @@ _RUNGS = 400
 
 
 @dataclass(frozen=True)
-class SensorStart:
+class SensorStart(Result):
     """What is known of a sensor before its variations are."""
 
     template: Template
@@ -89,22 +89,29 @@ class Finding:
 
 
 def find_variations(
-    traces: Traces, amplitudes: Array, sensors: Sequence[SensorStart], with_shapes: bool = True
+    traces: Traces,
+    amplitudes: Array,
+    sensors: Sequence[SensorStart],
+    with_shapes: bool = True,
+    only_with_shapes: bool = False,
 ) -> Finding | None:
     """Return None if the pulses have one shape, or are too few to show another.
 
-    `traces` hold positive pulses, and `amplitudes` are what a linear filter makes of them.
+    `traces` hold positive pulses, and `amplitudes` are what a linear filter makes of them. With
+    `only_with_shapes` it also returns None, and soon, if the shape depends on the size alone.
     """
     if (chosen := _usable(traces, amplitudes, sensors[0])) is None:
         return None
     traces, amplitudes = chosen
     start, before = _Start(traces, amplitudes, sensors), float(np.median(traces.times))
     linear = start.fitted(sensors, amplitudes, traces.times)
+    if only_with_shapes and not learning.varies_at_one_size(linear):
+        return None
     best = learning.with_change_of_size(linear, start.truncated, start.by_area, start.tops)
     if with_shapes:
         best = learning.with_shape_terms(best)
     first = best.families[0]
-    if len(first.bend) + len(first.size_terms) + len(first.shape_terms) == 0:
+    if len(first.shape_terms) == 0 and (only_with_shapes or len(first.bend) + len(first.size_terms) == 0):
         return None
     return _finding(learning.polished(best), amplitudes, np.arange(traces.length) - before, sensors)
 
@@ -117,7 +124,7 @@ def _usable(traces: Traces, amplitudes: Array, sensor: SensorStart) -> tuple[Tra
     early, late = np.quantile(traces.times[is_clear], [0.02, 0.98])
     traces = traces.around(math.floor(early), traces.length - (math.ceil(late) - math.floor(early)))
     rows = np.flatnonzero(is_clear & np.isfinite(traces.samples).all(axis=(1, 2)))
-    most = max(min(_MOST_PULSES, _MOST_SAMPLES // traces.length) // len(traces.roles), 2 * FEWEST_PULSES)
+    most = max(min(_MOST_PULSES, _MOST_SAMPLES // traces.samples[0].size), 2 * FEWEST_PULSES)
     # Half are spread evenly over the amplitudes, so that the sizes between the lines are seen too.
     rows = rows[np.argsort(amplitudes[rows], kind="stable")]
     if len(rows) > most:
@@ -213,10 +220,11 @@ def _finding(best: Fitted, linear_amplitudes: Array, lags: Array, sensors: Seque
         for each in families
     )
     errors = np.sqrt(np.einsum("nii->ni", sample.covariance))
-    mixture = line_mixture(sample.sizes, sample.shapes, errors[:, 0], linear_amplitudes[is_used])
     large = sample.snr >= np.median(sample.snr)
     powers = np.mean((sample.shapes**2 - errors[:, 2:] ** 2)[large] / sample.sizes[large, None] ** 2, axis=0)
     spreads = np.sqrt(np.maximum(powers, 1e-12))
+    products = shape_products(sample.sizes, sample.shapes, spreads)
+    mixture = line_mixture(sample.sizes, products, len(spreads), errors[:, 0], linear_amplitudes[is_used])
 
     sizes = np.linspace(0, 1, _RUNGS) ** 2 * sample.largest
     pulses = [each.pulses(np.tile(lags, (len(sizes), 1)), sizes) for each in families]
@@ -239,7 +247,7 @@ def _finding(best: Fitted, linear_amplitudes: Array, lags: Array, sensors: Seque
     variations = Variations(
         families,
         spreads,
-        np.zeros(len(spreads)) if mixture is None else mixture,
+        np.zeros(products.shape[1]) if mixture is None else mixture,
         sizes,
         amplitudes,
         float(linear_up_to),

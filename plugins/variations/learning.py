@@ -38,6 +38,8 @@ _MOST_BANDS, FEWEST_A_BAND = 12, 5
 _LEAST_CHANGE = 0.002
 # A response curve describes the sensor if it leaves under this fraction of the change with size.
 _LEFT_BY_A_CURVE = 0.03
+# A freer model must leave this many times less misfit.
+_FAR_LESS = 3.0
 # Free size terms need sizes that span this factor, and a trend that leaves under this fraction of the
 # variance.
 _WIDE_RANGE, _LEFT_BY_SIZE = 2.0, 0.6
@@ -224,7 +226,7 @@ def with_response_curve(start: Fitted, tops: Sequence[float]) -> Fitted:
 
     if (first := fitted(_STRAIGHT_TO)).misfit() < _NOISE_ALONE:
         return first
-    return free if (free := fitted(0)).misfit() - 1 < (first.misfit() - 1) / 3 else first
+    return free if (free := fitted(0)).misfit() - 1 < (first.misfit() - 1) / _FAR_LESS else first
 
 
 def with_size_terms(start: Fitted) -> Fitted:
@@ -301,6 +303,21 @@ def has_shape_term(sample: Sample) -> bool:
     return bool(is_clear and np.median((powers / snr**2)[is_judge]) > (_LEAST_CHANGE / 2) ** 2)
 
 
+def varies_at_one_size(linear: Fitted) -> bool:
+    """Return whether pulses differ from each other by more than a smooth change with their size."""
+
+    def varies(sample: Sample) -> bool:
+        if _spans_widely(sample):
+            trend = sample.snr[:, None] * np.vander(sample.snr / sample.snr.max(), 4)
+            weights = np.sqrt(sample.weights)[:, None]
+            fitted = trend @ np.linalg.lstsq(weights * trend, weights * sample.residuals)[0]
+            sample = replace(sample, residuals=sample.residuals - fitted)
+        return has_shape_term(sample)
+
+    # The template's own errors must not pass for a variation.
+    return varies(linear.sample) and varies(sharpened(linear).sample)
+
+
 def with_shape_terms(start: Fitted) -> Fitted:
     """Add the main directions of the residuals as shape terms, one by one, while they predict better."""
     best = start
@@ -362,5 +379,7 @@ def with_change_of_size(
     if (is_curve and curved.change_with_size() < _LEAST_CHANGE) or not _follows_size(linear.sample):
         return best
     free = with_size_terms(by_area())
-    is_better = free.change_with_size() < best.change_with_size() / 2 and free.misfit() < best.misfit()
+    # Only a curve fixes the scale, so it stays unless the free terms leave far less.
+    is_better = free.change_with_size() < best.change_with_size() / 2
+    is_better &= free.misfit() - 1 < (best.misfit() - 1) / (_FAR_LESS if is_curve else 1)
     return free if len(free.families[0].size_terms) and is_better else best

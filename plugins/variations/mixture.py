@@ -11,31 +11,51 @@ _LARGEST_EFFECT = 0.4
 _WIDEST, _NARROWING = 0.02, 2.0
 _TRIALS = 41
 # Held-out pulses must have this many times the close neighbours that they had, and this many errors more.
-_SHARPER, _SURE_SIGMAS = 1.15, 4.0
+_SHARPER, _SURE_SIGMAS = 1.05, 4.0
 _FEWEST_IN_A_LINE = 12
 
 
-def line_mixture(sizes: Array, shapes: Array, errors: Array, rival: Array) -> Array | None:
-    """Return the factors b with which `sizes + shapes @ b` has the sharpest lines.
+def line_mixture(sizes: Array, products: Array, terms: int, errors: Array, rival: Array) -> Array | None:
+    """Return the factors b with which `sizes + products @ b` has the sharpest lines.
 
-    It is None unless pulses that were held out get sharper than in the amplitudes `rival`. `errors` are those
-    of the sizes.
+    The first `terms` of the products are the shape coefficients. The others, which bend the dependence, are
+    used only if that is sharper still. It is None unless pulses that were held out get sharper than in the
+    amplitudes `rival`. `errors` are those of the sizes.
     """
-    if shapes.shape[1] == 0 or len(sizes) < 4 * _FEWEST_IN_A_LINE:
+    if terms == 0 or len(sizes) < 4 * _FEWEST_IN_A_LINE:
         return None
-    finest = float(np.quantile(errors / sizes, 0.25))
-    better, before = [], []
-    for first in (0, 1):
-        taught, judged = slice(first, None, 2), slice(1 - first, None, 2)
-        factors, width = _sharpest(sizes[taught], shapes[taught], finest)
-        better.append(_neighbours(sizes[judged] + shapes[judged] @ factors, 2 * width))
-        before.append(_neighbours(rival[judged], 2 * width))
-    gains = np.concatenate(better) - np.concatenate(before)
+    products = products * ~_follows(sizes, products)
+    finest, best = float(np.quantile(errors / sizes, 0.25)), 0
+    halves, rivals = (slice(0, None, 2), slice(1, None, 2)), [rival[1::2], rival[::2]]
+    for count in (terms, terms + 1, products.shape[1]):
+        amplitudes, better, before = [], [], []
+        for taught, judged, other in zip(halves, halves[::-1], rivals, strict=True):
+            factors, width = _sharpest(sizes[taught], products[taught, :count], terms + 1, finest)
+            amplitudes.append(sizes[judged] + products[judged, :count] @ factors)
+            better.append(_neighbours(amplitudes[-1], 2 * width))
+            before.append(_neighbours(other, 2 * width))
+        if _is_sharper(np.concatenate(better), np.concatenate(before)):
+            best, rivals = count, amplitudes
+    if best == 0:
+        return None
+    return np.pad(_sharpest(sizes, products[:, :best], terms + 1, finest)[0], (0, products.shape[1] - best))
+
+
+def _follows(sizes: Array, products: Array) -> Array:
+    """Return which products are mostly a function of the size. They would squeeze lines and scale alike."""
+    if np.quantile(sizes, 0.98) < 2 * np.quantile(sizes, 0.02):
+        return np.zeros(products.shape[1], bool)
+    trend = np.vander(sizes / sizes.max(), 4)[:, :-1]
+    left = (products - trend @ np.linalg.lstsq(trend, products)[0]) / sizes[:, None]
+    return np.asarray(mad_sigma(left, axis=0) < mad_sigma(products / sizes[:, None], axis=0) / 2)
+
+
+def _is_sharper(better: Array, before: Array) -> bool:
+    """Return whether the same pulses have clearly more close neighbours than they had."""
+    gains = better - before
     # Every pair is counted twice, which doubles the error.
-    error = 2 * gains.std() * np.sqrt(len(gains)) + 2 * np.sqrt(np.concatenate(better).sum())
-    if gains.sum() < max((_SHARPER - 1) * np.concatenate(before).sum(), _SURE_SIGMAS * error):
-        return None
-    return _sharpest(sizes, shapes, finest)[0]
+    error = 2 * gains.std() * np.sqrt(len(gains)) + 2 * np.sqrt(better.sum())
+    return bool(gains.sum() > max((_SHARPER - 1) * before.sum(), _SURE_SIGMAS * error))
 
 
 def _neighbours(amplitudes: Array, width: float) -> Array:
@@ -46,12 +66,15 @@ def _neighbours(amplitudes: Array, width: float) -> Array:
     return np.asarray(counts * (amplitudes > 0))
 
 
-def _sharpest(sizes: Array, shapes: Array, finest: float) -> tuple[Array, float]:
-    """Return the factors, and the relative width of the line that they rest on."""
+def _sharpest(sizes: Array, shapes: Array, searched: int, finest: float) -> tuple[Array, float]:
+    """Return the factors, and the relative width of the line that they rest on.
+
+    The first `searched` of them are sought by trial. The others are small, and follow by least squares.
+    """
     scales = 1 / np.maximum(mad_sigma(shapes / sizes[:, None], axis=0), 1e-12)
     factors, width, reach = np.zeros(shapes.shape[1]), _WIDEST, _LARGEST_EFFECT
     while True:
-        for term in np.tile(np.arange(len(factors)), 2):
+        for term in np.tile(np.arange(min(searched, len(factors))), 2):
             # Nearest first, so that a tie changes nothing.
             steps = np.array(sorted(np.linspace(-reach, reach, _TRIALS), key=abs)) * scales[term]
             counts = [

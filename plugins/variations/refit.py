@@ -1,4 +1,4 @@
-"""Fits events by Gauss-Newton steps: their size, time and shape terms, and any pulses that lie beneath them."""
+"""Fits events by Gauss-Newton steps: their size, time and shape terms, and any pulses beneath them."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from chainrun.core import Array, Traces
-from chainrun.plugins.detector.family import Family, Pulses
+from chainrun.plugins.detector.family import Family, Pulses, shape_products
 from chainrun.plugins.detector.fit import Fit
 from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.variations import starts
 
-# A pulse has settled once its step, squared and in units of its errors, is under the first number.
+# A pulse has settled once its step, squared and in units of its errors, is under the first number. A
+# misfit widens those errors.
 _SETTLED, _MOST_STEPS = 1.0, 30
 # One step changes a size by at most this fraction.
 _LARGEST_CHANGE = 0.5
@@ -68,7 +69,7 @@ def refitted(
     noises: Sequence[NoiseModel],
     beneath: Beneath | None = None,
 ) -> Refit:
-    """Fit positive pulses with the template and its variations, starting from a linear filter's amplitudes."""
+    """Fit positive pulses with the template and its variations, from a linear filter's amplitudes on."""
     beneath = beneath or Beneath(np.empty((0, *traces.samples.shape[1:])), np.empty((len(traces), 0)))
     model = _Model(template, tuple(noises), beneath.tails, beneath.seconds is not None)
     first = model.first_guess(traces, amplitudes, beneath)
@@ -85,7 +86,7 @@ def refitted(
 
 @dataclass(frozen=True)
 class _Model:
-    """Its parameters are the size, the time, the shape terms, the tail's terms, and a second size and time."""
+    """Its parameters are the size, the time, the shape terms, the tail's terms and a second pulse's two."""
 
     template: Template
     noises: tuple[NoiseModel, ...]
@@ -142,14 +143,15 @@ class _Model:
             steps[rows], residuals[rows] = self._limited(wanted, tried)[is_better], fit.residuals[is_better]
             chi2[rows], errors[rows] = fit.chi2[is_better] / fit.degrees, np.sqrt(covariance[is_better, 0, 0])
             moves = np.sum(steps[busy] ** 2 / np.einsum("nii->ni", covariance), axis=1)
-            if len(busy := busy[moves > _SETTLED]) == 0:
+            if len(busy := busy[moves > _SETTLED * np.fmax(chi2[busy], 1)]) == 0:
                 break
         steps[busy] = 0
         best += steps
         sizes, shapes, seconds = best[:, 0], best[:, self._shapes], best[:, self._heights.stop :].copy()
         amplitudes = np.where(np.isfinite(chi2), sizes, np.nan)
         if variations := self.template.variations:
-            amplitudes = variations.amplitude_of(amplitudes + np.vecdot(shapes, variations.mixture))
+            products = shape_products(sizes, shapes, self._spreads)
+            amplitudes = variations.amplitude_of(amplitudes + np.vecdot(products, variations.mixture))
             seconds[:, :1] = variations.amplitude_of(seconds[:, :1])
         pair_snr = np.zeros(count) if self.has_second else self._pair_snr(samples, best)
         shapes = shapes / (sizes[:, None] * self._spreads)
