@@ -2,7 +2,7 @@
 
 A pulse of the size A, with the coefficients c of the shape terms, is
 
-    g(A s(t)) + A sum over k of B_k(A) r_k(t) + sum over j of c_j v_j(t).
+    g(A s(t) + sum over j of c_j v_j(t)) + A sum over k of B_k(A) r_k(t).
 
 s is the pulse of a linear sensor, and g is the sensor's response curve. The terms r_k hold what a curve
 cannot describe, such as a pulse that widens, and v_j are the shape terms. Times are in samples.
@@ -21,6 +21,8 @@ from chainrun.plugins.detector.splines import Splines
 
 # In units of its RMS. Beyond this, no line has shown how the amplitude bends with a coefficient.
 _FARTHEST_SHAPE = 3.0
+# The size terms go on changing for this fraction beyond their last knot.
+_CONTINUED = 0.15
 
 
 class Pulses(NamedTuple):
@@ -80,9 +82,11 @@ class Family(Result):
         """Return A B_k(A) and its derivative, with one row for each size."""
         if len(self.size_terms) == 0:
             return np.empty((len(sizes), 0)), np.empty((len(sizes), 0))
-        splines, is_inside = Splines(self.size_knots), (sizes > 0) & (sizes < self.size_knots[-1])
-        basis = splines.basis(sizes)
-        return sizes[:, None] * basis, basis + (sizes * is_inside)[:, None] * splines.basis(sizes, 1)
+        splines, last = Splines(self.size_knots), self.size_knots[-1]
+        # A kink at the last knot would trap the fit of a line that lies there, so the terms go on straight.
+        slopes, beyond = splines.basis(sizes, 1), np.clip(sizes - last, 0, _CONTINUED * last)
+        basis, is_moving = splines.basis(sizes) + beyond[:, None] * slopes, beyond < _CONTINUED * last
+        return sizes[:, None] * basis, basis + (sizes.clip(0) * is_moving)[:, None] * slopes
 
     def pulses(
         self, lags: Array, sizes: Array, shapes: Array | None = None, beneath: Array | float = 0.0
@@ -92,17 +96,20 @@ class Family(Result):
         `beneath` is what a linear sensor would show of other pulses. It passes the response curve too.
         """
         values, slopes = self.curves(np.vstack([self.linear, self.shape_terms]), lags)
-        pulses, gains = self.response(sizes[:, None] * values[:, 0] + beneath)
-        by_size, by_lag = gains * values[:, 0], gains * sizes[:, None] * slopes[:, 0]
+        heights, by_lag = sizes[:, None] * values[:, 0] + beneath, sizes[:, None] * slopes[:, 0]
+        for term, coefficients in enumerate(() if shapes is None else shapes.T, start=1):
+            heights += coefficients[:, None] * values[:, term]
+            by_lag += coefficients[:, None] * slopes[:, term]
+        pulses, gains = self.response(heights)
+        by_size, by_shape = values[:, 0], values[:, 1:]
+        if len(self.bend):
+            by_size, by_lag, by_shape = gains * by_size, gains * by_lag, gains[:, None] * by_shape
         if len(self.size_terms):
             # einsum adds in one order whatever the number of rows.
             own = np.einsum("fnk,km->nfm", np.array(self.size_factors(sizes)), self.size_terms)
             more, more_slopes = self.curves(own, lags)
             pulses, by_size, by_lag = pulses + more[:, 0], by_size + more[:, 1], by_lag + more_slopes[:, 0]
-        for term, coefficients in enumerate(() if shapes is None else shapes.T, start=1):
-            pulses = pulses + coefficients[:, None] * values[:, term]
-            by_lag = by_lag + coefficients[:, None] * slopes[:, term]
-        return Pulses(pulses, by_size, -by_lag, values[:, 1:], gains)
+        return Pulses(pulses, by_size, -by_lag, by_shape, gains)
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,11 @@ class Template(Result):
         return self.variations.saturates_from if self.variations else math.inf
 
     @property
+    def changes_with_size(self) -> bool:
+        """Whether large pulses have another shape than small ones."""
+        return self.variations is not None and self.variations.changes_with_size
+
+    @property
     def middle(self) -> float:
         """The time from the first of `values` to the middle of the rise."""
         return self._rise_points[1]

@@ -70,7 +70,9 @@ def fit_template(
     if (whole := total > 1 - 1e-6).sum() > len(noise.taps):
         splines = BSpline.design_matrix(time[whole], knots, 3).toarray().T
         weighed = noise.weighed(splines) / noise.taps[0] ** 2
-        terms += _solved(weighed @ splines.T, weighed @ (mean - detail)[whole])
+        # Where few pulses reach, the correction must stay small, or it would grow without bound at the ends.
+        unseen = np.diag(np.maximum(1 - splines.sum(axis=1), 0))
+        terms += _solved(weighed @ splines.T + unseen, weighed @ (mean - detail)[whole])
 
     grid = np.arange(knots[0], knots[-1], step)
     values = BSpline(knots, terms, 3)(grid) + np.interp(grid, time, detail)

@@ -17,9 +17,10 @@ from chainrun.plugins.fitting.least_squares import RecordModel
 from chainrun.plugins.fitting.pile_up import PileUpLimit, PileUpSearch, misfit
 from chainrun.plugins.fitting.score import ScoreScale
 from chainrun.plugins.fitting.second_pulse import fit_seconds
-from chainrun.plugins.fitting.singles import Singles
+from chainrun.plugins.fitting.singles import Singles, as_traces
 from chainrun.plugins.fitting.tails import Tails
 from chainrun.plugins.fitting.timing import terms_of_line, timing_gain
+from chainrun.plugins.variations.starts import has_second_rise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,10 +54,11 @@ class RowFitter(Result):
             rows, template, model, Tails.of(template, model), search, empty, free_rise, searches_all=True
         )
         misfits = misfit(singles.chi2 * rows.shape[1], rows.shape[1])
-        limit = PileUpLimit.of(singles.second_snr, misfits, singles.amplitude, template.rise, pile_up)
+        of_one = misfits * ~has_second_rise(as_traces(rows, singles.arrival), template)
+        limit = PileUpLimit.of(singles.second_snr, of_one, singles.amplitude, template.rise, pile_up)
         alone = ~singles.empty & (limit.excess(singles.second_snr, misfits, pile_up).max(axis=1) <= 1)
-        # A family follows the pulses between the samples by itself.
-        timed = alone & (template.variations is None and free_rise is None)
+        # What one line shows holds for all only if the shape is the same at every size.
+        timed = alone & (not template.changes_with_size and free_rise is None)
         return RowFitter(
             template=template,
             model=model,

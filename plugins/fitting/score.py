@@ -13,7 +13,7 @@ from chainrun.plugins.dsp.robust import MAD_TO_SIGMA, mad_sigma
 _PULSES_A_BAND, _MOST_BANDS, _FEWEST_PULSES = 60, 16, 20
 # Single pulses are taken to lie within this many widths, where a Gaussian has this fraction of its variance.
 _CORE, _VARIANCE_IN_CORE = 2.0, 0.774
-_ROUNDS = 10
+_ROUNDS, _NARROWEST = 10, 0.05
 _PULSES_A_PHASE, _MOST_PHASES, _REAL_PHASES = 12, 48, 5.0
 
 
@@ -56,11 +56,18 @@ class ScoreScale(Result):
     @classmethod
     def _of_bands(cls, pair_snr: Array, amplitudes: Array) -> ScoreScale:
         count = np.clip(len(amplitudes) // _PULSES_A_BAND, 1, _MOST_BANDS)
-        bands = np.array_split(np.argsort(amplitudes), count)
+        # Pairs gather on the low side of a line, so no band is much narrower than the line's neighbourhood.
+        bands = [
+            np.union1d(
+                band, np.flatnonzero(np.abs(amplitudes / np.median(amplitudes[band]) - 1) < _NARROWEST)
+            )
+            for band in np.array_split(np.argsort(amplitudes), count)
+        ]
         found = [(np.median(amplitudes[band]), *_core(pair_snr[band], amplitudes[band])) for band in bands]
-        middles, centres, _ = np.array(found).T
+        middles, centres, _ = np.array(sorted(found)).T
         # A centre that moves within a band must not count towards its width.
         left = pair_snr - amplitudes * np.interp(amplitudes, middles, centres)
+        bands.sort(key=lambda band: np.median(amplitudes[band]))
         moves, widths = np.array([_core(left[band], amplitudes[band]) for band in bands]).T
         return cls(middles, centres + moves, widths)
 

@@ -14,6 +14,7 @@ from chainrun.plugins.detector.scan import PulseScan
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.fitting.columns import shape_columns
 from chainrun.plugins.fitting.tails import tail_terms
+from chainrun.plugins.fitting.timing import terms_of_line, timing_gain
 from chainrun.plugins.variations.finding import SensorStart
 from chainrun.plugins.variations.refit import Beneath, refitted
 
@@ -34,6 +35,15 @@ class SensorsFit(Result):
     length: int
     sigma: float
     """That of the linear filter."""
+    timing_terms: Array | None = None
+
+    def timed(self, traces: Traces, amplitudes: Array) -> SensorsFit:
+        """Return the fit without the dependence on the arrival time that a line among these pulses shows."""
+        if self.template.changes_with_size:
+            return self
+        fitted = self.fitted(traces, amplitudes, np.zeros(len(traces), bool))
+        fitted = fitted.where(fitted["amplitude"] > LEAST_FITTED_SNR * self.sigma)
+        return replace(self, timing_terms=terms_of_line(fitted["amplitude"], fitted["time"]))
 
     @property
     def noises(self) -> list[NoiseModel]:
@@ -73,7 +83,7 @@ class SensorsFit(Result):
             replace(traces, samples=traces.samples[:, : len(self.noises)]),
             2 * (seconds[:, 0] > 0),
         )
-        names = "amplitude", "chi2", "pair_snr", "tail", "second_amplitude", "second_delay", *_NEXT
+        names = "amplitude", "time", "chi2", "pair_snr", "tail", "second_amplitude", "second_delay", *_NEXT
         found = Table({name: np.zeros(len(traces)) for name in names})
         shapes = np.zeros(
             (len(traces), len(self.template.variations.spreads) if self.template.variations else 0)
@@ -85,7 +95,7 @@ class SensorsFit(Result):
             at = np.rint(np.nan_to_num(refit.times)).astype(int).clip(0, self.length - 1)
             found["tail"][rows], shapes[rows] = np.vecdot(refit.heights, tails[:, 0, at].T), refit.shapes
             found["amplitude"][rows], found["chi2"][rows] = refit.amplitudes, refit.chi2
-            found["pair_snr"][rows] = refit.pair_snr
+            found["pair_snr"][rows], found["time"][rows] = refit.pair_snr, refit.times
             if kind < 2:
                 for name, values in zip(_NEXT, self._likeliest(refit.residuals[:, 0]), strict=True):
                     found[name][rows] = values
@@ -93,7 +103,8 @@ class SensorsFit(Result):
                 heights, delays = refit.seconds[:, 0], refit.seconds[:, 1] - refit.times
                 found["second_amplitude"][rows], found["second_delay"][rows] = heights, delays
                 found["tail"][rows] += heights * self.template(np.nan_to_num(-delays)) * (delays < 0)
-        return found.with_columns(**shape_columns(shapes))
+        gains = 1 if self.timing_terms is None else timing_gain(self.timing_terms, found["time"])
+        return found.with_columns(amplitude=found["amplitude"] / gains, **shape_columns(shapes))
 
     @cached_property
     def _scan(self) -> PulseScan:

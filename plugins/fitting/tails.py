@@ -75,29 +75,27 @@ class Tails:
         """Return the tail that each row shows before its pulse, in sigmas. The pulse does not move it."""
         return np.asarray(rows[:, : len(self.lead_filter)] @ self.lead_filter)
 
-    def seen_in_lead(self, rows: Array) -> Array:
-        """Return the tail of each row as far as the samples before the pulse show one, or zeros."""
-        if len(self.lead_filter) == 0:
-            return np.zeros(1, "f4")
-        snr = self.in_lead(rows)
-        heights = snr * (np.abs(snr) > TAIL_SIGMAS) / self.in_lead(self.shapes[:1])
-        return np.asarray(np.outer(heights, self.shapes[0]), "f4")
+    def fill_lead(self, rows: Array) -> Array:
+        """Return which rows show a tail before the usual time, and not a pulse that has come early."""
+        if (count := len(self.lead_filter)) == 0:
+            return np.zeros(len(rows), bool)
+        return np.asarray((self.in_lead(rows) > TAIL_SIGMAS) & (rows[:, :count].argmax(axis=1) < count / 4))
 
     def lowest(self, rows: Array) -> Array:
         """Return which rows lie on no tail. If few do, it is the third of them that lie on the lowest."""
         heights = np.abs(self.in_lead(rows))
         return np.asarray(heights <= max(TAIL_SIGMAS, np.quantile(heights, 1 / 3)))
 
-    def shared_by(self, rows: Array, amplitudes: Array) -> Array:
-        """Return the tail that rows show in proportion to their amplitudes, or zeros if there is none."""
-        snr = self.in_lead(rows) @ amplitudes / np.linalg.norm(amplitudes)
-        if not abs(snr) > TAIL_SIGMAS:
-            return np.zeros(1)
-        return np.asarray(
-            np.outer(
-                amplitudes / np.linalg.norm(amplitudes), snr * self.shapes[0] / self.in_lead(self.shapes[:1])
-            )
-        )
+    def of_leads(self, rows: Array) -> Array:
+        """Return each row's tail as the samples before the pulse give it, or zeros if they show none.
+
+        That is less precise than the whole fit, but an error of the template cannot hide in it.
+        """
+        snr = self.in_lead(rows)
+        # Tails that are too small to be seen one by one still add up.
+        if not abs(snr.sum()) > TAIL_SIGMAS * np.sqrt(len(snr)):
+            snr = snr * (np.abs(snr) > TAIL_SIGMAS)
+        return np.outer(snr / self.in_lead(self.shapes[:1]), self.shapes[0]) if snr.any() else np.zeros(1)
 
     def terms_needed(self, snr: Array, chi2: Array) -> Array:
         """Return how many terms each row needs. `snr` is by row and term, and `chi2` is with all of them.

@@ -34,11 +34,12 @@ def with_variations(
         for role, each in module.sensors.items()
     }
     amplitudes = np.nan_to_num(weights.amplitudes(traces, module))
-    found = find_variations(_positive(traces, module), amplitudes, list(sensors.values()))
+    found = find_variations(traces := _positive(traces, module), amplitudes, list(sensors.values()))
     if found is None or not (found.has_line or found.variations.changes_with_size):
         return module
     found.tell(channel)
-    return replace(module, varied=SensorsFit(found.template, sensors, filter.window, weights.sigma))
+    fit = SensorsFit(found.template, sensors, filter.window, weights.sigma)
+    return replace(module, varied=fit.timed(traces.where(amplitudes > 0), amplitudes[amplitudes > 0]))
 
 
 def varied_columns(module: RecordModule, traces: Traces, events: Table, amplitudes: Array) -> Table:

@@ -62,7 +62,8 @@ def sighted(rows: Array, starts: Array, filter: RecordFilter) -> Table:
     """Return the `sightings` of the unclipped records that hold a pulse, each with its `arrival`."""
     scan, noise, onset = filter.search.scan, filter.noise, filter.template.onset
     values = as_positive(rows, filter.polarity)[0]
-    values = values - filter.tails.seen_in_lead(values)
+    if len(on_tail := np.flatnonzero(filter.tails.fill_lead(values))):
+        values[on_tail] -= filter.tails.of_heights(filter.tails.fitted(values[on_tail], filter.model, 0)[1])
     snr = scan.snr(values, noise)[:, 1:] * (filter.model.sigma / filter.sigma)
     seen = sightings(snr, scan.snr(filter.shape[None], noise)[0, 1:])
     if (is_large := seen["snr"] >= SHAPE_SNR).any():

@@ -65,7 +65,7 @@ def with_heater(
     channel: Channel, filter: RecordFilter, records: Records, heater: Probe[Table]
 ) -> RecordFilter:
     """Return the fit whose scale follows the heater pulses among these records, if the sensor saturates."""
-    if not (filter.template.variations and filter.template.variations.changes_with_size):
+    if not filter.template.changes_with_size:
         return filter
     first, last = int(records.bounds[0, 0]), int(records.bounds[-1, 1])
     flags = heater.read(Span(first, last, first, last))

@@ -16,6 +16,8 @@ from chainrun.plugins.pulse.outline import FEWEST_PULSES
 
 # The template settles in so many rounds. In all but the first few, a quick rise is sharpened.
 _ROUNDS, _PLAIN_ROUNDS = 5, 3
+# Pulses that lie on tails get more rounds, until the decay time changes by less than this fraction.
+_TAIL_ROUNDS, _SETTLED_DECAY = 5, 0.005
 # A smaller pulse is timed too poorly to add to the shape.
 LEAST_SNR = 6.0
 # The band of amplitudes is widened, if it can be, to hold this many.
@@ -41,12 +43,14 @@ def train(rows: Array, template: Template, noise: NoiseModel) -> tuple[Template,
 
     `rows` hold positive pulses and are not clipped. None if too few of the pulses are large enough.
     """
-    length = rows.shape[1]
-    for turn in range(_ROUNDS):
+    length, last_decay, sharpened = rows.shape[1], template.late_decay, 0
+    for turn in range(_ROUNDS + _TAIL_ROUNDS):
         if (model := _model(rows, template, noise)) is None:
             return None
-        fit, heights = (tails := Tails.of(template, model)).fitted(rows, model, LEAST_SNR)
+        fit = (tails := Tails.of(template, model)).fitted(rows, model, LEAST_SNR)[0]
         chosen = np.flatnonzero(~fit.empty & (fit.amplitude > 0))
+        if len(chosen) >= 3 * _ENOUGH_PULSES:
+            chosen = chosen[tails.lowest(rows[chosen])]
         if len(chosen) < FEWEST_PULSES:
             return None
         second = PileUpSearch.of(template, model).snr(fit, chosen).max(axis=1)
@@ -63,15 +67,19 @@ def train(rows: Array, template: Template, noise: NoiseModel) -> tuple[Template,
         phases = np.sort(arrivals % 1)
         is_spread = not is_locked and np.diff(phases, append=phases[0] + 1).max() < _WIDEST_GAP
         is_quick = spacing < 1 and is_spread and len(chosen) >= _ENOUGH_PULSES
-        pulses = rows[chosen] - tails.of_heights(heights[chosen])
-        # A rough template holds the mean of the tails, which the fit then cannot find.
-        kept = tails.shared_by(pulses, amplitudes)
-        if turn >= _PLAIN_ROUNDS - 1 and is_settled and not is_quick and not kept.any():
+        pulses = rows[chosen] - (beneath := tails.of_leads(rows[chosen]))
+        # The tails decay as the template does, so each improves the other until the decay time stays.
+        is_moving = beneath.any() and abs(template.late_decay / last_decay - 1) > _SETTLED_DECAY
+        is_done = turn >= _ROUNDS or (turn >= _PLAIN_ROUNDS - 1 and is_settled)
+        is_done &= not is_quick or sharpened == _ROUNDS - _PLAIN_ROUNDS
+        if is_done and not is_moving:
             return template, model, len(chosen)
-        if turn >= _PLAIN_ROUNDS and is_quick:
+        last_decay = template.late_decay
+        if turn >= _PLAIN_ROUNDS and is_quick and not is_moving:
+            sharpened += 1
             template = sharpen(pulses, amplitudes, arrivals, template, noise, spacing)
         else:
-            template = fit_template(pulses - kept, amplitudes, arrivals, template, noise, max(spacing, 1))
+            template = fit_template(pulses, amplitudes, arrivals, template, noise, max(spacing, 1))
     model = _model(rows, template, noise)
     return None if model is None else (template, model, len(chosen))
 

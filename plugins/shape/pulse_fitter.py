@@ -111,7 +111,7 @@ class PulseFitter(Processor):
         heights = found["amplitude"]
         if self.shapes or (pulse.variations and len(fit.fit.sensors) > 1):
             fit = _with_variations(channel, fit, traces, heights, self.shapes)
-        if (variations := fit.fit.template.variations) and variations.changes_with_size:
+        if fit.fit.template.changes_with_size:
             heated, found = _lone_pulses(fit, run_events, run, pulse.window, wanted, of_heater=True)
             sizes = fit.lone(heated, found["amplitude"])["amplitude"]
             template = with_heater_curve(channel, fit.fit.template, sizes, found["heater_kev"])
@@ -192,12 +192,10 @@ def _plain_fit(channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, filter
     after = max(min(top + round(_DECAYS_FITTED * template.late_decay), window), _SHORTEST_SIDE)
     before = max(min(after // 2 - 4 * template.onset, window // 2), _SHORTEST_SIDE)
 
-    def start(own: Template, spectrum: NoiseSpectrum, height: float = 1.0, delay: float = 0.0) -> SensorStart:
+    def start(own: Template, spectrum: NoiseSpectrum, *place: float) -> SensorStart:
         # The shortest model that serves makes the fit several times quicker.
         lags = 4 * window * np.fft.irfft(spectrum.model.spectrum(4 * window))[: (before + after) // 2]
-        return SensorStart(
-            own, fit_noise(lags, _PLENTY_OF_ROWS, own(np.arange(-before, after))), height, delay
-        )
+        return SensorStart(own, fit_noise(lags, _PLENTY_OF_ROWS, own(np.arange(-before, after))), *place)
 
     sensors, signs = {channel.role: start(template, noise)}, [pulse.polarity]
     for role, each in list(filter.sensors.items())[1:] if isinstance(filter, ModuleFilter) else ():
@@ -259,4 +257,6 @@ def _with_variations(
         return fit
     found.tell(channel)
     corrects = found.has_line or found.variations.changes_with_size
-    return replace(fit, fit=replace(fit.fit, template=found.template), corrects=corrects)
+    return replace(
+        fit, fit=replace(fit.fit, template=found.template).timed(traces, heights), corrects=corrects
+    )

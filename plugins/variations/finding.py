@@ -31,6 +31,8 @@ _FLATTENED = 0.85
 # In sigmas. The template alone serves while the family differs from it by less.
 _NEGLIGIBLE = 0.3
 _RUNGS = 400
+# A family that misses a larger fraction of the pulses of some size is warned of.
+_MOST_LEFT = 0.05
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,11 @@ class Finding:
             channel.warn(
                 "Only saturated pulses were to be had, so the shape of the smallest ones is extrapolated, "
                 "and the noise and the threshold may be off. Give a calibration input with small pulses too."
+            )
+        if self.left > _MOST_LEFT:
+            channel.warn(
+                f"Even with its variations, the template misses {self.left:.0%} of the pulses of some "
+                "sizes, so those amplitudes are doubtful. Check that the pulses are all of one kind."
             )
         if terms := len(variations.spreads):
             channel.note(
@@ -123,6 +130,7 @@ def _usable(traces: Traces, amplitudes: Array, sensor: SensorStart) -> tuple[Tra
         return None
     early, late = np.quantile(traces.times[is_clear], [0.02, 0.98])
     traces = traces.around(math.floor(early), traces.length - (math.ceil(late) - math.floor(early)))
+    is_clear &= ~starts.has_second_rise(traces, sensor.template)
     rows = np.flatnonzero(is_clear & np.isfinite(traces.samples).all(axis=(1, 2)))
     most = max(min(_MOST_PULSES, _MOST_SAMPLES // traces.samples[0].size), 2 * FEWEST_PULSES)
     # Half are spread evenly over the amplitudes, so that the sizes between the lines are seen too.
@@ -226,6 +234,13 @@ def _finding(best: Fitted, linear_amplitudes: Array, lags: Array, sensors: Seque
     products = shape_products(sample.sizes, sample.shapes, spreads)
     mixture = line_mixture(sample.sizes, products, len(spreads), errors[:, 0], linear_amplitudes[is_used])
 
+    factors = np.zeros(products.shape[1]) if mixture is None else mixture
+    if mixture is None and len(families[0].bend) + len(families[0].size_terms) == 0:
+        # With nothing to show a better one, the amplitude depends on the shape as the linear filter's did.
+        design = np.column_stack([np.ones(len(sample)), sample.shapes / sample.sizes[:, None]])
+        ratios = np.linalg.lstsq(design[large], (linear_amplitudes[is_used] / sample.sizes)[large])[0]
+        factors[: len(spreads)] = ratios[1:] / ratios[0]
+
     sizes = np.linspace(0, 1, _RUNGS) ** 2 * sample.largest
     pulses = [each.pulses(np.tile(lags, (len(sizes), 1)), sizes) for each in families]
     departures = sum(
@@ -247,7 +262,7 @@ def _finding(best: Fitted, linear_amplitudes: Array, lags: Array, sensors: Seque
     variations = Variations(
         families,
         spreads,
-        np.zeros(products.shape[1]) if mixture is None else mixture,
+        factors,
         sizes,
         amplitudes,
         float(linear_up_to),

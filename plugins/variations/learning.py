@@ -31,7 +31,7 @@ _STRAIGHT_TO = 0.5
 _MOST_STEPS, _SETTLED = 20, 0.95
 _NOISE_ALONE, _PATIENCE = 1.05, 2
 # The last steps end when one lowers the usual chi-square by less than this fraction.
-_POLISHING_STEPS, _POLISHED = 5, 0.005
+_POLISHING_STEPS, _POLISHED = 8, 0.005
 # The sizes are cut into at most this many bands, each of at least this many pulses.
 _MOST_BANDS, FEWEST_A_BAND = 12, 5
 # A change of shape by a smaller fraction of the pulse is not worth a slower fit.
@@ -47,6 +47,8 @@ _SIZE_INTERVALS = (1, 3, 7, 14)
 # A shape term must lower the median chi-square of the larger held-out pulses by this. In noise it gives 0.45.
 _WORTH_A_TERM = 2.0
 MOST_SHAPE_TERMS = 8
+# A response curve and a new shape term improve each other this many times.
+_CURVE_ROUNDS = 2
 
 
 Step = Callable[[Sequence[Family], Sample, float], Sequence[Family]]
@@ -123,8 +125,6 @@ def _with_new_knots(family: Family, rise: float, largest: float, is_fine: bool =
     values = pulse(fine)
     onset = fine[width + np.argmax(values[2 * width :] - 2 * values[width:-width] + values[: -2 * width])]
     knots = knots_round(onset, finest, _TIME_GROWTHS, family.knots[0], family.knots[-1])
-    if len(family.size_terms):  # The knots of its tail are finer already.
-        knots = np.append(knots[knots < onset + rise / 2], family.knots[family.knots > onset + 0.55 * rise])
     kink = (onset + finest * np.array(_KINK)).clip(knots[0], knots[-1])
     moved = _on_knots(family, np.union1d(knots, kink) if is_fine else knots)
     if len(family.bend) == 0:
@@ -170,26 +170,29 @@ def polished(fitted: Fitted) -> Fitted:
 
     best, first = _centred(fitted), fitted.families[0]
     has_terms = len(first.size_terms) + len(first.shape_terms) > 0
+    # Size terms have no one onset, so their knots stay.
+    moves_knots = len(first.size_terms) == 0
     for _ in range(_POLISHING_STEPS):
         moved = [_with_new_knots(each, best.rise, best.sample.largest, True) for each in best.families]
-        trial = best.refitted(moved, 1)
+        trial = best.refitted(moved) if moves_knots else best
         for step in [with_better_response] * bool(len(first.bend)) + [with_better_terms] * has_terms:
             trial = trial.refitted(step(trial.families, trial.sample, 1.0))
         gain = score(best) - score(trial)
         best = trial if gain > 0 else best
-        if gain < _POLISHED:
+        if gain < _POLISHED and (gain > 0 or not moves_knots):
             break
+        moves_knots &= gain > 0
     return _centred(best)
 
 
 def _centred(fitted: Fitted) -> Fitted:
     """Return the same pulses, with shape coefficients that scatter about zero.
 
-    For a linear sensor, the terms also lose their part along the pulse. The size is then what the mean shape
+    Without size terms, they also lose their part along the pulse. The size is then what the mean shape
     alone would give.
     """
     sample, first = fitted.sample, fitted.families[0]
-    if len(first.shape_terms) == 0 or (len(first.bend) and not len(first.size_terms)):
+    if len(first.shape_terms) == 0:
         return fitted
     is_large = (sample.weights > 0) & (sample.snr >= np.median(sample.snr))
     means = np.mean((sample.shapes / sample.sizes[:, None])[is_large], axis=0)
@@ -294,11 +297,13 @@ def _judges(sample: Sample) -> Array:
 
 
 def has_shape_term(sample: Sample) -> bool:
-    """Return whether the residuals of the larger held-out pulses share a direction."""
-    powers, snr, is_judge = _main_coefficients(sample) ** 2, sample.snr, _judges(sample)
+    """Return whether the residuals of the larger held-out pulses scatter along one direction."""
+    coefficients, snr, is_judge = _main_coefficients(sample), sample.snr, _judges(sample)
+    # A minority of pairs moves the template, and so gives all other pulses the same residual.
+    powers = (coefficients - snr * np.median((coefficients / snr)[is_judge])) ** 2
     # Noise that the model lacks is the same in all pulses, while a change of shape grows with their size.
     is_small = (snr < np.median(snr[is_judge]) / _WIDE_RANGE) & (snr <= np.quantile(snr, 1 / 3))
-    noise = np.median(powers[is_small]) if is_small.sum() >= 2 * FEWEST_A_BAND else 0
+    noise = np.median(coefficients[is_small] ** 2) if is_small.sum() >= 2 * FEWEST_A_BAND else 0
     is_clear = np.median(powers[is_judge]) > max(_WORTH_A_TERM, _WIDE_RANGE * noise)
     return bool(is_clear and np.median((powers / snr**2)[is_judge]) > (_LEAST_CHANGE / 2) ** 2)
 
@@ -334,6 +339,8 @@ def with_shape_terms(start: Fitted) -> Fitted:
         sample = replace(sample, shapes=np.column_stack([sample.shapes, scale * coefficients]))
         families = with_better_terms(families, sample.where(slice(0, None, 2)), is_free=False)
         trial = replace(best, sample=sample).refitted(families).improved(with_better_terms)
+        for _ in range(_CURVE_ROUNDS if len(families[0].bend) else 0):
+            trial = sharpened(trial).improved(with_better_terms)
         if not np.median((best.sample.chi2 - trial.sample.chi2)[is_judge]) > _WORTH_A_TERM:
             break
         best = trial
@@ -380,6 +387,8 @@ def with_change_of_size(
         return best
     free = with_size_terms(by_area())
     # Only a curve fixes the scale, so it stays unless the free terms leave far less.
-    is_better = free.change_with_size() < best.change_with_size() / 2
-    is_better &= free.misfit() - 1 < (best.misfit() - 1) / (_FAR_LESS if is_curve else 1)
+    is_far_better = _FAR_LESS * (free.misfit() - 1) < curved.misfit() - 1
+    if not is_far_better and (is_curve or _FAR_LESS * curved.misfit() < linear.misfit()):
+        return curved
+    is_better = free.change_with_size() < best.change_with_size() / 2 and free.misfit() < best.misfit()
     return free if len(free.families[0].size_terms) and is_better else best

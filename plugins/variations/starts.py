@@ -4,13 +4,16 @@ import numpy as np
 
 from chainrun.core import Array, Traces
 from chainrun.plugins.detector.template import Template
-from chainrun.plugins.dsp.robust import row_medians
+from chainrun.plugins.dsp.robust import mad_sigma, row_medians
 
 # The area is summed until the template has fallen to this, and for as long again.
 _END_OF_PULSE = 0.1
 # Samples under this fraction of the highest pulse are taken to be linear, for a first guess.
 _NEARLY_LINEAR = 0.4
 _RUNGS = 64
+# A second rise must pass this many sigmas of the noise, and this fraction of the first.
+_RISE_SIGMAS, _LEAST_RISE = 6.0, 0.03
+_NEARLY_ALL = 0.8
 
 
 def levelled(rows: Array, onset: float) -> Array:
@@ -42,6 +45,28 @@ def crossings(rows: Array, levels: Array) -> Array:
     last = np.where((rows < levels[:, None]) & (columns < above[:, None]), columns, 0).max(axis=1)
     low, high = rows[each, last], rows[each, np.minimum(last + 1, rows.shape[1] - 1)]
     return np.asarray(last + np.clip((levels - low) / np.maximum(high - low, 1e-300), 0, 1))
+
+
+def has_second_rise(traces: Traces, template: Template) -> Array:
+    """Return which rows rise again, before or after their pulse. No change of one pulse's shape does that."""
+    from scipy.ndimage import uniform_filter1d
+
+    width, middle = max(round(template.rise), 2), round(float(np.nanmedian(traces.times)))
+    if traces.length < 4 * width:
+        return np.zeros(len(traces), bool)
+    shifts = np.rint(np.nan_to_num(traces.times - middle)).astype(int)[:, None]
+    rows = np.take_along_axis(traces.rows, (np.arange(traces.length) + shifts).clip(0, traces.length - 1), 1)
+    smooth = uniform_filter1d(np.nan_to_num(rows - rows[:, :1]), width, mode="nearest")
+    slopes = smooth[:, width:] - smooth[:, :-width]
+    top = int(np.clip(middle - width // 2, 1, slopes.shape[1] - 1))
+    # From the rise outwards, a slope must first fall and then grow again.
+    sides = slopes[:, top:], slopes[:, top::-1]
+    again = np.max([np.minimum(s, s - np.minimum.accumulate(s, axis=1)).max(axis=1) for s in sides], axis=0)
+    noise = np.median(mad_sigma(slopes[:, : max(top - 2 * width, 2)], axis=1))
+    is_piled = again > np.maximum(_RISE_SIGMAS * noise, _LEAST_RISE * slopes[:, top])
+    # A pulse that rings, or has an echo, rises again in nearly every row.
+    is_clear = slopes[:, top] > _RISE_SIGMAS * noise
+    return np.asarray(is_piled & (is_piled[is_clear].sum() <= _NEARLY_ALL * is_clear.sum()))
 
 
 def truncated_fit(rows: Array, times: Array, template: Template) -> tuple[Array, Array]:

@@ -33,12 +33,8 @@ def with_better_response(families: Sequence[Family], sample: Sample, caution: fl
     """Improve the linear pulses and the response curves. A larger `caution` makes the step shorter."""
 
     def design(family: Family, own: Coordinates, some: Sample) -> Array:
-        lags = own.nodes - some.times[:, None]
-        heights = some.sizes[:, None] * family.curves(family.linear[None], lags)[0][:, 0]
-        in_time = (
-            family.splines.basis(lags)[..., LEADING:]
-            * (some.sizes[:, None] * family.response(heights)[1])[..., None]
-        )
+        in_time, heights = _by_splines(family, own, some)
+        in_time *= some.sizes[:, None, None]
         if len(family.bend) == 0:
             return np.asarray(in_time)
         return np.concatenate([in_time, family.bend_splines.basis(heights)[..., _STRAIGHT:]], axis=2)
@@ -82,15 +78,15 @@ def with_better_response(families: Sequence[Family], sample: Sample, caution: fl
 def with_better_terms(
     families: Sequence[Family], sample: Sample, caution: float = 1.0, is_free: bool = True
 ) -> list[Family]:
-    """Improve the size terms and the shape terms. With no curve and no size terms, the linear pulses too.
+    """Improve the size terms and the shape terms. With no size terms, the linear pulses too.
 
     Without `is_free`, the pulses' sizes and times are taken as they are.
     """
     first = families[0]
-    is_linear, count = len(first.bend) == len(first.size_terms) == 0, len(first.size_terms)
+    is_linear, count = len(first.size_terms) == 0, len(first.size_terms)
 
     def design(family: Family, own: Coordinates, some: Sample) -> Array:
-        return family.splines.basis(own.nodes - some.times[:, None])[..., LEADING:]
+        return _by_splines(family, own, some)[0]
 
     # Every term has the same splines, so each pulse's normal matrix is a Kronecker product.
     normal, pull = 0.0, 0.0
@@ -128,6 +124,16 @@ def with_better_terms(
         )
         for each, own in zip(families, parts, strict=True)
     ]
+
+
+def _by_splines(family: Family, own: Coordinates, some: Sample) -> tuple[Array, Array]:
+    """Return how each pulse's nodes depend on each spline in time, and their heights in a linear sensor."""
+    lags = own.nodes - some.times[:, None]
+    basis = family.splines.basis(lags)[..., LEADING:]
+    if len(family.bend) == 0:
+        return basis, np.empty(0)
+    heights = replace(family, bend=np.empty(0)).pulses(lags, some.sizes, some.shapes).values
+    return basis * family.response(heights)[1][..., None], heights
 
 
 def _batches(

@@ -11,8 +11,8 @@ from support import records
 LENGTH, ONSET = 512, 120
 
 
-def linear(heights, onsets, rise=4.0, decay=50.0):
-    return records.pulses(heights, onsets, LENGTH, rise=rise, decay=decay)
+def linear(heights, onsets, rise=4.0, decay=50.0, length=LENGTH):
+    return records.pulses(heights, onsets, length, rise=rise, decay=decay)
 
 
 def levelling(level, sharpness, **times):
@@ -44,24 +44,25 @@ def with_feedback(level, rise=4.0, decay=50.0):
     return sensor
 
 
-def with_place(strength):
+def with_place(strength, length=LENGTH):
     """The prompt part depends on the place of the hit, from -1 to 1, and the slow part does not."""
 
     def sensor(heights, onsets, places):
-        prompt = linear(heights * (1 + strength * places), onsets, rise=2.0, decay=12.0)
-        return prompt + linear(heights / 2, onsets, rise=10.0, decay=90.0)
+        prompt = linear(heights * (1 + strength * places), onsets, rise=2.0, decay=12.0, length=length)
+        return prompt + linear(heights / 2, onsets, rise=10.0, decay=90.0, length=length)
 
     return sensor
 
 
-def bound(sensor, height, *others):
+def bound(sensor, height, *others, partners=()):
     """The least RMS of a height in white noise of 1, at the median onset, with all else unknown too."""
-    errors = []
+    errors, every = [], [sensor, *partners]
     for onset in ONSET + np.linspace(0.025, 0.975, 20):
         point = np.array([height, onset, *others])
         steps = np.diag([1e-4 * height, *[1e-3] * (len(point) - 1)])
-        slopes = (sensor(*(point + steps).T) - sensor(*(point - steps).T)) / (2 * np.diag(steps))[:, None]
-        design = np.vstack([slopes, np.ones(LENGTH)])
+        slopes = np.hstack([each(*(point + steps).T) - each(*(point - steps).T) for each in every])
+        baselines = np.kron(np.eye(len(every)), np.ones(LENGTH))
+        design = np.vstack([slopes / (2 * np.diag(steps))[:, None], baselines])
         errors.append(np.linalg.inv(design @ design.T)[0, 0])
     return np.sqrt(np.median(errors))
 

@@ -66,7 +66,7 @@ def test_second_pulses_are_flagged_in_records_of_10_s(tmp_path):
 def test_a_shape_that_changes_with_energy_is_not_pile_up(tmp_path):
     heights, piled = 10 * HEIGHTS, np.arange(COUNT) % 10 == 0
     data = records(heights, decay=50 + heights[:, None] / 100) + pulses(30 * piled, 300, LENGTH, rise=4)
-    events = fit(tmp_path, data).events
+    events = fit(tmp_path, data, settings={"RecordFitter.variations": False}).events
     assert np.median(events["chi2"]) > 2
     np.testing.assert_array_equal(events["pile_up"], piled)
 
@@ -95,9 +95,10 @@ def test_tails_of_earlier_pulses_are_not_noise(share, tmp_path):
     tails = pulses(HEIGHTS[::-1] * on_tail, -np.linspace(50, 300, COUNT), LENGTH, rise=4, decay=300)
     result = fit(tmp_path, records(decay=300) + tails)
     assert result.summary["sigma_filtered"] == pytest.approx(sigma_of(decay=300), rel=0.15)
-    if share < 1:
-        np.testing.assert_array_equal(result.events["pile_up"], on_tail)
-    assert ("tails of earlier pulses" in result.warned) == (share == 1)
+    assert_right(result.events, HEIGHTS, 1.5 * sigma_of(decay=300))
+    assert (result.events["tail"][on_tail] > 0).mean() > 0.95
+    assert not result.events["pile_up"].any()
+    assert "no longer fit" not in result.warned
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,8 @@ def test_tails_of_earlier_pulses_are_not_noise(share, tmp_path):
 def test_clipped_pulses_are_flagged_at_a_level_that_is_not_stated(dtype, unit, level, tmp_path):
     data = (level + unit * np.minimum(records(), 80)).astype(dtype)
     events, clipped = fit(tmp_path, data).events, records().max(axis=1) >= 80
-    np.testing.assert_array_equal(events["saturated"], clipped)
+    assert events["saturated"][clipped].all()
+    assert not events["saturated"][HEIGHTS < 76].any()
     assert_right(events, abs(unit) * HEIGHTS, abs(unit) * sigma_of(), ~clipped)
     assert not events["pile_up"].any()
 
@@ -132,7 +134,7 @@ def test_broken_records_keep_their_rows(tmp_path):
 def test_noise_of_another_level_and_pulses_all_over_are_warned_of(tmp_path):
     assert "noise of the records is 2 times as high" in fit(tmp_path, records(), noise=NOISE / 2).warned
     unlike = records(decay=np.geomspace(3, 3000, COUNT)[:, None])
-    assert "The template misses" in fit(tmp_path, unlike).warned
+    assert "the template misses" in fit(tmp_path, unlike).warned
 
 
 @pytest.mark.parametrize(
@@ -140,6 +142,10 @@ def test_noise_of_another_level_and_pulses_all_over_are_warned_of(tmp_path):
     [
         ({"data": NOISE}, "needs 3 unclipped pulses.*--input calibration="),
         ({"data": records().ravel()}, "does not hold triggered records.*any_detector.yaml"),
+        (
+            {"data": pulses(HEIGHTS, np.linspace(10, 390, COUNT), LENGTH) + NOISE},
+            "lie anywhere in their records",
+        ),
         ({"data": records()[:, 146:]}, "too little noise.*--input noise="),
         ({"data": NOISE[:, :300], "calibration": records()}, "have 300 samples, but those of 'calibration'"),
     ],

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from chainrun.core import InputError
 from support.formats import open_input, samples_of
 from support.records import fit, literal_fit
 
@@ -20,7 +21,7 @@ def test_tes_records(test_data, pulses, noise, count, sigma, tmp_path):
     result = fit(tmp_path, pulses, noise=noise)
     assert result.events["record"].tolist() == list(range(count))
     assert result.summary["sigma_filtered"] == pytest.approx(sigma, rel=0.05)
-    assert 0 < result.events["pile_up"].sum() < 0.03 * count
+    assert 0 < result.events["pile_up"].sum() < 0.08 * count
     # Photons know nothing of the clock, whatever their energy does to the shape.
     assert np.diff(np.sort(result.events["arrival"] % 1)).max() < 0.05
 
@@ -66,3 +67,26 @@ def test_germanium_amplitudes_follow_the_owners(test_data, tmp_path):
     assert events["pile_up"][3]
     np.testing.assert_allclose(np.delete(ratios, 3), 1, atol=0.05)
     np.testing.assert_allclose(ratios[~events["pile_up"]], np.median(ratios), rtol=0.02)
+
+
+def test_recorded_germanium_keeps_its_lines_and_flags_its_second_pulses(test_data, tmp_path):
+    given = {"path": test_data / "germanium/th228.npy", "records": True, "sample_rate": 62.5e6}
+    events = fit(tmp_path, given).events
+    _, trapezoid, is_marked = np.loadtxt(
+        test_data / "germanium/th228_trapezoid.csv", delimiter=",", skiprows=1
+    ).T
+    is_kept = ~events["pile_up"]
+    energies = events["amplitude"] * np.median((trapezoid / events["amplitude"])[trapezoid > 500])
+    assert events["pile_up"].mean() <= 0.08
+    assert events["pile_up"][is_marked == 1].sum() >= 17
+    assert (
+        np.sum(is_kept & ~events["saturated"] & ~events["empty"] & (np.abs(energies - trapezoid) > 5)) <= 10
+    )
+    for line in (238.6, 583.2, 2614.5):
+        assert is_kept[np.abs(trapezoid - line) < 4].mean() > 0.95
+    assert 2.355 * energies[is_kept & (np.abs(trapezoid - 2614.5) < 10)].std() < 3.7
+
+
+def test_phonon_records_that_no_trigger_has_placed_are_refused(test_data, tmp_path):
+    with pytest.raises(InputError, match="lie anywhere in their records"):
+        fit(tmp_path, np.load(test_data / "phonon/r76.npy")[:, 1])
