@@ -37,6 +37,8 @@ _NEGLIGIBLE_GAIN_ERROR = 3e-4
 _MAX_GAIN_CHANGE = 0.05
 # About the width of a line. A larger error shows in the spectrum, and is warned of.
 _MAX_GAIN_ERROR = 1e-3
+# Drift that widens the lines by a larger factor is warned of.
+_MAX_BLUR = 1.2
 _TITLES = {TIME: "time", "baseline": "the baseline", "quick": "the baseline", "phase": "arrival"}
 
 
@@ -103,6 +105,7 @@ class GainStabilizer(Processor):
         gain, fit = measure_gain(channel, events, filter, groups)
         _tell_of_steps(channel, gain)
         _describe(channel, gain, fit, has_named_line=self.line is not None)
+        _tell_of_what_is_left(channel, fit)
         names = {
             row: f"the {heaters_kev[int(group) - 1]:g} keV heater"
             for row, group in enumerate(fit.lines["group"])
@@ -265,13 +268,31 @@ def _ratio(own: Gain, first: Gain) -> tuple[float, str]:
     return expected, how
 
 
+def _place(channel: Channel, sample: int) -> str:
+    return f"{sample / channel.rate_hz:.10g} s" if channel.has_clock else f"sample {sample}"
+
+
+def _tell_of_what_is_left(channel: Channel, fit: GainFit) -> None:
+    if fit.step:
+        sample, factor = fit.step
+        channel.warn(
+            f"All lines of '{channel.input}' move by a factor of {factor:.4g} near "
+            f"{_place(channel, sample)}, and this is not corrected. If the gain changed there and not the "
+            "source, analyse the parts of the run separately."
+        )
+    if fit.blur > _MAX_BLUR:
+        channel.warn(
+            f"The lines of '{channel.input}' still move with time, which makes them at least {fit.blur:.1f} "
+            "times as wide as they would be. Following that drift needs more pulses in lines, or a heater."
+        )
+
+
 def _tell_of_steps(channel: Channel, gain: Gain) -> None:
     if len((pieces := gain.pieces).starts) == 0:
         return
     steps = pieces.gains[1:] / pieces.gains[:-1] - 1
     largest = np.abs(steps).argmax()
-    start, unsure = pieces.starts[largest], ""
-    place = f"{start / channel.rate_hz:.10g} s" if channel.has_clock else f"sample {start}"
+    place, unsure = _place(channel, pieces.starts[largest]), ""
     if pieces.unsure_samples and channel.has_clock:
         unsure = (
             f" For {pieces.unsure_samples / channel.rate_hz:.3g} s round them, events may have the wrong one."

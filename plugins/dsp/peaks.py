@@ -1,6 +1,7 @@
 """The height of a peak between samples, and how often noise alone makes one."""
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
 from numpy.typing import ArrayLike
 
 from chainrun.core import Array, InputError, Stream
@@ -24,6 +25,12 @@ def refine(windows: Array) -> tuple[Array, Array]:
         t = np.clip(np.where(bend < 0, t - slope / bend, t), -1, 1)
     height = c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * c[6])))))
     return np.where(height >= top, t, 0.0), np.maximum(height, top)
+
+
+def value_and_slope(windows: Array, offsets: Array) -> tuple[Array, Array]:
+    """Return both for the polynomial through each row of `2 * HALF_WIDTH + 1`, at offsets from its middle."""
+    terms = np.einsum("kj,nj->kn", _TO_POLYNOMIAL, windows)
+    return polyval(offsets, terms, tensor=False), polyval(offsets, polyder(terms), tensor=False)
 
 
 def read_later(rows: Array, offsets: Array) -> Array:

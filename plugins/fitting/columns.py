@@ -14,8 +14,8 @@ OVERLAPS = {
     "pile_up": Column(
         "Whether the record holds a second pulse. On a stream, whether one spoils the amplitude"
     ),
-    "second_amplitude": Column("Height of a second pulse that was fitted too, or 0", "input units"),
-    "second_delay_s": Column("Time from this pulse to that second one, or 0", "s"),
+    "pile_up_amplitude": Column("Height of a second pulse that was fitted too, or 0", "input units"),
+    "pile_up_delay_s": Column("Time from this pulse to that second one, or 0", "s"),
 }
 SCORE = {"pile_up_score": Column("Likeness to two close pulses. For single pulses it is 0 with an RMS of 1")}
 

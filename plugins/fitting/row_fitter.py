@@ -123,8 +123,8 @@ class RowFitter(Result):
             restored=singles.restored | (singles.added != 0),
             tail=np.vecdot(singles.heights, beneath),
             pile_up=pile_up,
-            second_amplitude=seconds[:, 0],
-            second_delay_s=seconds[:, 1] / self.rate_hz,
+            pile_up_amplitude=seconds[:, 0],
+            pile_up_delay_s=seconds[:, 1] / self.rate_hz,
             pile_up_score=scores,
             **shape_columns(singles.shapes),
         )

@@ -83,7 +83,7 @@ class SensorsFit(Result):
             replace(traces, samples=traces.samples[:, : len(self.noises)]),
             2 * (seconds[:, 0] > 0),
         )
-        names = "amplitude", "time", "chi2", "pair_snr", "tail", "second_amplitude", "second_delay", *_NEXT
+        names = "amplitude", "time", "chi2", "pair_snr", "tail", "pile_up_amplitude", "pile_up_delay", *_NEXT
         found = Table({name: np.zeros(len(traces)) for name in names})
         shapes = np.zeros(
             (len(traces), len(self.template.variations.spreads) if self.template.variations else 0)
@@ -101,7 +101,7 @@ class SensorsFit(Result):
                     found[name][rows] = values
             else:
                 heights, delays = refit.seconds[:, 0], refit.seconds[:, 1] - refit.times
-                found["second_amplitude"][rows], found["second_delay"][rows] = heights, delays
+                found["pile_up_amplitude"][rows], found["pile_up_delay"][rows] = heights, delays
                 found["tail"][rows] += heights * self.template(np.nan_to_num(-delays)) * (delays < 0)
         gains = 1 if self.timing_terms is None else timing_gain(self.timing_terms, found["time"])
         return found.with_columns(amplitude=found["amplitude"] / gains, **shape_columns(shapes))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chainrun.core import Array, Table
+from chainrun.plugins.gain.gain_checks import blur_left, step_left
 from chainrun.plugins.gain.gain_regression import GainModel, refined
 from chainrun.plugins.gain.gain_steps import block_means, follow, line_width, split_steps
 from chainrun.plugins.gain.gain_terms import LOG_AMPLITUDE, TIME, GainTerm, log_gain, variables_of
@@ -35,6 +36,10 @@ class GainFit:
     """The mean fall in the log of the width, for the pulses that were held out and lie in lines."""
     is_disputed: bool = False
     """Whether a much sharper spectrum was refused, because some line would have become wider."""
+    blur: float = 1.0
+    """The factor by which the drift that is left widens the lines."""
+    step: tuple[int, float] | None = None
+    """The sample and the factor of a step of all lines that was not corrected."""
 
 
 def fit_gain(pulses: Table, noise_sigma: float, jumps: GainTerm | None, landmarks: Array) -> GainFit:
@@ -85,13 +90,15 @@ def fit_gain(pulses: Table, noise_sigma: float, jumps: GainTerm | None, landmark
             if has_more and significance(now - sharpest) > -1 and not widens(now):
                 best, sharpest = model, now
     is_disputed = any(np.mean(each - sharpest) > _MUCH_SHARPER for each in disputed)
-    if sharpest is untouched:
-        return GainFit(best, lines, is_disputed=is_disputed)
-    best = _centred(refined(pulses, best, variables, noise_sigma, keeps_terms=True), pulses)
-    lines = lines_of(pulses[LOG_AMPLITUDE] - best.at(pulses), pulses["group"], noise_sigma)
+    if sharpest is not untouched:
+        best = _centred(refined(pulses, best, variables, noise_sigma, keeps_terms=True), pulses)
+        lines = lines_of(pulses[LOG_AMPLITUDE] - best.at(pulses), pulses["group"], noise_sigma)
     in_lines = membership(logs - best.at(held), groups, lines)[1] > 0
     narrowing = float((sharpest - untouched)[in_lines].sum() / max(in_lines.sum(), 1))
-    return GainFit(best, lines, narrowing, is_disputed)
+    left = pulses[LOG_AMPLITUDE] - best.at(pulses), pulses["group"]
+    return GainFit(
+        best, lines, narrowing, is_disputed, blur_left(*left), step_left(pulses[TIME], *left, lines)
+    )
 
 
 def _halved(pulses: Table) -> tuple[Table, Array]:

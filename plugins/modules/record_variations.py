@@ -48,8 +48,8 @@ def varied_columns(module: RecordModule, traces: Traces, events: Table, amplitud
     if (fit := module.varied) is None:
         return found
     some = events.where(rows := np.flatnonzero(fit.is_varied(amplitudes)))
-    delays = some["second_delay_s"] * next(iter(module.sensors.values())).noise.rate_hz
-    seconds = np.column_stack([some["second_amplitude"], some["arrival"] + delays])
+    delays = some["pile_up_delay_s"] * next(iter(module.sensors.values())).noise.rate_hz
+    seconds = np.column_stack([some["pile_up_amplitude"], some["arrival"] + delays])
     fitted = fit.fitted(_positive(traces.where(rows), module), some["amplitude"], some["tail"] != 0, seconds)
     is_changed = np.abs(fitted["amplitude"] - amplitudes[rows]) > fit.margin
     found["amplitude"][rows[is_changed]], found["restored"][rows] = fitted["amplitude"][is_changed], True

@@ -162,7 +162,7 @@ class PulseFitter(Processor):
             lambda some: stream_fit.measured(streams, some, self.overlaps),
         )
         amplitudes = found["amplitude"]
-        found = found.with_columns(second_delay_s=found["second_delay"] / channel.rate_hz)
+        found = found.with_columns(pile_up_delay_s=found["pile_up_delay"] / channel.rate_hz)
         return events.with_columns(
             amplitude=amplitudes,
             energy_kev=stated_scale(channel).to_kev(amplitudes),

@@ -148,7 +148,7 @@ class StreamFit(Result):
             restored=is_restored,
             pile_up=(is_moved | has_second) & ~is_good,
             pile_up_score=self.score_scale.scores(pair_snr, amplitudes, times) / ratios,
-            **{n: np.where(is_good, fitted[n], 0) for n in ("tail", "second_amplitude", "second_delay")},
+            **{n: np.where(is_good, fitted[n], 0) for n in ("tail", "pile_up_amplitude", "pile_up_delay")},
             **{name: np.nan_to_num(fitted[name]) for name in SHAPES},
         )
 
@@ -160,8 +160,8 @@ class StreamFit(Result):
         has_second = (one["chi2"] > limits) & (one["next_snr"] > _SECOND_SIGMAS * ratios)
         rows, seconds = np.flatnonzero(has_second), np.column_stack([one["next_amplitude"], one["next_time"]])
         two = self.fit.fitted(traces.where(rows), heights[rows], on_tail[rows], seconds[rows])
-        is_pair = (two["chi2"] < one["chi2"][rows]) & (np.abs(two["second_delay"]) > rise / 2)
-        is_pair &= (two["amplitude"] > 0) & (two["second_amplitude"] > 0)
+        is_pair = (two["chi2"] < one["chi2"][rows]) & (np.abs(two["pile_up_delay"]) > rise / 2)
+        is_pair &= (two["amplitude"] > 0) & (two["pile_up_amplitude"] > 0)
         for name, values in two.without("pair_snr").columns.items():
             one[name][rows[is_pair]] = values[is_pair]
         return one.with_columns(is_good=one["chi2"] <= limits, has_second=has_second)

@@ -5,6 +5,7 @@ import numpy as np
 from chainrun.core import Array, Stream, Table
 from chainrun.plugins.dsp.intervals import largest_within
 from chainrun.plugins.dsp.peaks import HALF_WIDTH, refine
+from chainrun.plugins.subtraction.group_step import step_groups
 from chainrun.plugins.subtraction.pulse_model import PulseModel
 
 # A little over half a sample, so that a pulse between two does not hop to and fro.
@@ -51,7 +52,10 @@ def sweep(
         terms = model.terms(both["height"][others], both["phase"][others])
         model.take_away(values, rows.searchsorted(own[pairs]), terms, lags)
         busy, changed = np.zeros((2, count), bool)
-        changed[rows], busy[rows] = _update(model, now, rows, values, tolerance)
+        if model.fits_groups:
+            changed[rows] = busy[rows] = step_groups(model, now, rows, group[rows], values, tolerance)
+        else:
+            changed[rows], busy[rows] = _update(model, now, rows, values, tolerance)
         busy[own[coupled & changed[other]]] = True
         ever_changed |= changed
     return now, ever_changed

@@ -42,6 +42,8 @@ _SPREAD_SIGMAS = (4.5, 6.0)
 _ROWS_AT_ONCE = 32
 # Enough to cover the phases, and too few to outweigh real pulses.
 _ANCHORS = 6
+# Groups are fitted as a whole, which takes longer, if this fraction of the pulses follow another closely.
+_CROWDED = 0.2
 
 Examples = Sequence[tuple[Table, Stream]]
 """Pulses to learn from, each table with the stream from which they and their neighbours were subtracted."""
@@ -84,9 +86,19 @@ def train(
             return None
         final, searching = _relearnt(searching, [*examples, _anchors(model, searching)])
         del examples
+        if _is_crowded(stretches, before, final.smallest):
+            final, searching = (
+                replace(e, model=replace(e.model, fits_groups=True)) for e in (final, searching)
+            )
         if done and _agree(final, searching, pulses):
             break
     return final, len(pulses)
+
+
+def _is_crowded(stretches: Sequence[Stretch], reach: int, smallest: float) -> bool:
+    """Whether many of the large pulses lie within `reach` of the one before."""
+    gaps = np.concatenate([np.diff(each.positions[each.heights >= smallest]) for each in stretches])
+    return bool(np.sum(gaps < reach) > _CROWDED * len(gaps))
 
 
 def _agree(final: PulseRemover, searching: PulseRemover, pulses: Table) -> bool:

@@ -4,9 +4,12 @@ Pulses are rows of a table, in order: `found` (where the peak was first seen), `
 nearest the fitted peak), `phase` (the rest, in samples) and `height`.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
@@ -14,6 +17,9 @@ from numpy.polynomial.chebyshev import chebvander
 from chainrun.core import Array, Result, Stream, Table
 from chainrun.plugins.dsp.intervals import pairs_within
 from chainrun.plugins.dsp.peaks import HALF_WIDTH
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
 
 # The seven taps then cover the upper half of the peak.
 _TAPS_A_FWHM = 12
@@ -36,6 +42,8 @@ class PulseModel(Result):
     before: int
     scale: float
     fwhm: float
+    fits_groups: bool = False
+    """Whether pulses near each other are fitted as a whole, which a crowded stream needs."""
 
     @property
     def length(self) -> int:
@@ -48,7 +56,7 @@ class PulseModel(Result):
     @property
     def drift(self) -> int:
         """How far a fit may move a pulse from where it was found."""
-        return math.ceil(self.fwhm / 2)
+        return math.ceil(self.fwhm * (1 if self.fits_groups else 0.5))
 
     @cached_property
     def taps(self) -> Array:
@@ -58,6 +66,17 @@ class PulseModel(Result):
     @cached_property
     def _by_lag(self) -> Array:
         return np.ascontiguousarray(self.curves.T)
+
+    def mean_shape(self, lags: Array, derivative: int) -> Array:
+        """Return a pulse of middling size with a height of 1, or a derivative of it, at any lags."""
+        return np.asarray(self._spline(np.clip(lags, -self.before, self.after), derivative))
+
+    @cached_property
+    def _spline(self) -> CubicSpline[np.float64]:
+        from scipy.interpolate import CubicSpline
+
+        curve = self.terms(np.array([self.scale / 4]), np.zeros(1))[0] @ self.curves
+        return CubicSpline(np.arange(self.length) - self.before, curve / curve[self.before])
 
     def terms(self, heights: Array, phases: Array) -> Array:
         of_height, of_phase = self.powers.T

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from chainrun.core import Array, Result, Stream, Table
-from chainrun.plugins.dsp.intervals import covered, is_largest_within
+from chainrun.plugins.dsp.intervals import covered, is_largest_within, largest_within
 from chainrun.plugins.subtraction.coarse_grid import decimated_lobes
 from chainrun.plugins.subtraction.joint_fit import fit_singly, sweep, sweep_reach
 from chainrun.plugins.subtraction.pulse_model import PulseModel
@@ -22,6 +22,10 @@ _LATER_SWEEPS = 2
 _SHAPE_CHECKS = 2
 # In cells. The taps of closer peaks would overlap by more than half.
 _SMALLEST_RESOLUTION = 4
+# In a crowded stream, this many more rounds uncover pulses. Those are parted down to this part of a FWHM.
+_GROUP_ROUNDS, _CLOSEST_IN_GROUPS = 3, 6
+# A peak that is left is no lobe of another if it is over this fraction of it.
+_NO_LOBE = 0.4
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ class PulseRemover(Result):
         margin = 2 * (self.lobes.core + self.resolution)
         # Besides the sweeps and judgements, there is the residue that is searched and the one returned.
         sweeps, steps, search = 1 + _LATER_SWEEPS, _SHAPE_CHECKS + 2, model.before + 2 * margin
+        if model.fits_groups:
+            sweeps, steps = sweeps + _GROUP_ROUNDS + 1, steps + 3 * _GROUP_ROUNDS + 2
         return (
             sweeps * back + steps * (model.after + margin) + search,
             sweeps * ahead + steps * (model.before + margin) + search,
@@ -72,13 +78,64 @@ class PulseRemover(Result):
         for _ in range(_LATER_SWEEPS):
             pulses, stale = sweep(model, filtered, pulses, stale, tolerance)
             differs |= stale
-        accepted = self._are_pulses(filtered, pulses)
-        model.add(rest, first.where(order[(differs | ~accepted) & (order < len(first))]), 1)
-        model.add(rest, pulses.where(differs & accepted), -1)
+        if model.fits_groups:
+            pulses = self._completed(filtered, pulses)
+            accepted = self._are_pulses(filtered, pulses)
+            rest = self._less(filtered, pulses.where(accepted))
+        else:
+            accepted = self._are_pulses(filtered, pulses)
+            model.add(rest, first.where(order[(differs | ~accepted) & (order < len(first))]), 1)
+            model.add(rest, pulses.where(differs & accepted), -1)
 
         pulses = pulses.where(accepted)
         cores = (pulses["position"] - rest.start)[:, None] + self._core_lags
         return pulses.with_columns(misfit=np.abs(rest.samples.take(cores, mode="clip")).max(axis=1)), rest
+
+    def _less(self, filtered: Stream, pulses: Table) -> Stream:
+        rest = Stream(filtered.start, filtered.samples.copy())
+        self.model.add(rest, pulses, -1)
+        return rest
+
+    def _completed(self, filtered: Stream, pulses: Table) -> Table:
+        """Add the pulses that those so far leave, also on their very flanks, and fit each group again."""
+        tolerance = _TOLERANCE_IN_SIGMAS * self.lobes.sigma
+        for turn in range(_GROUP_ROUNDS + 1):
+            is_kept = self._are_distinct(pulses)
+            dropped, pulses = pulses["found"][~is_kept], pulses.where(is_kept)
+            is_last = turn == _GROUP_ROUNDS
+            more = pulses.where(slice(0)) if is_last else self._hidden(self._less(filtered, pulses), pulses)
+            pulses = Table.concat([pulses, more]).sorted_by("found")
+            changes = np.append(dropped, more["found"])
+            stale = covered(pulses["found"], changes - self.model.before, changes + self.model.before)
+            pulses = sweep(self.model, filtered, pulses, stale | is_last, tolerance)[0]
+        return pulses
+
+    def _hidden(self, rest: Stream, pulses: Table) -> Table:
+        """Return first guesses for the peaks that are left near the pulses, and are no mere lobes."""
+        residue, model = self.residue, self.model
+        positions, heights = rest.peaks(residue.threshold)
+        dips, depths = rest.peaks(-residue.threshold)
+        order = np.argsort(places := np.append(positions, dips), kind="stable")
+        sizes = np.abs(np.append(heights, depths))[order]
+        largest = sizes[largest_within(positions, places[order], sizes, model.after, model.before)]
+        wanted = is_largest_within(positions, heights, 2 * self.lobes.core) & (heights > _NO_LOBE * largest)
+        wanted &= heights > residue.thresholds(model, _without_misfit(pulses), positions)
+        wanted &= (heights <= residue.highest) & self.near(pulses, positions)
+        found = positions[wanted]
+        return Table(found=found, position=found.copy(), phase=np.zeros(len(found)), height=heights[wanted])
+
+    def _are_distinct(self, pulses: Table) -> Array:
+        """Whether each pulse is over the threshold, and has not merged with a larger one."""
+        heights, positions, (own, other) = (
+            pulses["height"],
+            pulses["position"],
+            self.model.overlaps(pulses, 0),
+        )
+        closest = self.resolution // (_CLOSEST_IN_GROUPS if self.model.fits_groups else 2)
+        merged = np.abs(positions[own] - positions[other]) <= closest
+        is_distinct = heights > self.lobes.threshold
+        is_distinct[own[merged & (heights[own] <= heights[other])]] = False
+        return np.asarray(is_distinct)
 
     def too_close(self, pulses: Table, positions: Array) -> Array:
         """Whether a peak at each position could not be told from one of the pulses."""
@@ -122,10 +179,7 @@ class PulseRemover(Result):
     def _are_pulses(self, filtered: Stream, pulses: Table) -> Array:
         """Whether each, with the others taken away, is a pulse that the model knows."""
         heights, positions = pulses["height"], pulses["position"]
-        accepted = self.residue.knows(self.model, pulses) & (heights > self.lobes.threshold)
-        own, other = self.model.overlaps(pulses, 0)
-        merged = np.abs(positions[own] - positions[other]) <= self.resolution // 2
-        accepted[own[merged & (heights[own] <= heights[other])]] = False
+        accepted = self.residue.knows(self.model, pulses) & self._are_distinct(pulses)
         rows = np.arange(len(pulses))
         thresholds = self.residue.thresholds(self.model, _without_misfit(pulses), positions, rows)
         for _ in range(_SHAPE_CHECKS):

@@ -256,7 +256,9 @@ def _finding(best: Fitted, linear_amplitudes: Array, lags: Array, sensors: Seque
         areas = np.maximum.accumulate(pulses[0].values.sum(axis=1)) / pulses[0].by_size[0].sum()
         amplitudes = unit * (areas + 1e-6 * sizes)
     tops = families[0].pulses(np.tile(fine, (len(sizes), 1)), sizes).values.max(axis=1)
-    saturates = amplitudes[:-1][np.diff(tops) < _FLATTENED * np.diff(amplitudes)].min(initial=np.inf)
+    # The slope must stay low, since noise can bend a curve for a short way.
+    steepest = np.maximum.accumulate((np.diff(tops) / np.diff(amplitudes))[::-1])[::-1]
+    saturates = amplitudes[:-1][steepest < _FLATTENED].min(initial=np.inf)
     last_linear = np.argmax(np.append(np.asarray(departures)[1:], np.inf) > _NEGLIGIBLE**2)
     linear_up_to = 0 if len(spreads) else amplitudes[last_linear]
     variations = Variations(

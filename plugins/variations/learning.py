@@ -309,11 +309,11 @@ def has_shape_term(sample: Sample) -> bool:
 
 
 def varies_at_one_size(linear: Fitted) -> bool:
-    """Return whether pulses differ from each other by more than a smooth change with their size."""
+    """Return whether pulses differ from each other by more than a steady change with their size."""
 
     def varies(sample: Sample) -> bool:
         if _spans_widely(sample):
-            trend = sample.snr[:, None] * np.vander(sample.snr / sample.snr.max(), 4)
+            trend = sample.snr[:, None] * np.vander(sample.snr / sample.snr.max(), 2)
             weights = np.sqrt(sample.weights)[:, None]
             fitted = trend @ np.linalg.lstsq(weights * trend, weights * sample.residuals)[0]
             sample = replace(sample, residuals=sample.residuals - fitted)

@@ -63,6 +63,18 @@ def test_a_change_of_source_is_no_change_of_gain(later, tmp_path):
     assert done.events.amplitude.tolist() == done.events.amplitude_raw.tolist()
 
 
+def test_a_step_that_is_too_large_to_correct_is_warned_of(tmp_path):
+    kev, gains = drawn(METALS), np.repeat([1000, 1700], 1000)
+    done = run_on(listed(tmp_path, kev, lambda kev: gains * kev), "GainStabilizer")
+    assert any("move by a factor of 1.7" in text for text in warnings_of(done))
+
+
+def test_drift_that_too_few_pulses_cannot_follow_is_warned_of(tmp_path):
+    kev, gains = drawn(IRON, 150), 1000 + 6 * np.sin(np.linspace(0, 40, 150))
+    done = run_on(listed(tmp_path, kev, lambda kev: gains * kev), "GainStabilizer")
+    assert any("still move with time" in text for text in warnings_of(done))
+
+
 def test_a_line_that_moves_among_steady_ones_is_not_followed(tmp_path):
     kev = drawn({4.511: 1, 5.899: 1, 7.0: 6}, 4000)
     done = run_on(listed(tmp_path, np.where(kev == 7, np.linspace(7, 7.1, 4000), kev)), "GainStabilizer")

@@ -38,8 +38,8 @@ def test_a_second_pulse_is_measured_and_the_first_keeps_its_amplitude(tmp_path):
     events = fit(tmp_path, data, noise=QUIET).events
     np.testing.assert_array_equal(events["pile_up"], is_piled)
     assert events["amplitude"] == pytest.approx(1000, abs=3)
-    assert events["second_amplitude"] == pytest.approx(seconds, rel=0.003, abs=3)
-    assert events["second_delay_s"][is_piled] * records.toy.RATE_HZ == pytest.approx(delays[is_piled], abs=1)
+    assert events["pile_up_amplitude"] == pytest.approx(seconds, rel=0.003, abs=3)
+    assert events["pile_up_delay_s"][is_piled] * records.toy.RATE_HZ == pytest.approx(delays[is_piled], abs=1)
 
 
 @pytest.mark.parametrize("kind", ["records", "stream"])

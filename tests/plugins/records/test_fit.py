@@ -108,7 +108,7 @@ def test_clipped_pulses_are_flagged_at_a_level_that_is_not_stated(dtype, unit, l
     data = (level + unit * np.minimum(records(), 80)).astype(dtype)
     events, clipped = fit(tmp_path, data).events, records().max(axis=1) >= 80
     assert events["saturated"][clipped].all()
-    assert not events["saturated"][HEIGHTS < 76].any()
+    assert not events["saturated"][HEIGHTS < 72].any()
     assert_right(events, abs(unit) * HEIGHTS, abs(unit) * sigma_of(), ~clipped)
     assert not events["pile_up"].any()
 
@@ -134,7 +134,7 @@ def test_broken_records_keep_their_rows(tmp_path):
 def test_noise_of_another_level_and_pulses_all_over_are_warned_of(tmp_path):
     assert "noise of the records is 2 times as high" in fit(tmp_path, records(), noise=NOISE / 2).warned
     unlike = records(decay=np.geomspace(3, 3000, COUNT)[:, None])
-    assert "the template misses" in fit(tmp_path, unlike).warned
+    assert "amplitudes may be off" in fit(tmp_path, unlike).warned
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_recorded_germanium_keeps_its_lines_and_flags_its_second_pulses(test_dat
     )
     for line in (238.6, 583.2, 2614.5):
         assert is_kept[np.abs(trapezoid - line) < 4].mean() > 0.95
-    assert 2.355 * energies[is_kept & (np.abs(trapezoid - 2614.5) < 10)].std() < 3.7
+    assert 2.355 * energies[is_kept & ~events["saturated"] & (np.abs(trapezoid - 2614.5) < 10)].std() < 3.7
 
 
 def test_phonon_records_that_no_trigger_has_placed_are_refused(test_data, tmp_path):

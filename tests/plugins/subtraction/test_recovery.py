@@ -63,9 +63,10 @@ def test_a_lone_large_pulse_keeps_its_row(made, results):
     veto, subtracted = results
     lone = made.large[toy.distance_to(made.large, made.small) > 900]
     assert len(lone) > 80
-    for name, values in veto.events.items():
+    # Each chain learns the scale of the score from its own events.
+    for name in veto.events.keys() - {"pile_up_score"}:
         np.testing.assert_array_equal(
-            subtracted.events[name][rows_at(subtracted, lone)], values[rows_at(veto, lone)]
+            subtracted.events[name][rows_at(subtracted, lone)], veto.events[name][rows_at(veto, lone)]
         )
 
 

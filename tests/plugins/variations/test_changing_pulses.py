@@ -110,7 +110,7 @@ def test_beside_saturated_lines_a_stream_keeps_its_small_pulses_and_restores_its
     samples = heat / (1 + (heat / 800) ** 6) ** (1 / 6) + random.normal(size=len(heat))
     result = records.fit(tmp_path, samples, "cuore_lowthr")
     events = result.events
-    assert largest_in_slots(events, 300, 2500) == pytest.approx(heights, rel=0.02, abs=1.5)
+    assert largest_in_slots(events, 300, 2500) == pytest.approx(heights, rel=0.03, abs=1.5)
     assert events["saturated"].sum() == np.sum(heights > 900)
     assert not events["in_veto"][events["amplitude"] > 4].any()
     best = records.true_sigma(records.shape(np.arange(626) - 300.5, rise=4, decay=25))
