@@ -27,7 +27,7 @@ _FIRST_FRACTIONS = 0.3, 0.7
 _PULSES_SPLIT = 24
 # The separations grow by this factor, from one that is far too small to be seen, up to so many rise times.
 _GROWTH, _WIDEST_RISES = 1.35, 16
-_ALL_REJECTED = 0.995
+_ALL_REJECTED, _MOST_SEPARATIONS, _SEPARATIONS_AT_ONCE = 0.995, 50, 4
 
 Judge = Callable[[Traces, Array], tuple[Array, Array]]
 """From traces and their amplitudes, returns each row's `pile_up_score` and its flag `pile_up`."""
@@ -66,16 +66,18 @@ class PairRejection(Result):
         chosen = np.argsort(amplitudes)[(len(traces) - _PULSES_SPLIT) // 2 :][:_PULSES_SPLIT]
         traces, amplitudes, usual = traces.where(chosen), amplitudes[chosen], float(np.median(amplitudes))
         single, before = _pairs(traces, amplitudes, 0, template, sensors), judge(traces, amplitudes)[0]
-        separations, rejected = [0.0], [1 - acceptance]
-        apart, widest = template.rise / np.sqrt(usual / sigma) / 3, _WIDEST_RISES * template.rise
-        while rejected[-1] < _ALL_REJECTED and apart < min(widest, traces.times.min()):
-            change = _pairs(traces, amplitudes, apart, template, sensors) - single
-            scores, is_flagged = judge(replace(traces, samples=traces.samples + change), amplitudes)
+        steps = template.rise / np.sqrt(usual / sigma) / 3 * _GROWTH ** np.arange(_MOST_SEPARATIONS)
+        steps = steps[steps < min(_WIDEST_RISES * template.rise, traces.times.min())]
+        rejected = np.array([1 - acceptance])
+        while rejected[-1] < _ALL_REJECTED and len(some := steps[len(rejected) - 1 :][:_SEPARATIONS_AT_ONCE]):
+            changes = (_pairs(traces, amplitudes, apart, template, sensors) - single for apart in some)
+            pairs = Traces.concat([replace(traces, samples=traces.samples + each) for each in changes])
+            scores, flags = (
+                each.reshape(len(some), -1) for each in judge(pairs, np.tile(amplitudes, len(some)))
+            )
             # Only the change of each score counts, since some of the real pulses may be pairs themselves.
-            rejected.append(float(np.mean(np.where(is_flagged, 1, ndtr(scores - before - limit)))))
-            separations.append(apart)
-            apart *= _GROWTH
-        return cls(np.array(separations) / rate_hz, np.array(rejected), limit, usual)
+            rejected = np.append(rejected, np.where(flags, 1, ndtr(scores - before - limit)).mean(axis=1))
+        return cls(np.append(0, steps[: len(rejected) - 1]) / rate_hz, rejected, limit, usual)
 
     @property
     def resolving_time_s(self) -> float:

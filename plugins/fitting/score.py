@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -92,7 +93,7 @@ def _by_phase(left: Array, amplitudes: Array, times: Array) -> Array:
     medians = np.array([np.median(ratios[bins == k]) if np.sum(bins == k) > 2 else 0 for k in range(count)])
     scatter = mad_sigma(ratios - _at(medians, times[is_large]))
     # By chance, the variance of such medians is about the noise's over two thirds of their count.
-    return medians * (np.mean(medians**2) > _REAL_PHASES * scatter**2 * count / len(ratios))
+    return medians if np.mean(medians**2) > _REAL_PHASES * scatter**2 * count / len(ratios) else np.zeros(1)
 
 
 def _core(pair_snr: Array, amplitudes: Array) -> tuple[float, float]:
@@ -105,9 +106,9 @@ def _core(pair_snr: Array, amplitudes: Array) -> tuple[float, float]:
         if not (is_below := in_core & (left < 0)).any():
             break
         weights = (amplitudes / variances)[in_core]
-        centre += weights @ left[in_core] / (weights @ amplitudes[in_core])
+        centre += float(weights @ left[in_core] / (weights @ amplitudes[in_core]))
         weights = (amplitudes / variances)[is_below] ** 2
         # Less one of its errors, so that a template that is right loses little.
         excess = left[is_below] ** 2 / _VARIANCE_IN_CORE / (1 + np.sqrt(2 / is_below.sum())) - 1
-        width = np.sqrt(max(weights @ excess, 0) / (weights @ amplitudes[is_below] ** 2))
+        width = math.sqrt(max(weights @ excess, 0) / (weights @ amplitudes[is_below] ** 2))
     return centre, width

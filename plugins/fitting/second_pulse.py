@@ -9,7 +9,7 @@ from chainrun.plugins.fitting.least_squares import RecordModel
 from chainrun.plugins.fitting.pile_up import misfit
 from chainrun.plugins.fitting.singles import Singles, as_traces
 from chainrun.plugins.fitting.tails import TAIL_SIGMAS, Tails
-from chainrun.plugins.variations.refit import Beneath, refitted
+from chainrun.plugins.variations.refit import Beneath, Refit, refitted
 
 # The first guesses of the two pulses improve each other this many times.
 _ROUNDS = 2
@@ -54,7 +54,7 @@ def fit_seconds(
             1 + refit.amplitudes / template.saturates_from
         )
         refit.heights[np.abs(refit.heights).max(axis=1) < 2 * TAIL_SIGMAS] = 0
-        singles.take(some[is_good], refit._make(each[is_good] for each in refit))
+        singles.take(some[is_good], Refit(*(each[is_good] for each in refit)))
         found[some[is_good]] = np.column_stack([refit.seconds[:, 0], delays])[is_good]
     return found
 

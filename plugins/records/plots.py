@@ -30,6 +30,8 @@ def draw_filter(figure: Figure, filter: RecordFilter, noise: RecordNoise) -> Non
         middles = (curve.edges[1:] + curve.edges[:-1]) / 2
         if name == "noise_psd":
             axes.loglog(middles[2:], curve.values[2:], color=RAW_COLOUR, linewidth=0.7)
+            # Over less than a decade, the long labels of the minor ticks would cover the title.
+            axes.set_ylim(curve.values[2:].min() / 4, curve.values[2:].max() * 4)
         else:
             axes.plot(middles, curve.values, color=FILTERED_COLOUR if name == "weights" else RAW_COLOUR)
             axes.locator_params(axis="x", nbins=5)

@@ -213,7 +213,8 @@ def _lone_pulses(
     of_heater: bool = False,
 ) -> tuple[Traces, Table]:
     """Return the traces and the rows of clear events that have no neighbour."""
-    wanted, parts, rows = min(wanted, _MOST_SAMPLES // (fit.fit.length * len(fit.signs)) + 32), [], []
+    wanted = min(wanted, _MOST_SAMPLES // (fit.fit.length * len(fit.signs)) + 32)
+    parts, rows, count = list[Traces](), list[Table](), 0
     for span in _SAMPLING.spans(events, window):
         found = events.read(wider := span.widened(2 * window, 2 * window))
         gaps = np.diff(found["sample"], prepend=wider.start - window // 2, append=wider.stop)
@@ -221,12 +222,12 @@ def _lone_pulses(
         is_lone &= (found["sample"] >= span.start) & (found["sample"] < span.stop)
         is_lone &= found["heater"] == of_heater
         found = found.where(is_lone & (found["amplitude"] > LEAST_SNR * fit.fit.sigma))
-        found = found.where(slice(wanted - sum(map(len, rows))))
+        found = found.where(slice(wanted - count))
         traces = fit.traces({role: streams[role].read(wider) for role in fit.fit.sensors}, found["sample"])
         is_usable = _are_pulses(fit, traces)
         parts.append(traces.where(is_usable))
         rows.append(found.where(is_usable))
-        if sum(map(len, rows)) >= 0.9 * wanted:
+        if (count := count + len(rows[-1])) >= 0.9 * wanted:
             break
     return Traces.concat(parts), Table.concat(rows)
 

@@ -185,9 +185,8 @@ class StreamFit(Result):
             components[:3, k] = pulse, slope, early + late - 2 * pulse
             components[3 + k, k] = tail_terms(each.template, noise, length)[0]
             weighed[:, k] = noise.weighed(noise.levelled(components[:, k]))
-        flat, weighed = components.reshape(len(components), -1), weighed.reshape(len(components), -1)
-        covariance = np.linalg.inv(weighed @ flat.T)
-        weights = (covariance @ weighed).reshape(components.shape)[:3]
+        covariance = np.linalg.inv(np.tensordot(weighed, components, ([1, 2], [1, 2])))
+        weights = np.tensordot(covariance[:3], weighed, 1)
         weights[2] /= np.sqrt(abs(covariance[2, 2]))
         return np.asarray(weights)
 

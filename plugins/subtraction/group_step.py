@@ -31,7 +31,8 @@ def step_groups(
     for size in np.unique(sizes):
         members = order[firsts[sizes == size, None] + np.arange(size)]
         # From positions and phases apart, so that the digits do not depend on the place in the run.
-        lags = sum(some[name][members, None] - some[name][members][:, None] for name in ("position", "phase"))
+        whole, phases = some["position"][members], some["phase"][members]
+        lags = (whole[..., None] - whole[:, None]) + (phases[..., None] - phases[:, None])
         shape, slope, bend = (model.mean_shape(lags, derivative) for derivative in range(3))
         normal = np.block([[shape, -slope], [slope, -bend]]) * (1 + _DAMPING * np.eye(2 * size))
         solved = np.linalg.solve(normal, np.hstack([left[members], slopes[members] / spacing])[..., None])

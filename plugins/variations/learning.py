@@ -46,6 +46,8 @@ _WIDE_RANGE, _LEFT_BY_SIZE = 2.0, 0.6
 _SIZE_INTERVALS = (1, 3, 7, 14)
 # A shape term must lower the median chi-square of the larger held-out pulses by this. In noise it gives 0.45.
 _WORTH_A_TERM = 2.0
+# No error of the noise model gives this much.
+_SURELY_A_TERM = 20.0
 MOST_SHAPE_TERMS = 8
 # A response curve and a new shape term improve each other this many times.
 _CURVE_ROUNDS = 2
@@ -304,7 +306,7 @@ def has_shape_term(sample: Sample) -> bool:
     # Noise that the model lacks is the same in all pulses, while a change of shape grows with their size.
     is_small = (snr < np.median(snr[is_judge]) / _WIDE_RANGE) & (snr <= np.quantile(snr, 1 / 3))
     noise = np.median(coefficients[is_small] ** 2) if is_small.sum() >= 2 * FEWEST_A_BAND else 0
-    is_clear = np.median(powers[is_judge]) > max(_WORTH_A_TERM, _WIDE_RANGE * noise)
+    is_clear = np.median(powers[is_judge]) > np.clip(2 * noise, _WORTH_A_TERM, _SURELY_A_TERM)
     return bool(is_clear and np.median((powers / snr**2)[is_judge]) > (_LEAST_CHANGE / 2) ** 2)
 
 

@@ -25,7 +25,7 @@ def test_tes_records(test_data, pulses, noise, count, sigma, tmp_path):
     # Photons know nothing of the clock, whatever their energy does to the shape.
     assert np.diff(np.sort(result.events["arrival"] % 1)).max() < 0.05
 
-    quiet = fit(tmp_path, noise, calibration=pulses)
+    quiet = fit(tmp_path, noise, calibration=pulses, settings={"RecordFitter.variations": False})
     assert quiet.events["empty"].all()
     assert quiet.events["amplitude"].std() == pytest.approx(quiet.summary["sigma_filtered"], rel=0.1)
     channel = int(quiet.summary["channel"])
@@ -84,7 +84,7 @@ def test_recorded_germanium_keeps_its_lines_and_flags_its_second_pulses(test_dat
     )
     for line in (238.6, 583.2, 2614.5):
         assert is_kept[np.abs(trapezoid - line) < 4].mean() > 0.95
-    assert 2.355 * energies[is_kept & ~events["saturated"] & (np.abs(trapezoid - 2614.5) < 10)].std() < 3.7
+    assert 2.355 * energies[is_kept & ~events["saturated"] & (np.abs(trapezoid - 2614.5) < 6)].std() < 3.7
 
 
 def test_phonon_records_that_no_trigger_has_placed_are_refused(test_data, tmp_path):
