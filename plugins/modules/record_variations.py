@@ -44,7 +44,8 @@ def with_variations(
 
 def varied_columns(module: RecordModule, traces: Traces, events: Table, amplitudes: Array) -> Table:
     """Return the joint `amplitudes`, corrected where the variations matter, and the shape terms."""
-    found = Table({name: events[name].copy() for name in ("restored", *SHAPES)}, amplitude=amplitudes)
+    shapes = {name: events[name].copy() for name in SHAPES}
+    found = Table(shapes, amplitude=amplitudes, restored=np.zeros(len(events), bool))
     if (fit := module.varied) is None:
         return found
     some = events.where(rows := np.flatnonzero(fit.is_varied(amplitudes)))

@@ -123,6 +123,7 @@ def with_amplitudes(channel: Channel, events: Table, amplitudes: Array, filter: 
     return events.with_columns(
         fit_amplitude=events["amplitude"],
         amplitude=amplitudes,
+        restored=np.zeros(len(events), bool),
         energy_kev=stated_scale(channel).to_kev(amplitudes),
         snr=amplitudes / filter.sigma,
         empty=(events["empty"] & (amplitudes < filter.empty_sigmas * filter.sigma)) | np.isnan(amplitudes),

@@ -34,6 +34,7 @@ from chainrun.plugins.fitting.score import ScoreScale
 from chainrun.plugins.fitting.sensors_fit import SensorsFit
 from chainrun.plugins.modules.module_filter import ModuleFilter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
+from chainrun.plugins.partners.sensor import Sensor
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.shape.stream_fit import Habits, StreamFit, with_neighbours
@@ -155,6 +156,8 @@ class PulseFitter(Processor):
         stream_fit: StreamFit,
         members: Mapping[str, Stream] | None = None,
     ) -> Table:
+        if not np.array_equal(signs := _signs(filter), stream_fit.signs):
+            stream_fit = replace(stream_fit, signs=signs)
         streams, length = members or {channel.role: stream}, stream_fit.fit.length * len(stream_fit.signs)
         found = in_batches(
             with_neighbours(events, filter),
@@ -197,11 +200,20 @@ def _plain_fit(channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, filter
         lags = 4 * window * np.fft.irfft(spectrum.model.spectrum(4 * window))[: (before + after) // 2]
         return SensorStart(own, fit_noise(lags, _PLENTY_OF_ROWS, own(np.arange(-before, after))), *place)
 
-    sensors, signs = {channel.role: start(template, noise)}, [pulse.polarity]
-    for role, each in list(filter.sensors.items())[1:] if isinstance(filter, ModuleFilter) else ():
+    sensors = {channel.role: start(template, noise)}
+    for role, each in _partners(filter).items():
         sensors[role] = start(each.template, each.noise, each.height, each.delay)
-        signs.append(each.pulse.polarity)
-    return StreamFit(SensorsFit(template, sensors, before + after, filter.sigma), np.array(signs), before)
+    fit = SensorsFit(template, sensors, before + after, filter.sigma)
+    return StreamFit(fit, _signs(filter), before)
+
+
+def _partners(filter: Filter) -> dict[str, Sensor]:
+    return dict(list(filter.sensors.items())[1:]) if isinstance(filter, ModuleFilter) else {}
+
+
+def _signs(filter: Filter) -> Array:
+    """Return the polarity that each sensor has in this run, which may differ from what was learned."""
+    return np.array([filter.polarity, *(each.pulse.polarity for each in _partners(filter).values())])
 
 
 def _lone_pulses(
@@ -216,6 +228,8 @@ def _lone_pulses(
     wanted = min(wanted, _MOST_SAMPLES // (fit.fit.length * len(fit.signs)) + 32)
     parts, rows, count = list[Traces](), list[Table](), 0
     for span in _SAMPLING.spans(events, window):
+        if parts and span.segment_stop - span.segment_start < window + fit.fit.length:
+            continue  # A triggered record leaves no room for a row beside its dead ends.
         found = events.read(wider := span.widened(2 * window, 2 * window))
         gaps = np.diff(found["sample"], prepend=wider.start - window // 2, append=wider.stop)
         is_lone = (gaps[:-1] > 3 * fit.before) & (gaps[1:] > fit.fit.length - fit.before)
@@ -229,7 +243,12 @@ def _lone_pulses(
         rows.append(found.where(is_usable))
         if (count := count + len(rows[-1])) >= 0.9 * wanted:
             break
-    return Traces.concat(parts), Table.concat(rows)
+    traces = Traces.concat(parts)
+    if len(traces):
+        # A partner may have the other sign in this input.
+        rises = np.median(traces.samples[..., fit.before :].mean(axis=2) - traces.samples[..., 0], axis=0)
+        traces.samples[:, 1:] *= np.where(rises[1:] < 0, -1, 1)[:, None]
+    return traces, Table.concat(rows)
 
 
 def _are_pulses(fit: StreamFit, traces: Traces) -> Array:
