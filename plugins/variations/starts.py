@@ -54,18 +54,19 @@ def has_second_rise(traces: Traces, template: Template) -> Array:
     width, middle = max(round(template.rise), 2), round(float(np.nanmedian(traces.times)))
     if traces.length < 4 * width:
         return np.zeros(len(traces), bool)
-    shifts = np.rint(np.nan_to_num(traces.times - middle)).astype(int)[:, None]
-    rows = np.take_along_axis(traces.rows, (np.arange(traces.length) + shifts).clip(0, traces.length - 1), 1)
-    smooth = uniform_filter1d(np.nan_to_num(rows - rows[:, :1]), width, mode="nearest")
+    rows = np.nan_to_num(traces.rows - traces.rows[:, :1])
+    smooth = uniform_filter1d(rows, width, mode="nearest")
     slopes = smooth[:, width:] - smooth[:, :-width]
-    top = int(np.clip(middle - width // 2, 1, slopes.shape[1] - 1))
-    # From the rise outwards, a slope must first fall and then grow again.
-    sides = slopes[:, top:], slopes[:, top::-1]
-    again = np.max([np.minimum(s, s - np.minimum.accumulate(s, axis=1)).max(axis=1) for s in sides], axis=0)
-    noise = np.median(mad_sigma(slopes[:, : max(top - 2 * width, 2)], axis=1))
-    is_piled = again > np.maximum(_RISE_SIGMAS * noise, _LEAST_RISE * slopes[:, top])
+    # A linear fit misses the time of a saturated pulse, so each row goes by its own steepest rise.
+    first, offsets = slopes.max(axis=1), np.arange(slopes.shape[1]) - slopes.argmax(axis=1)[:, None]
+    # From that rise outwards, a slope must first fall and then grow again.
+    later = np.minimum.accumulate(np.where(offsets >= 0, slopes, np.inf), axis=1)
+    earlier = np.minimum.accumulate(np.where(offsets <= 0, slopes, np.inf)[:, ::-1], axis=1)[:, ::-1]
+    again = (slopes - np.minimum(later, earlier).clip(0)).max(axis=1)
+    noise = np.median(mad_sigma(slopes[:, : max(middle - 5 * width // 2, 2)], axis=1))
+    is_piled = again > np.maximum(_RISE_SIGMAS * noise, _LEAST_RISE * first)
     # A pulse that rings, or has an echo, rises again in nearly every row.
-    is_clear = slopes[:, top] > _RISE_SIGMAS * noise
+    is_clear = first > _RISE_SIGMAS * noise
     return np.asarray(is_piled & (is_piled[is_clear].sum() <= _NEARLY_ALL * is_clear.sum()))
 
 

@@ -14,6 +14,7 @@ from support import toy
 
 PAPER = "chains/cuore_lowthr.yaml"
 LEARNED = ["normal", "pulse", "noise", "filter", "trigger", "lobes", "usual_noise", "shape_model", "slope"]
+LEARNED += ["stream_fit"]
 
 
 def said(done, channel=0):

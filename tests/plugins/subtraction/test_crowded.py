@@ -26,7 +26,11 @@ def test_groups_of_pulses_are_parted_whatever_the_chunks(tmp_path):
     line = np.median(events["amplitude"][events["amplitude"] < 250])
     small = events["sample"][np.abs(events["amplitude"] - line) < 4 * whole.summary["sigma_filtered"]]
     assert np.mean(toy.distance_to(flags + crowd.MIDDLE_OF_RISE, small) <= 4) > 0.8
-    assert np.mean(toy.distance_to(particles + crowd.MIDDLE_OF_RISE, events["sample"]) <= 4) > 0.95
+    # Two particles within one decay constant of each other mostly make one event.
+    gaps = np.minimum(np.diff(particles, prepend=0), np.diff(particles, append=length))
+    is_found = toy.distance_to(particles + crowd.MIDDLE_OF_RISE, events["sample"]) <= 4
+    assert is_found[gaps > toy.DECAY].mean() > 0.95
+    assert is_found[gaps > 4 * toy.DECAY].all()
     assert (
         np.sum(toy.distance_to(events["sample"], np.append(particles, flags) + crowd.MIDDLE_OF_RISE) > 10)
         <= 3
