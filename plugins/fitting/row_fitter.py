@@ -19,7 +19,7 @@ from chainrun.plugins.fitting.score import ScoreScale
 from chainrun.plugins.fitting.second_pulse import fit_seconds
 from chainrun.plugins.fitting.singles import Singles, as_traces
 from chainrun.plugins.fitting.tails import Tails
-from chainrun.plugins.fitting.timing import terms_of_line, timing_gain
+from chainrun.plugins.fitting.timing import timing_gain, timing_terms
 from chainrun.plugins.variations.starts import has_second_rise
 
 
@@ -57,14 +57,13 @@ class RowFitter(Result):
         of_one = misfits * ~has_second_rise(as_traces(rows, singles.arrival), template)
         limit = PileUpLimit.of(singles.second_snr, of_one, singles.amplitude, template.rise, pile_up)
         alone = ~singles.empty & (limit.excess(singles.second_snr, misfits, pile_up).max(axis=1) <= 1)
-        # What one line shows holds for all only if the shape is the same at every size.
-        timed = alone & (not template.changes_with_size and free_rise is None)
+        timed = alone & (free_rise is None)
         return RowFitter(
             template=template,
             model=model,
             search=search,
             limit=limit,
-            timing_terms=terms_of_line(singles.amplitude[timed], singles.arrival[timed]),
+            timing_terms=timing_terms(template, singles.amplitude[timed], singles.arrival[timed]),
             empty_sigmas=empty,
             pile_up_sigmas=pile_up,
             rate_hz=rate_hz,
@@ -116,7 +115,9 @@ class RowFitter(Result):
         beneath = self.tails.shapes[:, np.rint(np.nan_to_num(arrivals)).astype(int)].T
         return Table(
             amplitude=(singles.amplitude + singles.added)
-            / np.where(has_pulse, timing_gain(self.timing_terms, arrivals), 1),
+            / np.where(
+                has_pulse, timing_gain(self.timing_terms, self.template, singles.amplitude, arrivals), 1
+            ),
             arrival=arrivals,
             chi2=singles.chi2,
             empty=~(has_pulse | pile_up) | np.isnan(singles.amplitude),

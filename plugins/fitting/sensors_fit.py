@@ -14,7 +14,7 @@ from chainrun.plugins.detector.scan import PulseScan
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.fitting.columns import shape_columns
 from chainrun.plugins.fitting.tails import tail_terms
-from chainrun.plugins.fitting.timing import terms_of_line, timing_gain
+from chainrun.plugins.fitting.timing import timing_gain, timing_terms
 from chainrun.plugins.variations.finding import SensorStart
 from chainrun.plugins.variations.refit import Beneath, refitted
 
@@ -39,11 +39,10 @@ class SensorsFit(Result):
 
     def timed(self, traces: Traces, amplitudes: Array) -> SensorsFit:
         """Return the fit without the dependence on the arrival time that a line among these pulses shows."""
-        if self.template.changes_with_size:
-            return self
         fitted = self.fitted(traces, amplitudes, np.zeros(len(traces), bool))
         fitted = fitted.where(fitted["amplitude"] > LEAST_FITTED_SNR * self.sigma)
-        return replace(self, timing_terms=terms_of_line(fitted["amplitude"], fitted["time"]))
+        terms = timing_terms(self.template, fitted["amplitude"], fitted["time"])
+        return replace(self, timing_terms=terms)
 
     @property
     def noises(self) -> list[NoiseModel]:
@@ -103,7 +102,11 @@ class SensorsFit(Result):
                 heights, delays = refit.seconds[:, 0], refit.seconds[:, 1] - refit.times
                 found["pile_up_amplitude"][rows], found["pile_up_delay"][rows] = heights, delays
                 found["tail"][rows] += heights * self.template(np.nan_to_num(-delays)) * (delays < 0)
-        gains = 1 if self.timing_terms is None else timing_gain(self.timing_terms, found["time"])
+        gains = (
+            1
+            if self.timing_terms is None
+            else timing_gain(self.timing_terms, self.template, found["amplitude"], found["time"])
+        )
         return found.with_columns(amplitude=found["amplitude"] / gains, **shape_columns(shapes))
 
     @cached_property
