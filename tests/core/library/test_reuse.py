@@ -13,8 +13,8 @@ from chainrun.plugins import Simulator
 from support import toy
 
 PAPER = "chains/cuore_lowthr.yaml"
-LEARNED = ["normal", "pulse", "noise", "filter", "trigger", "lobes", "usual_noise", "shape_model", "slope"]
-LEARNED += ["stream_fit"]
+LEARNED = ["normal", "pulse", "noise", "filter", "trigger", "lobes", "usual_noise", "shape_model"]
+LEARNED += ["stream_fit", "slope"]
 
 
 def said(done, channel=0):
