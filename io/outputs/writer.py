@@ -101,7 +101,7 @@ def _set_titles(tree: Any, described: Columns) -> None:
             title = column.labelled(column.description).translate(_LEAF_LIST_MARKS)
             branch["fTitle"] = printable(" ".join(title.split()))
         if branches:
-            tree._cascading.write_anew(tree._file.sink)
+            tree._cascading._relocate(tree._file, tree._file.sink)
 
 
 class RootWriter:
