@@ -13,6 +13,7 @@ _TRIALS = 41
 # Held-out pulses must have this many times the close neighbours that they had, and this many errors more.
 _SHARPER, _SURE_SIGMAS = 1.05, 4.0
 _FEWEST_IN_A_LINE = 12
+_WIDER_THAN_A_LINE = 1 + 2 * _LARGEST_EFFECT
 
 
 def line_mixture(sizes: Array, products: Array, terms: int, errors: Array, rival: Array) -> Array | None:
@@ -42,12 +43,16 @@ def line_mixture(sizes: Array, products: Array, terms: int, errors: Array, rival
 
 
 def _follows(sizes: Array, products: Array) -> Array:
-    """Return which products are mostly a function of the size. They would squeeze lines and scale alike."""
-    if np.quantile(sizes, 0.98) < 2 * np.quantile(sizes, 0.02):
-        return np.zeros(products.shape[1], bool)
-    trend = np.vander(sizes / sizes.max(), 4)[:, :-1]
-    left = (products - trend @ np.linalg.lstsq(trend, products)[0]) / sizes[:, None]
-    return np.asarray(mad_sigma(left, axis=0) < mad_sigma(products / sizes[:, None], axis=0) / 2)
+    """Return which products are mostly a function of the size. They would squeeze lines and scale alike.
+
+    Within one line, the place of a hit is a function of the size too. So the trend is taken over ranges of
+    sizes that are wider than any line.
+    """
+    order = np.argsort(sizes)
+    ordered, ratios = sizes[order], (products / sizes[:, None])[order]
+    ends = np.searchsorted(ordered, np.outer(ordered, [1 / _WIDER_THAN_A_LINE, _WIDER_THAN_A_LINE]))
+    trend = np.array([np.median(ratios[low : max(high, low + 1)], axis=0) for low, high in ends])
+    return np.asarray(mad_sigma(ratios - trend, axis=0) < mad_sigma(ratios, axis=0) / 2)
 
 
 def _is_sharper(better: Array, before: Array) -> bool:
