@@ -17,7 +17,7 @@ from .model.options import (
     Options as Options,
     Seconds as Seconds,
 )
-from .model.probe import Probe as Probe
+from .model.probe import AllChannels as AllChannels, Probe as Probe
 from .model.processor import (
     Processor as Processor,
     draws as draws,

@@ -86,6 +86,13 @@ def chainrun_load_curve(path: Path, name: str | None, default_name: str, channel
 
 
 @hookimpl
+def chainrun_positions(path: Path) -> Mapping[int, Array]:
+    from chainrun.io.side_files import load_positions
+
+    return load_positions(path)
+
+
+@hookimpl
 def chainrun_heater_columns(path: Path, tree: str | None) -> Mapping[str, Array]:
     from chainrun.io.side_files import load_heater_columns
 

@@ -1,6 +1,7 @@
-"""The small files that an option names: heater flags, an average pulse or a noise spectrum."""
+"""The small files that an option names: heater flags, positions, an average pulse or a noise spectrum."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,18 @@ from chainrun.core.model.errors import did_you_mean
 from chainrun.io.binary.npy import StoredArray
 from chainrun.io.runs.files import DataFile, listed, naming_the_file
 from chainrun.io.runs.formats import format_of
-from chainrun.io.runs.heater import check_channel_is_read
+from chainrun.io.runs.heater import CHANNEL_NAME, check_channel_is_read, whole_numbers
 from chainrun.io.text.table import TextTable, unit_in
 
 # A curve is read whole. A larger file is a stream, given by mistake.
 LARGEST_TABLE_BYTES = 2**28
 
 _CURVE_CLASS = re.compile(r"TH1.|TGraph(Errors|AsymmErrors)?")
+# A coordinate and its unit. A title that only looks like one is refused, or its axis would be left out.
+_AXIS = re.compile(
+    r"(?:pos(?:ition)?[_ ]?)?([xyz])(?:[_ ]?pos(?:ition)?)?[_/ (\[]*([mcuµ]?m|in)?[)\]]?", re.IGNORECASE
+)
+_AXIS_WORD = re.compile(r"(?<![a-z])[xyz](?![a-z])", re.IGNORECASE)
 _QUANTITIES = dict.fromkeys(["s", "ms", "us", "µs", "μs", "ns"], "Time")
 _QUANTITIES |= dict.fromkeys(["Hz", "mHz", "kHz", "MHz"], "Frequency")
 _SPELLINGS = {"hz": "Hz", "khz": "kHz", "sec": "s", "second": "s", "seconds": "s", "µs": "us", "μs": "us"}
@@ -36,6 +42,44 @@ def load_heater_columns(path: Path, tree: str | None) -> dict[str, Array]:
         table = TextTable(file)
         check_channel_is_read(path, table.unread)
         return table.columns()
+
+
+def load_positions(path: Path) -> dict[int, Array]:
+    """The coordinates of each channel, from a text table with the columns `channel`, `x`, `y` and `z`."""
+    with naming_the_file(path):
+        table = TextTable(DataFile.at(path))
+        columns = table.columns()
+    titles = [*columns, *table.unread]
+    named = [title for title in titles if CHANNEL_NAME.fullmatch(title)]
+    axes = {title: match for title in titles if (match := _AXIS.fullmatch(title))}
+    unknown = [title for title in titles if title not in axes and _AXIS_WORD.search(title)]
+    if (
+        len(named) != 1
+        or not axes
+        or unknown
+        or len({match[1].lower() for match in axes.values()}) < len(axes)
+    ):
+        raise InputError(
+            f"{path}: its columns are {listed(titles)}. Begin it with a line that names one `channel`, "
+            "one `x`, and optionally one `y` and one `z`."
+        )
+    if unread := [title for title in (*named, *axes) if title not in columns]:
+        raise InputError(
+            f"{path}: the column '{unread[0]}' must hold plain numbers. Put any unit in its name."
+        )
+    if len({match[2] for match in axes.values()}) > 1:
+        raise InputError(
+            f"{path}: the columns {listed(list(axes))} have different units. Give all in one unit."
+        )
+    numbers, points = (
+        whole_numbers(path, named[0], columns[named[0]]),
+        np.column_stack([columns[t] for t in axes]),
+    )
+    if len(bad := numbers[~np.isfinite(points).all(axis=1)]):
+        raise InputError(f"{path}: a coordinate of channel {bad[0]} is missing. Fill it in.")
+    if repeated := [number for number, count in Counter(numbers.tolist()).items() if count > 1]:
+        raise InputError(f"{path}: channel {repeated[0]} has several rows. Keep one.")
+    return dict(zip(numbers.tolist(), points, strict=True))
 
 
 def load_curve(path: Path, name: str | None, default_name: str, channel: int) -> Curve:

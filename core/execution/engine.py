@@ -4,18 +4,14 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
+from chainrun.core.execution.across import Joiner
 from chainrun.core.execution.codec import encode
-from chainrun.core.execution.method_calls import by_argument, checked_products, naming_the_step, reach_of
-from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.execution.store import Store
 from chainrun.core.execution.tasks import Done, Executor, Job, Task, Worker
-from chainrun.core.model.context import Message, Span
-from chainrun.core.model.errors import ChannelError, InputError, Status
+from chainrun.core.model.context import Message
+from chainrun.core.model.errors import Status
 from chainrun.core.model.spans import chunks, record_chunks
-from chainrun.core.model.table import Table
-from chainrun.core.planning.graph import Node, Product, results_behind, upstream
+from chainrun.core.planning.graph import Node, Product, joins_behind, results_behind, upstream
 from chainrun.core.planning.lineage import inputs_read
 from chainrun.core.planning.plan import Plan
 from chainrun.core.planning.schedule import Across, Learn, Pass, Phase
@@ -34,6 +30,7 @@ class Engine:
 
     def __init__(self, plan: Plan, store: Store) -> None:
         self.plan, self.store = plan, store
+        self._joiners: dict[Node, Joiner] = {}
 
     def run(self, executor: Executor | None = None, progress: Progress | None = None) -> None:
         """Without an executor, all work is done in this process."""
@@ -59,6 +56,19 @@ class Engine:
         known = {p.key: blob for p in results if (blob := self.store.result(p.key, channel)) is not None}
         return known | {table.key: encode(self.store.table(table.key, channel)) for table in tables}
 
+    def given_to(self, channel: int, nodes: Collection[Node]) -> dict[str, bytes]:
+        """All that these methods need to make their results or plots for one channel, encoded."""
+        reads = [need for node in nodes for need in node.reads]
+        given = self.given(channel, results_behind(reads), {t for node in nodes for t in node.gathers})
+        for join in joins_behind(reads):
+            given |= self._joiner(join).neighbours_of(channel)
+        return given
+
+    def _joiner(self, node: Node) -> Joiner:
+        if node not in self._joiners:
+            self._joiners[node] = Joiner(self.plan, self.store, node)
+        return self._joiners[node]
+
     def _unready_channels(self) -> Iterator[Done]:
         inputs = {
             self.plan.main,
@@ -74,15 +84,13 @@ class Engine:
     def _jobs(self, number: int, phase: Phase, channels: Sequence[int]) -> list[Job]:
         if isinstance(phase, Learn):
             return [Job(number, channel) for channel in channels]
-        input = phase.input if isinstance(phase, Pass) else phase.node.input
+        if isinstance(phase, Across):
+            return self._joiner(phase.node).jobs() if channels else []
+        input = phase.input
         infos = {channel: self.plan.info(input, channel) for channel in channels}
         segments = {channel: info.segments for channel, info in infos.items()}
         if self.plan.by_record:
             segments = {n: self.plan.sources[input].record_bounds(info.number) for n, info in infos.items()}
-        if isinstance(phase, Across) and channels:
-            every = np.concatenate(list(segments.values()))
-            recorded = Table(start=every[:, 0], stop=every[:, 1]).coalesced()
-            segments = dict.fromkeys(channels, np.column_stack([recorded["start"], recorded["stop"]]))
         cut, size = record_chunks if self.plan.by_record else chunks, self.plan.chain.chunk_samples
         jobs = [
             Job(number, channel, *chunk) for channel in channels for chunk in cut(segments[channel], size)
@@ -96,7 +104,7 @@ class Engine:
             together: dict[int, list[Job]] = {}
             for job in jobs:
                 together.setdefault(job.start, []).append(job)
-            return (self._across(phase.node, group) for group in together.values())
+            return (self._joiner(phase.node).do(group) for group in together.values())
         if isinstance(phase, Pass) and phase.kept:
             return ([self._from_kept(worker, phase, job)] for job in jobs)
         tasks = self._tasks(phase, jobs, executor.workers if executor else 1)
@@ -104,15 +112,16 @@ class Engine:
 
     def _tasks(self, phase: Learn | Pass, jobs: Sequence[Job], workers: int) -> Iterator[Task]:
         if isinstance(phase, Learn):
-            results = results_behind(need for node in phase.nodes for need in node.reads)
-            results |= {node.products[0] for node in phase.nodes}  # Some channels may have them already.
-            tables, size = {table for node in phase.nodes for table in node.gathers}, 1
-        else:
-            results, tables = results_behind(phase.tables), set()
-            size = min(max(len(jobs) // (max(workers, 1) * _TASKS_A_WORKER), 1), _MOST_JOBS_A_TASK)
+            own = [node.products[0] for node in phase.nodes]  # Some channels may have them already.
+            for job in jobs:
+                given = self.given_to(job.channel, phase.nodes) | self.given(job.channel, own)
+                yield (replace(job, given=given),)
+            return
+        results = results_behind(phase.tables)
+        size = min(max(len(jobs) // (max(workers, 1) * _TASKS_A_WORKER), 1), _MOST_JOBS_A_TASK)
         for first in range(0, len(jobs), size):
             bundle = jobs[first : first + size]
-            given = {n: self.given(n, results, tables) for n in {job.channel for job in bundle}}
+            given = {n: self.given(n, results) for n in {job.channel for job in bundle}}
             yield tuple(replace(job, given=given[job.channel]) for job in bundle)
 
     def _from_kept(self, worker: Worker, phase: Pass, job: Job) -> Done:
@@ -120,53 +129,6 @@ class Engine:
         readers = {table: partial(self.store.table, table.key, job.channel) for table in kept}
         given = self.given(job.channel, results_behind(phase.tables, phase.kept))
         return worker.do(replace(job, given=given), readers)
-
-    def _across(self, node: Node, jobs: Sequence[Job]) -> list[Done]:
-        infos = [self.plan.info(node.input, job.channel) for job in jobs]
-        if len(rates := np.unique([info.rate_hz for info in infos])) > 1:
-            raise InputError(
-                f"{node.step.name} compares channels sample by sample, but the input '{node.input}' has both "
-                f"{rates[0]:g} Hz and {rates[-1]:g} Hz. Pick channels of one rate with `channels:`."
-            )
-        start, stop = jobs[0].start, jobs[0].stop
-        channel = SpanEvaluator(self.plan, jobs[0].channel, {}).context_of(node)
-        with naming_the_step(node, f"all channels, samples {start} to {stop},"):
-            before, after = reach_of(node, {"self": node.step.processor, "channel": channel})
-            span = Span(start, stop, start - before, stop + after)
-            supplied: dict[str, object] = {"span": span, "channel": channel}
-            arguments = {name: supplied[name] for name in node.stage.supplied}
-            for name, table in node.needs.items():
-                parts = {
-                    job.channel: self.store.table(table.key, job.channel, start - before, stop + after)
-                    for job in jobs
-                }
-                rows = Table.concat(with_channel(part, number) for number, part in parts.items())
-                arguments[name] = rows.between(start - before, stop + after)
-            try:
-                returned = checked_products(
-                    node, getattr(node.step.processor, node.stage.method)(**by_argument(arguments))
-                )
-            except ChannelError as error:
-                return [Done(job, {}, (), error.status, error.reason) for job in jobs]
-            made = [table.between(start, stop).sorted_by("channel") for table in returned]
-            return [
-                Done(
-                    job,
-                    {
-                        p.key: encode(_rows_of(t, job.channel))
-                        for p, t in zip(node.products, made, strict=True)
-                    },
-                )
-                for job in jobs
-            ]
-
-
-def with_channel(rows: Table, channel: int) -> Table:
-    return Table({"channel": np.full(len(rows), channel, np.int32), **rows.without("channel").columns})
-
-
-def _rows_of(table: Table, channel: int) -> Table:
-    return table.where(slice(*np.searchsorted(table["channel"], [channel, channel + 1]))).without("channel")
 
 
 def _label(phase: Phase) -> str:

@@ -54,12 +54,17 @@ def _arguments(function: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(inspect.signature(function).parameters)
 
 
+def called_with(function: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
+    """Call a function with those of the offered values that its arguments name."""
+    known = by_argument(offered)
+    return function(**{name: known.get(name) for name in _arguments(function)})
+
+
 def reach_of(node: Node, offered: Mapping[str, Any]) -> tuple[int, int]:
     """Samples before and after. `offered` holds all that a reach function may ask for."""
-    reach = node.stage.reach
+    reach: Any = node.stage.reach
     if callable(reach):
-        known = by_argument(offered)
-        reach = reach(**{name: known.get(name) for name in _arguments(reach)})
+        reach = called_with(reach, offered)
     before, after = reach if isinstance(reach, tuple) else (reach, reach)
     if min(before, after) < 0:
         raise ValueError(f"its reach, {reach}, is negative")

@@ -14,7 +14,7 @@ from chainrun.core.model.probe import Edit
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.records import Records
 from chainrun.core.model.stream import Stream
-from chainrun.core.model.table import Table
+from chainrun.core.model.table import Table, with_channel
 from chainrun.core.planning.graph import Node, Product
 from chainrun.core.planning.plan import Plan
 from chainrun.core.planning.wiring import RECORDS
@@ -33,7 +33,7 @@ class SpanEvaluator:
     plan: Plan
     channel: int
     results: Mapping[str, Any]
-    """By `Product.key`."""
+    """By `Product.key`; and under `neighbours_key`, the other channels' rows of a table."""
     tell: Callable[[Message], None] = lambda message: None
     kept: Mapping[Product, TableReader] = field(default_factory=dict)
     """Tables to fetch, and not to make again."""
@@ -132,11 +132,15 @@ class SpanEvaluator:
         needs = node.needs.items()
         return {name: self.constant(p) for name, p in needs if p.kind in (Kind.RESULT, Kind.RECORDING)}
 
+    def offered(self, node: Node) -> dict[str, Any]:
+        """Return all that the functions `reach` and `neighbours` of a method may ask for."""
+        own = node.step.processor if node.stage.across_channels else self.plan.processor(node, self.channel)
+        return {"self": own, "channel": self.context_of(node), **self._constants(node)}
+
     def _reach(self, node: Node) -> tuple[int, int]:
         if node not in self._reaches:
-            offered = {"self": self.plan.processor(node, self.channel), "channel": self.context_of(node)}
             with naming_the_step(node, f"channel {self.channel}"):
-                self._reaches[node] = reach_of(node, offered | self._constants(node))
+                self._reaches[node] = reach_of(node, self.offered(node))
         return self._reaches[node]
 
     def _fetch(self, product: Product, span: Span) -> Stream | Table:
@@ -156,9 +160,25 @@ class SpanEvaluator:
         arguments |= {name: self._cut(p, seen) for name, p in node.needs.items() if name not in arguments}
         supplied = {"span": span, "channel": self.context_of(node)}
         arguments |= {name: supplied[name] for name in node.stage.supplied}
-        method = getattr(self.plan.processor(node, self.channel), node.stage.method)
         with naming_the_step(node, f"channel {self.channel}, samples {span.start} to {span.stop},"):
+            if node.stage.across_channels:
+                return self._call_among_neighbours(node, span, arguments)
+            method = getattr(self.plan.processor(node, self.channel), node.stage.method)
             return checked_products(node, method(**by_argument(arguments)))
+
+    def _call_among_neighbours(self, node: Node, span: Span, arguments: dict[str, Any]) -> tuple[Table, ...]:
+        """Run a method across channels on this channel's rows and the recorded rows of the others."""
+        before, after = self._reach(node)
+        wide = span.start - before, span.stop + after
+        for name, table in node.needs.items():
+            if table.kind is Kind.TABLE:
+                others = self.results[neighbours_key(node, table)].between(*wide)
+                rows = Table.concat([with_channel(arguments[name], self.channel), others])
+                arguments[name] = rows.between(*wide)
+        made = checked_products(
+            node, getattr(node.step.processor, node.stage.method)(**by_argument(arguments))
+        )
+        return tuple(rows.where(rows["channel"] == self.channel).without("channel") for rows in made)
 
     def _cut(self, product: Product, span: Span) -> Any:
         value = self._latest[product][1]
@@ -173,6 +193,10 @@ class SpanEvaluator:
         info = self.plan.info(product.input, self.channel)
         following = info.segment_at(span.segment_start) + 1
         return int(info.segments[following, 0]) if following < len(info.segments) else span.stop
+
+
+def neighbours_key(node: Node, table: Product) -> str:
+    return f"{table.key}&{node.index}"
 
 
 def _edited(edit: Edit, stream: Stream, role: str) -> Stream:

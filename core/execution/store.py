@@ -21,6 +21,8 @@ CREATE TABLE IF NOT EXISTS messages (
     channel INT, phase INT, start INT, turn INT, step TEXT, text TEXT, is_warning INT,
     PRIMARY KEY (channel, phase, start, turn));
 """
+# The `channel` of a job whose result holds for every channel. No input has such a number.
+SHARED = -(2**62)
 
 
 class Store:
@@ -99,9 +101,15 @@ class Store:
 
     def result(self, key: str, channel: int) -> bytes | None:
         row = self._db.execute(
-            "SELECT blob FROM made WHERE key = ? AND channel = ?", (key, channel)
+            "SELECT blob FROM made WHERE key = ? AND channel IN (?, ?)", (key, channel, SHARED)
         ).fetchone()
         return row[0] if row else None
+
+    def bytes_of(self, key: str) -> int:
+        """The size of a table over all channels."""
+        return int(
+            self._db.execute("SELECT TOTAL(LENGTH(blob)) FROM made WHERE key = ?", (key,)).fetchone()[0]
+        )
 
     def pieces(self, key: str, channel: int, start: int = -(2**63), stop: int = 2**63 - 1) -> Iterator[Table]:
         """In order, the pieces of a table that can hold rows in [start, stop). There is at least one."""

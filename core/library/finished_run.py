@@ -40,7 +40,7 @@ class Run(Finished):
     def _repr_html_(self) -> str:
         problems = [*failure_lines(self.channels), *self.warnings, *warning_lines(self.channels)]
         title = str(self.output or "A run in memory") + " (simulated data)" * self.simulated
-        return notebook_table(title, *headline_table(self.channels), problems)
+        return notebook_table(title, *headline_table(self), problems)
 
     @property
     def provenance(self) -> Mapping[str, Any]:

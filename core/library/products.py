@@ -86,6 +86,8 @@ class Products:
         self._file: ChainFile | None = prepared.file
         self._plan: Plan | None = None
         results = [node.products[0] for node in plan.nodes if node.stage.kind is Kind.RESULT]
+        # A private result of the whole array would be held once for every channel.
+        results = [p for p in results if not (p.is_across_channels and p.name.startswith("_"))]
         self._keys = {p.spelling(plan.main): p.key for p in results}
         by_channel = ((channel, stored.engine.given(channel, results)) for channel in plan.channels)
         self._results = _Results(by_channel, _MOST_BYTES_HELD if output else 0)

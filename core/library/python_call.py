@@ -123,7 +123,10 @@ def _in_memory(prepared: Prepared, jobs: int, client: Any, terminal: Terminal) -
     with closing(Store(in_memory=True)) as store, executor_of(prepared, jobs, client, terminal) as executor:
         stored, record = run_engine(prepared, store, executor, terminal)
         products = Products(prepared, stored, record, None)
-    return Run(None, None, stored.outcomes, prepared.simulated, prepared.warnings, products)
+        headline = stored.combined_headline()
+    return Run(
+        None, None, stored.outcomes, prepared.simulated, prepared.warnings, products, headline=headline
+    )
 
 
 def _to_file(prepared: Prepared, request: Request, terminal: Terminal) -> Run:
@@ -134,4 +137,6 @@ def _to_file(prepared: Prepared, request: Request, terminal: Terminal) -> Run:
         terminal,
         lambda stored, record: kept.append(Products(prepared, stored, record, request.output)),
     )
-    return Run(done.output, done.report, done.channels, done.simulated, done.warnings, *kept)
+    return Run(
+        done.output, done.report, done.channels, done.simulated, done.warnings, *kept, headline=done.headline
+    )

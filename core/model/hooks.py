@@ -76,6 +76,11 @@ def chainrun_heater_columns(path: Path, tree: str | None) -> Mapping[str, Array]
 
 
 @hookspec(firstresult=True)
+def chainrun_positions(path: Path) -> Mapping[int, Array]:
+    """The coordinates of each channel, from a text table."""
+
+
+@hookspec(firstresult=True)
 def chainrun_view(viewed: Any) -> Any:
     """Serve a `Viewed` output as a page, and return the `Viewer`."""
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
 from chainrun.core.model.context import Channel, Span
@@ -66,3 +67,14 @@ class Probe(Generic[Content]):
         The tables in `held` are not made again from the edited stream, but taken as they are given.
         """
         return Probe(self._evaluator.edited(edit, seen_by, held or {}), self._product, self._step)
+
+
+@dataclass(frozen=True)
+class AllChannels:
+    """A table of all channels, for a result that is made across channels."""
+
+    channels: Mapping[int, Channel]
+    """Those that have not failed, in order of their numbers."""
+    failed: tuple[int, ...]
+    pieces: Callable[[], Iterator[Table]]
+    """Goes through the run in order of time, a piece at a time. The rows have a `channel` column."""

@@ -17,6 +17,7 @@ from chainrun.core.model.table import DeclaredColumns, columns_by_table
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Reach = int | tuple[int, int] | Callable[..., int | tuple[int, int]]
+Neighbours = Callable[..., Collection[int]]
 Adds = DeclaredColumns | Callable[..., DeclaredColumns]
 _ColumnNames = Collection[str] | Mapping[str, Collection[str]]
 Uses = _ColumnNames | Callable[..., _ColumnNames]
@@ -51,6 +52,7 @@ class Stage:
     supplied: tuple[str, ...]
     reach: Reach = 0
     across_channels: bool = False
+    neighbours: Neighbours | None = None
     reuse: bool | None = None
     rechecks: bool = False
     always: bool = False
@@ -112,16 +114,21 @@ def makes_table(
     reach: Reach = 0,
     needs: Mapping[str, str] | None = None,
     across_channels: bool = False,
+    neighbours: Neighbours | None = None,
     adds: Adds | None = None,
     uses: Uses = (),
 ) -> Callable[[Method], Method]:
     """The method maps a span to a `Table`, or to a tuple of them. Rows outside the span are dropped.
 
-    With `across_channels` it takes only tables, and takes and returns the rows of all channels at once,
-    with a `channel` column.
+    With `across_channels` it takes and returns the rows of all channels at once, with a `channel` column.
+    It can need only tables, and results that are made across channels.
 
     Parameters
     ----------
+    neighbours : function, optional
+        For a method across channels, it returns the channels that can affect the rows of `channel`. Its
+        arguments are picked as for `reach`. When a later step probes one channel, as an injection does, the
+        method gets that channel's rows with the recorded rows of these. By default they are all the others.
     adds : mapping or function, optional
         The columns that the method adds, as `{name: Column(...)}`. They belong to its first table. For
         several tables, write `{table: {name: Column(...)}}`. A table keeps the columns that it had if the
@@ -137,7 +144,17 @@ def makes_table(
     that returns it. Its arguments are picked by name: `self`; `roles`, those of the chain's modules; and any
     argument of the method, which stands for whether the chain has that product.
     """
-    return _declare(Kind.TABLE, names, needs, (), reach, adds, uses, across_channels=across_channels)
+    return _declare(
+        Kind.TABLE,
+        names,
+        needs,
+        (),
+        reach,
+        adds,
+        uses,
+        across_channels=across_channels,
+        neighbours=neighbours,
+    )
 
 
 def makes_result(
@@ -146,6 +163,7 @@ def makes_result(
     needs: Mapping[str, str] | None = None,
     probes: Collection[str] = (),
     reuse: bool | None = None,
+    across_channels: bool = False,
     uses: Uses = (),
 ) -> Callable[[Method], Method]:
     """The method runs once per channel and returns a `Result`, a plain value or None.
@@ -155,8 +173,14 @@ def makes_result(
 
     `reuse` says whether a later run may take the result from this one's output. By default it may, unless the
     result rests on a whole table of the run. `uses` names the columns that it reads, as for `makes_table`.
+
+    With `across_channels` the method runs once in all, and every channel gets its result. Each table then
+    arrives as `AllChannels`. Such a result is never reused.
     """
-    return _declare(Kind.RESULT, (name,), needs, probes, uses=uses, reuse=reuse)
+    reuse = False if across_channels else reuse
+    return _declare(
+        Kind.RESULT, (name,), needs, probes, uses=uses, reuse=reuse, across_channels=across_channels
+    )
 
 
 def rechecks(

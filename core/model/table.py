@@ -155,3 +155,7 @@ class Table:
         furthest = np.concatenate([np.maximum.accumulate(part) for part in parts])
         opens = np.append(True, new_label | (rows["start"][1:] > furthest[:-1]))
         return rows.where(opens).with_columns(stop=furthest[np.append(opens[1:], True)]).sorted_by("start")
+
+
+def with_channel(rows: Table, channel: int) -> Table:
+    return Table({"channel": np.full(len(rows), channel, np.int32), **rows.without("channel").columns})

@@ -25,6 +25,10 @@ class Product(NamedTuple):
     def key(self) -> str:
         return f"{self.spelling(main='')}#{self.node.index if self.node else ''}"
 
+    @property
+    def is_across_channels(self) -> bool:
+        return self.node is not None and self.node.stage.across_channels
+
     def spelling(self, main: str) -> str:
         """As a need names it."""
         return f"{self.role}." * bool(self.role) + self.name + f"@{self.input}" * (self.input != main)
@@ -90,7 +94,7 @@ class Node:
 def upstream(products: Iterable[Product], at_hand: Container[Product] = ()) -> set[Product]:
     """`products` and all that a task must have or work out to make them for a span.
 
-    The walk includes, but stops at, results, tables made across channels and whatever is `at_hand`.
+    The walk includes, but stops at, results and whatever is `at_hand`.
     """
     found: set[Product] = set()
     pending = list(products)
@@ -98,9 +102,14 @@ def upstream(products: Iterable[Product], at_hand: Container[Product] = ()) -> s
         product = pending.pop()
         if product not in found:
             found.add(product)
-            if product.node and product.node.maps_spans and product not in at_hand:
+            if product.node and product.kind is not Kind.RESULT and product not in at_hand:
                 pending.extend(product.node.needs.values())
     return found
+
+
+def joins_behind(products: Iterable[Product]) -> set[Node]:
+    """Return the nodes that make tables across channels on the way to these products."""
+    return {p.node for p in upstream(products) if p.node and p.is_across_channels and p.kind is Kind.TABLE}
 
 
 def results_behind(products: Iterable[Product], at_hand: Container[Product] = ()) -> set[Product]:

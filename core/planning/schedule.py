@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from chainrun.core.model.errors import ChainError
 from chainrun.core.model.processor import Kind
-from chainrun.core.planning.graph import Node, Product, upstream
+from chainrun.core.planning.graph import Node, Product, joins_behind, upstream
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,6 @@ class _Scheduler:
         self.kept: set[Product] = set()
 
     def phases(self) -> Iterator[Phase]:
-        for reader in self.nodes:
-            if not reader.maps_spans:
-                self._refuse_tables_across(reader.reads, reader)
         while self.waiting or not self.kept.issuperset(self.outputs):
             if learners := self._take_learners():
                 yield Learn(learners)
@@ -71,7 +68,7 @@ class _Scheduler:
     def _take_learners(self) -> tuple[Node, ...]:
         learners = []
         for node in list(self.waiting):
-            if node.stage.kind is Kind.RESULT and self._can_run(node):
+            if not node.stage.across_channels and self._can_run(node):
                 learners.append(node)
                 self.waiting.remove(node)
         return tuple(learners)
@@ -88,8 +85,7 @@ class _Scheduler:
         from_samples = tuple(table for table in tables if table not in from_kept)
         self.kept.update(tables)
         for table in from_samples:
-            if table.node:
-                self._refuse_tables_across([table], table.node)
+            _refuse_samples_after_joining(table)
         if from_samples:
             yield Pass(input, from_samples)
         if from_kept:
@@ -110,12 +106,18 @@ class _Scheduler:
         behind = upstream([table], self.kept)
         return not behind.isdisjoint(self.kept) and all(p.kind is not Kind.STREAM for p in behind)
 
-    @staticmethod
-    def _refuse_tables_across(products: Sequence[Product], reader: Node) -> None:
-        for product in upstream(products):
-            if product.node and product.node.stage.across_channels:
-                raise ChainError(
-                    f"{reader.step.place or 'the chain'}: {reader.step.name} reads samples together with "
-                    f"'{product.name}', which {product.node.step.name} makes for all channels at once. "
-                    f"Move {product.node.step.name} after every step that reads samples."
-                )
+
+def _refuse_samples_after_joining(table: Product) -> None:
+    readers = [
+        (p.node, join)
+        for p in upstream([table])
+        if p.node and p.node.maps_spans and any(need.kind is Kind.STREAM for need in p.node.needs.values())
+        for join in joins_behind([p])
+    ]
+    if readers:
+        reader, join = min(readers, key=lambda pair: (pair[0].index, pair[1].index))
+        raise ChainError(
+            f"{reader.step.place or 'the chain'}: {reader.step.name} reads samples together with a table "
+            f"that {join.step.name} makes for all channels at once. Move {join.step.name} after "
+            f"{reader.step.name}."
+        )

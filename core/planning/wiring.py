@@ -184,12 +184,14 @@ class Wiring:
                 )
 
     def _check_needs(self, node: Node) -> None:
-        if node.stage.kind in (Kind.RESULT, Kind.PLOT):
+        if node.stage.kind in (Kind.RESULT, Kind.PLOT) and not node.stage.across_channels:
             return
-        for product in node.needs.values():
-            if node.stage.across_channels and product.kind is not Kind.TABLE:
+        for argument, product in node.needs.items():
+            is_whole = product.kind is Kind.TABLE and not node.probes(argument)
+            if node.stage.across_channels and not (is_whole or product.is_across_channels):
                 raise ChainError(
-                    f"{where_written(node.step)} works across channels, so it can need only tables."
+                    f"{where_written(node.step)} works across channels, so it can need only tables, and "
+                    "results that are made across channels."
                 )
             if product.kind is not Kind.RESULT and product.input != node.input:
                 raise ChainError(

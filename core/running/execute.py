@@ -53,9 +53,8 @@ def execute(
                 _write_output(stored, prepared.lineages, record, handle)
             page, problems = _report(_content(prepared, stored, record), stored, executor, request, terminal)
             keep(stored, record)
-    return Finished(
-        request.output, page, stored.outcomes, prepared.simulated, [*prepared.warnings, *problems]
-    )
+    warnings, headline = [*prepared.warnings, *problems], stored.combined_headline()
+    return Finished(request.output, page, stored.outcomes, prepared.simulated, warnings, headline=headline)
 
 
 def run_engine(

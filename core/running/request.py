@@ -1,7 +1,7 @@
 """What is asked of a run, and what it gives back."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ class Finished:
     simulated: bool
     warnings: Sequence[str]
     """Those about the run as a whole. A channel's own are among its `messages`."""
+    headline: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    """The closing table's cells for all channels together, by column title."""
 
     @property
     def exit_status(self) -> int:

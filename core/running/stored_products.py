@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from chainrun.core.execution.codec import decode
-from chainrun.core.execution.engine import Engine, with_channel
+from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.method_calls import naming_the_step
 from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.execution.tasks import DRAWING, PICTURE, Executor, Job, draw
@@ -25,7 +25,7 @@ from chainrun.core.model.outcome import (
 )
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.result import Result, described_columns
-from chainrun.core.model.table import Columns, Table
+from chainrun.core.model.table import Columns, Table, with_channel
 from chainrun.core.planning.graph import Node, Product, results_behind
 from chainrun.core.planning.recorded_columns import merged
 
@@ -66,6 +66,10 @@ class StoredProducts:
         _write_results(writer, self._combined[0], ALL_CHANNELS, "all")
         writer.append("summary", _summary(self.outcomes))
 
+    def combined_headline(self) -> dict[str, str]:
+        """The closing table's cells for all channels together. A lone channel has its own."""
+        return _offered(self._combined[0], ALL_CHANNELS, "headline") if len(self._good) > 1 else {}
+
     def combined_plots(self) -> list[Plot]:
         """Those that need nothing but results that were combined. A lone channel has its own."""
         if len(self._good) < 2:
@@ -102,8 +106,7 @@ class StoredProducts:
         return [node for node in nodes if channel not in self._failures or self._is_known(node, channel)]
 
     def _drawing(self, node: Node, channel: int) -> Job:
-        given = self.engine.given(channel, results_behind(node.reads), node.gathers)
-        return Job(DRAWING, channel, node.index, given=given)
+        return Job(DRAWING, channel, node.index, given=self.engine.given_to(channel, [node]))
 
     def _is_known(self, node: Node, channel: int) -> bool:
         results = results_behind(node.reads)

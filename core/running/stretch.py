@@ -62,6 +62,6 @@ def learned(
 
 def _before_joining(product: Product) -> Product:
     """The last version of a product that does not depend on other channels."""
-    while product.node and any(p.node and p.node.stage.across_channels for p in upstream([product])):
+    while product.node and any(p.is_across_channels for p in upstream([product])):
         product = next(need for need in product.node.needs.values() if need.kind is Kind.TABLE)
     return product

@@ -129,10 +129,13 @@ class Terminal:
         good = [outcome for outcome in run.channels if not outcome.status]
         titles = list(dict.fromkeys(title for outcome in good for title in outcome.headline))
         if titles and len(run.channels) <= MOST_ROWS:
-            self.table(*headline_table(run.channels))
+            self.table(*headline_table(run))
         elif titles:
-            rows = [[title, *_spread(title, good)] for title in titles]
-            self.table([f"{len(good)} good channels", "Lowest", "Median", "Highest"], rows)
+            together = {"All": run.headline} if run.headline else {}
+            rows = [
+                [t, *_spread(t, good), *(cells.get(t, "-") for cells in together.values())] for t in titles
+            ]
+            self.table([f"{len(good)} good channels", "Lowest", "Median", "Highest", *together], rows)
         self.channel_warnings(run.channels)
         for line in failure_lines(run.channels):
             self.warn(line, "failed")
@@ -146,13 +149,15 @@ class Terminal:
         )
 
 
-def headline_table(outcomes: Sequence[ChannelOutcome]) -> tuple[list[str], list[list[str]]]:
-    """The titles, and a row for each channel."""
-    titles = list(dict.fromkeys(title for outcome in outcomes for title in outcome.headline))
+def headline_table(run: Finished) -> tuple[list[str], list[list[str]]]:
+    """The titles, a row for each channel, and one for all together if any result adds up."""
+    titles = list(dict.fromkeys(title for outcome in run.channels for title in outcome.headline))
     rows = [
         [f"{o.number}{' (failed)' * bool(o.status)}", *(o.headline.get(title, "-") for title in titles)]
-        for o in outcomes
+        for o in run.channels
     ]
+    if run.headline:
+        rows.append(["all", *(run.headline.get(title, "-") for title in titles)])
     return ["Channel", *titles], rows
 
 

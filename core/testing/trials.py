@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from chainrun.core.execution.codec import decode
-from chainrun.core.execution.engine import Engine, with_channel
+from chainrun.core.execution.engine import Engine
 from chainrun.core.execution.method_calls import by_argument, checked_products, naming_the_step, reach_of
 from chainrun.core.execution.span_evaluator import SpanEvaluator
 from chainrun.core.model.context import Span
@@ -17,7 +17,7 @@ from chainrun.core.model.outcome import ENGINE_COLUMNS
 from chainrun.core.model.processor import Kind
 from chainrun.core.model.spans import spans_between
 from chainrun.core.model.stream import Array, Stream
-from chainrun.core.model.table import Table
+from chainrun.core.model.table import Table, with_channel
 from chainrun.core.planning.columns import added_columns, facts_of
 from chainrun.core.planning.graph import Node, results_behind
 

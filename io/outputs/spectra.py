@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class _Spectra(Source):
         raise InputError(f"{self.files[0].path}: it is read for its spectra, and has no samples.")
 
     def read_table(self, name: str, channel: int, start: int, stop: int) -> Table:
-        """The rows of `rate_spectrum`, each with its bin's `response` and `covariance`."""
+        """The rows of `rate_spectrum`, with each bin's `response` and `covariance`, and the `title`."""
         runs = self.channels[channel].segments[:, 0]
         return Table.concat(self._rows(run, channel) for run in runs[(runs >= start) & (runs < stop)])
 
@@ -59,7 +59,31 @@ class _Spectra(Source):
             own = np.flatnonzero(tree["channel"].array(library="np") == channel)
             rows = Table(tree.arrays(entry_start=own[0], entry_stop=own[-1] + 1, library="np"))
             matrices = {n: directory[f"ch{channel}/rate_{n}"].values().T for n in ("response", "covariance")}
-            return rows.without("channel").with_columns(sample=np.full(len(rows), run), **matrices)
+            titles = np.full(len(rows), _title(directory, channel))
+            return rows.without("channel").with_columns(
+                sample=np.full(len(rows), run), title=titles, **matrices
+            )
+
+
+def _title(directory: Any, channel: int) -> str:
+    """That of the counts, which lists their cuts after a colon. Release 0.2.0 listed none."""
+    return str(directory[f"ch{channel}"].key("rate_counts").fTitle)
+
+
+def _check_cuts(channel: int, cuts: Mapping[str, Path]) -> list[str]:
+    """Refuse unlike cuts, and return warnings. `cuts` has the first file with each list, or with none."""
+    known = [(text, path) for text, path in cuts.items() if text]
+    # Spectra that list no cuts are from a release that could not cut on the multiplicity.
+    if len(known) == 1 and "" in cuts and "multiplicity" in known[0][0]:
+        known.append(("none on the multiplicity", cuts[""]))
+    if len(known) > 1:
+        (first, other), (text, path) = known[:2]
+        raise InputError(
+            f"{path}: the spectrum of channel {channel} has the cuts [{text}], but in {other} it has "
+            f"[{first}]. Make all runs with the same cuts, before RateSpectrum."
+        )
+    unchecked = f"{cuts.get('')}: it does not record its cuts. Check that they are those of the other runs."
+    return [unchecked] if known and "" in cuts else []
 
 
 class SpectraReader(Reader):
@@ -74,6 +98,7 @@ class SpectraReader(Reader):
 
         files, raw_data, simulated, warnings = [DataFile.at(path) for path in paths], [], {}, []
         first_kinds: dict[int, tuple[_Kind, Path]] = {}
+        cuts: dict[int, dict[str, Path]] = defaultdict(dict)
         runs: dict[int, list[int]] = defaultdict(list)
         times_s: dict[int, float] = defaultdict(float)
         # Most files have the same channels, and share one set.
@@ -93,7 +118,14 @@ class SpectraReader(Reader):
                 summary = Table(
                     {n: root.column("summary", n) for n in ("channel", "status", "recorded_time_s")}
                 )
-            good = summary.where(summary["status"] == 0)
+                good = summary.where(summary["status"] == 0)
+                for number in good["channel"].tolist():
+                    cuts[number].setdefault(_title(root.directory, number).partition(": ")[2], path)
+            said = (text for own in provenance.get("channels", {}).values() for text in own["warnings"])
+            if any("after RateSpectrum" in text for text in said):
+                warnings.append(
+                    f"{path}: its chain has cuts after RateSpectrum, which are not in its spectrum."
+                )
             for number, time_s in zip(good["channel"].tolist(), good["recorded_time_s"], strict=True):
                 own = rows.where(rows["channel"] == number)
                 kind = _Kind(len(own), own["low_kev"][0], own["high_kev"][-1], own["per_kg"][0])
@@ -112,6 +144,7 @@ class SpectraReader(Reader):
             numbers = frozenset(good["channel"].tolist())
             raw_data.append((raw_data_of(provenance), channel_sets.setdefault(numbers, numbers)))
             simulated[str(path)] = bool(provenance.get("simulated"))
+        warnings += dict.fromkeys(text for each in cuts.items() for text in _check_cuts(*each))
         if repeat := first_repeat(raw_data):
             earlier, later, shared = repeat
             raise InputError(

@@ -99,6 +99,17 @@ def kernels(transfers: Array, window: int) -> Array:
     return np.asarray(padded - np.outer(padded.sum(axis=1), bell / bell.sum()))
 
 
+def squared_swing(blocks: Array, reach: int) -> Array:
+    """Return the square of a sensor's swing about its level, as one row, without `reach` blocks at each end.
+
+    The level is the median of the blocks' means within `reach`, so an offset, a drift or a jump adds nothing.
+    """
+    near = np.sort(np.lib.stride_tricks.sliding_window_view(blocks.mean(axis=1), 2 * reach + 1), axis=1)
+    # NaN sorts last, so this is the middle of the blocks that are whole.
+    levels = near[np.arange(len(near)), np.isfinite(near).sum(axis=1) // 2]
+    return np.asarray(np.square(blocks[reach:-reach] - levels[:, None]).reshape(-1))
+
+
 def mend_glitches(samples: Array, largest_step: float) -> Array:
     """Replaces up to three wild or missing samples in a row by the median round them."""
     half = GLITCH_REACH - 1

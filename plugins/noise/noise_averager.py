@@ -242,11 +242,15 @@ class NoiseAverager(Processor):
 
 
 def usual_windows(
-    stream: Probe[Stream], faults: Probe[Table] | None, heater: Probe[Table] | None, pulse: PulseShape
+    stream: Probe[Stream],
+    faults: Probe[Table] | None,
+    heater: Probe[Table] | None,
+    pulse: PulseShape,
+    windows: int = _ENOUGH_WINDOWS,
 ) -> QuietWindows:
     """The whole windows that `NoiseAverager` takes with its default options."""
     window = pulse.window
-    wanted = max(min(_ENOUGH_WINDOWS, _MOST_SAMPLES // window), _FEWEST_WINDOWS)
+    wanted = max(min(windows, _MOST_SAMPLES // window), _FEWEST_WINDOWS)
     least_roughness = Steadiness.of(stream, faults, window).least_roughness
     return quiet_windows(stream, faults, heater, pulse, window, wanted, least_roughness, CUT_SIGMAS)
 
@@ -266,6 +270,7 @@ def _less_pile_up(
     channel.warn(
         f"Small pulses pile up in the noise windows. About {per_sample * channel.rate_hz:.2g} a second were "
         f"subtracted, which leaves {left:.0%} of the filtered noise. Smaller ones still count as noise, and "
-        "the lobes of all of them widen every peak."
+        "the lobes of all of them widen every peak. Vibration that heats the crystal looks the same: "
+        "NoiseDecorrelator subtracts that, if a sensor sees it."
     )
     return power, per_sample * channel.rate_hz

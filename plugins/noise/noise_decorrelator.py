@@ -12,7 +12,6 @@ from pydantic import Field
 from chainrun.core import (
     Array,
     Channel,
-    ChannelError,
     Probe,
     Processor,
     Recording,
@@ -31,8 +30,8 @@ from chainrun.plugins.dsp.robust import clipped_rms, mad_sigma
 from chainrun.plugins.dsp.sampling import Sampling
 from chainrun.plugins.dsp.spectrum import best_sigma, tapered_spectra
 from chainrun.plugins.noise import decorrelation as wiener
-from chainrun.plugins.noise.noise_averager import NoiseAverager
-from chainrun.plugins.noise.sensors import Coupling, block_length, is_in_step, largest_step
+from chainrun.plugins.noise.noise_averager import usual_windows
+from chainrun.plugins.noise.sensors import Coupling, block_length, is_in_step, largest_step, read_sensor
 from chainrun.plugins.noise.window_cuts import QUIET, classify
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.quality.reasons import VetoReason, intervals
@@ -62,10 +61,13 @@ _MAX_PICKUP_SHARE = 1e-3
 class NoiseDecorrelator(Processor):
     """Learns from pulse-free windows how auxiliary channels predict a channel's noise, and subtracts that.
 
-    It uses only sensors that improve the resolution on windows that it did not learn from. With none, the
+    Each sensor is offered as it is, and squared, since vibration heats a crystal by its power.
+    It uses only those that improve the resolution on windows that it did not learn from. With none, the
     stream is left exactly as it is. Where a sensor in use is missing or disturbed, the channel is vetoed.
     """
 
+    step_version: ClassVar[int] = 2
+    reuses_versions: ClassVar[tuple[int, ...]] = (1,)
     not_for_records: ClassVar[str] = (
         "It predicts the noise from samples far to both sides. JointFilter cancels shared noise in records."
     )
@@ -102,25 +104,21 @@ class NoiseDecorrelator(Processor):
         if not (sensors := self._sensors(channel, recording)):
             channel.note("There are no auxiliary channels, so nothing is subtracted.")
             return Coupling(window)
-        wanted = min(self.windows, _MOST_SAMPLES_HELD // (window * (len(sensors) + 1)))
-        averager = NoiseAverager.model_validate(
-            {"windows": max(wanted, 2 * _FEWEST_WINDOWS), "min_windows": _FEWEST_WINDOWS}
-        )
-        try:
-            noise = averager.learn(channel, window, stream, faults, heater, pulse)
-        except ChannelError:
-            noise = None
-        if noise is None or noise.is_from_pieces:
+        wanted = min(self.windows, _MOST_SAMPLES_HELD // (window * (2 * len(sensors) + 1)))
+        starts = np.empty(0, np.int64)
+        if stream.channel.longest_segment >= window:
+            starts = usual_windows(stream, faults, heater, pulse, max(wanted, 2 * _FEWEST_WINDOWS)).starts
+        if len(starts) < _FEWEST_WINDOWS:
             channel.warn(
                 f"There are under {_FEWEST_WINDOWS} quiet windows to learn from; nothing is subtracted."
             )
             return Coupling(window)
-        coupling = self._fit(channel, pulse, stream, recording, sensors, noise.quiet_starts)
+        coupling = self._fit(channel, pulse, stream, recording, sensors, np.sort(starts))
         if not coupling.sensors:
             channel.note("No auxiliary channel lowers the filtered noise, so nothing is subtracted.")
             return coupling
         channel.note(
-            f"Subtracts what channels {', '.join(map(str, coupling.sensors))} predict, which leaves "
+            f"Subtracts what channels {coupling.described} predict, which leaves "
             f"{coupling.sigma_ratio:.1%} of the filtered noise."
         )
         usual = _usual_prediction(channel, coupling, stream, recording)
@@ -159,28 +157,33 @@ class NoiseDecorrelator(Processor):
             steps[sensor] = largest_step(pieces)
             rows = cut([wiener.mend_glitches(piece, steps[sensor]) for piece in pieces])
             sound[sensor] = classify(rows, starts, None, None, _SENSOR_CUT_SIGMAS) == QUIET
-            spectra[sensor] = tapered_spectra(np.where(sound[sensor][:, None], rows, 0))
+            squares = cut([read_sensor(recording, sensor, *at, window, steps[sensor], True) for at in bounds])
+            sound[sensor] &= np.isfinite(squares).all(axis=1)
+            for is_squared, form in enumerate((rows, squares)):
+                spectra[sensor, is_squared] = tapered_spectra(np.where(sound[sensor][:, None], form, 0))
         sensors, usable = _sound_together(channel, sound)
         if not sensors:
             return Coupling(window)
         own = tapered_spectra(
             cut([stream.around(first, 0, last - first - 1).samples for first, last in bounds])
         )
-        folds = wiener.two_folds(np.array([each[usable] for each in (*map(spectra.pop, sensors), own)]))
+        offered = [(sensor, is_squared) for is_squared in (False, True) for sensor in sensors]
+        folds = wiener.two_folds(np.array([each[usable] for each in (*map(spectra.pop, offered), own)]))
         signal = pulse_spectrum(pulse.shape, window)
-        lost = np.array([1 - sound[sensor].mean() for sensor in sensors])
+        lost = np.array([1 - sound[sensor].mean() for sensor, _ in offered])
         chosen = wiener.choose_sensors(
             folds, signal, self.min_improvement + _PRICE_OF_DEAD_TIME * lost, window
         )
         before, after = wiener.unseen_power(folds, []), wiener.unseen_power(folds, chosen)
         return Coupling(
             window,
-            tuple(sensors[index] for index in chosen),
+            tuple(offered[index][0] for index in chosen),
             wiener.kernels((folds[0] + folds[1]).transfers(chosen), window),
-            tuple(steps[sensors[index]] for index in chosen),
+            tuple(steps[offered[index][0]] for index in chosen),
             before,
             after,
             best_sigma(signal, after, window) / best_sigma(signal, before, window),
+            squared=tuple(place for place, index in enumerate(chosen) if offered[index][1]),
         )
 
     @makes_stream("shared_noise")
@@ -188,8 +191,9 @@ class NoiseDecorrelator(Processor):
         if coupling.applies_to(recording, channel):
             return Stream(span.start, coupling.predict(recording, span.start, span.stop))
         if coupling.sensors:
+            numbers = ", ".join(map(str, dict.fromkeys(coupling.sensors)))
             channel.warn(
-                f"'{channel.input}' lacks one of channels {', '.join(map(str, coupling.sensors))}, so "
+                f"'{channel.input}' lacks one of channels {numbers}, so "
                 "nothing is subtracted there. Its pulses keep their amplitude, but its noise triggers more."
             )
         return Stream(span.start, np.broadcast_to(np.float32(0), span.stop - span.start))
@@ -234,7 +238,7 @@ class NoiseDecorrelator(Processor):
         shares.semilogx(frequencies_hz, 1 - after / before, color=RAW_COLOUR)
         shares.set(xlabel="Frequency [Hz]", ylabel="Share of the power removed", ylim=(-0.05, 1.05))
         shares.set_title(
-            f"{len(coupling.sensors)} sensors leave {coupling.sigma_ratio:.1%} of the filtered noise"
+            f"{len({*coupling.sensors})} sensors leave {coupling.sigma_ratio:.1%} of the filtered noise"
         )
 
 

@@ -104,6 +104,8 @@ class CombineSpectra(Processor):
             sizes = one.exposure * np.array([1, one.sigma_kev, one.threshold_kev])
             sums.append(np.append(one.sums(*self.compare or (0, math.inf)), sizes))
         assert total is not None  # The engine runs no step on a channel that has no segment.
+        if total.cuts:
+            run_spectra.channel.note(f"The spectra have the cuts {', '.join(total.cuts)}.")
         return Campaign(total, Table(dict(zip(_SUMS, np.transpose(sums), strict=True)), run=runs))
 
     @draws("Rate spectrum")

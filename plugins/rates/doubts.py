@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from chainrun.core import Channel, Table
+from chainrun.core import Channel, ChannelError, Table
 from chainrun.plugins.spectra.select import CutFlow
+from chainrun.plugins.spectra.timing import Timing
 
 # Aliasing and a corrected gain move energies by a smaller share.
 _SIZE_SHARE = 0.05
@@ -23,8 +24,23 @@ def check_energies(channel: Channel, pulses: Table, found: Table) -> None:
         )
 
 
-def check_cuts(channel: Channel, flow: CutFlow) -> None:
+def check_neighbours(channel: Channel, timing: Timing) -> None:
+    if timing.missing_neighbours:
+        channel.warn(
+            f"{timing.missing_neighbours} of its neighbours failed or are not in this run, so particles that "
+            "also hit those pass for single hits. Take a crystal that is never read out of `positions`."
+        )
+    elif not timing.neighbours:
+        channel.warn("It has no neighbour, so the cut on `multiplicity` takes every event for a single hit.")
+
+
+def check_cuts(channel: Channel, flow: CutFlow, selected: Table) -> None:
     for cut in flow.cuts:
+        if cut.column == "multiplicity" and len(selected) and selected["multiplicity"].min() > 1:
+            raise ChannelError(
+                f"injected pulses are single hits, so the efficiency of the cut {cut.text} is not known. Use "
+                "Histogram for the counts of such events"
+            )
         if cut.column in _OF_SHAPE:
             channel.warn(
                 f"Injected pulses have exactly the average shape. If real ones differ, the cut {cut.text} "

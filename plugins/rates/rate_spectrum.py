@@ -30,11 +30,13 @@ from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.protocols import ScaleLike
 from chainrun.plugins.pulse.average_pulser import PulseShape
 from chainrun.plugins.pulse.energy_scale import energy_scale
+from chainrun.plugins.quality.reasons import VetoReason, intervals
 from chainrun.plugins.rates import doubts, noise_triggers, plots, response
 from chainrun.plugins.rates.injected import Continuum, dead_share, is_heater
 from chainrun.plugins.rates.spectrum import Spectrum, Spoiled
 from chainrun.plugins.shape.shape_cut import ShapeAcceptance
 from chainrun.plugins.spectra.select import CutFlow
+from chainrun.plugins.spectra.timing import Timing
 from chainrun.plugins.trigger.noise_monitor import noise_ratios
 from chainrun.plugins.trigger.optimum_trigger import Trigger
 
@@ -67,6 +69,9 @@ class RateSpectrum(Processor):
     """With the run's own events, fixes the times of the pulses."""
     max_samples: int = Field(MOST_SAMPLES, ge=1)
     """Limits the work: the most samples of a channel to filter again."""
+    live_neighbours: bool = True
+    """With a cut on `multiplicity`, count only the time in which all neighbours were live. Otherwise a
+    particle whose other hit fell in dead time passes for a single hit."""
 
     @model_validator(mode="after")
     def _has_bins(self) -> Self:
@@ -100,8 +105,18 @@ class RateSpectrum(Processor):
         scale: ScaleLike | None = None,
         shape_cut: ShapeAcceptance | None = None,
         events_cut_flow: CutFlow | None = None,
+        timing: Timing | None = None,
+        dead_neighbours: Table | None = None,
     ) -> Spectrum:
         edges, mass_kg = self._edges, _mass_kg(channel)
+        flow = events_cut_flow.cuts if events_cut_flow else ()
+        cuts, is_watched = {cut.text for cut in flow}, np.ones(len(recorded), bool)
+        if timing and any(cut.column == "multiplicity" for cut in flow):
+            doubts.check_neighbours(channel, timing)
+            cuts.add(timing.definition + " with all neighbours live" * self.live_neighbours)
+            if self.live_neighbours and vetoes is not None and dead_neighbours is not None:
+                is_watched = ~recorded["neighbour_dead"]
+                vetoes = _with_dead_neighbours(channel, vetoes, dead_neighbours)
         site = Site.find(filtered, pulse, filter)
         if site.gain <= 0:
             raise ChannelError("injected pulses do not reach the filter, so the efficiency is not known")
@@ -145,10 +160,10 @@ class RateSpectrum(Processor):
         bands = response.bands(pulses, edges, threshold_kev, settled_kev)
         efficiency, covariance = response.efficiency(pulses, edges, bands)
         bins = response.bin_of(recorded["energy_kev"], edges)
-        is_counted = (bins >= 0) & (bins < self.bins) & ~is_heater(recorded)
+        is_counted = (bins >= 0) & (bins < self.bins) & ~is_heater(recorded) & is_watched
         counts = np.bincount(bins[is_counted], minlength=self.bins)
         if events_cut_flow:
-            doubts.check_cuts(channel, events_cut_flow)
+            doubts.check_cuts(channel, events_cut_flow, recorded)
 
         samples, ratios = np.array([channel.recorded_samples * (1 - dead_share(vetoes, channel))]), np.ones(1)
         # Loud noise triggers too, if the cuts keep its events.
@@ -182,11 +197,24 @@ class RateSpectrum(Processor):
             per_kg=mass_kg is not None,
             sigma_kev=float(scale.to_kev(sigma)),
             threshold_kev=float(threshold_kev),
+            cuts=tuple(sorted(cuts)),
         )
 
     @draws("Rate spectrum")
     def draw(self, figure: Figure, rate_spectrum: Spectrum) -> None:
         plots.draw_spectrum(figure, rate_spectrum)
+
+
+def _with_dead_neighbours(channel: Channel, vetoes: Table, dead: Table) -> Table:
+    """Add the time in which a neighbour was dead to the vetoes. As at an edge, no pulse is injected there."""
+    both = Table.concat([vetoes, intervals(dead["start"], dead["stop"], VetoReason.EDGE)])
+    own, total = dead_share(vetoes, channel), dead_share(both, channel)
+    tell = channel.warn if 1 - total < (1 - own) / 2 else channel.note
+    tell(
+        f"A neighbour is dead in {(total - own) / max(1 - own, 1e-9):.1%} of the live time. That time is "
+        "left out, and the efficiency allows for it. A smaller Coincidence.radius loses less."
+    )
+    return both
 
 
 def _mass_kg(channel: Channel) -> float | None:

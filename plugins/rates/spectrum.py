@@ -14,6 +14,8 @@ from chainrun.plugins.rates import columns
 from chainrun.plugins.rates.response import true_edges
 
 _MEASURED = "Measured energy [keV]"
+# The title of `rate_counts` records the cuts, after a colon. It is part of the format.
+_COUNTS, _NO_CUTS = "Selected events", "no cuts"
 
 
 class Spoiled(IntEnum):
@@ -44,6 +46,8 @@ class Spectrum(Result):
     per_kg: bool
     sigma_kev: float
     threshold_kev: float
+    cuts: tuple[str, ...] | None = None
+    """Those that the counted events passed; in a sum, those that all parts share. None if not recorded."""
 
     @classmethod
     def from_rows(cls, rows: Table) -> Self:
@@ -61,6 +65,7 @@ class Spectrum(Result):
             per_kg=bool(rows["per_kg"][0]),
             sigma_kev=float(rows["sigma_kev"][0]),
             threshold_kev=float(rows["threshold_kev"][0]),
+            cuts=_cuts_in(str(rows["title"][0])),
         )
 
     @property
@@ -86,6 +91,10 @@ class Spectrum(Result):
             raise ChannelError("this channel has other bins than those before it. Give all the same bins.")
         if self.per_kg != other.per_kg:
             raise ChannelError("only some channels have a mass. Give `mass_kg` for all of them, or for none.")
+        ours, theirs = set(self.cuts or ()), set(other.cuts or ())
+        if unlike := sorted(cut for cut in ours ^ theirs if "multiplicity" in cut):
+            raise ChannelError(f"only some channels have the cut '{unlike[0]}'. Give it to all, or to none.")
+        shared = tuple(sorted(ours & theirs))
         exposure, spoiled = self.exposure + other.exposure, np.minimum(self.spoiled, other.spoiled)
         own, others = self.spoiled == spoiled, other.spoiled == spoiled
         share = self.exposure / exposure
@@ -107,6 +116,7 @@ class Spectrum(Result):
             exposure=exposure,
             sigma_kev=share * self.sigma_kev + (1 - share) * other.sigma_kev,
             threshold_kev=share * self.threshold_kev + (1 - share) * other.threshold_kev,
+            cuts=other.cuts if self.cuts is None else self.cuts if other.cuts is None else shared,
         )
 
     @describes(lambda self: columns.of_summary(self.per_kg))
@@ -151,12 +161,13 @@ class Spectrum(Result):
         edges, counts = self.edges, self.counts.astype(float)
         # A histogram cannot mark a bin. ROOT's fits skip one that has no content and no error.
         rates, errors = (np.where(self.spoiled == Spoiled.NO, each, 0) for each in self.rates)
+        title = _COUNTS if self.cuts is None else f"{_COUNTS}: {', '.join(self.cuts) or _NO_CUTS}"
         true = "True energy [keV]"
         return {
             "rate_spectrum": Curve(
                 "Unspoiled bins", _MEASURED, f"Rate [{self.unit}]", edges, rates, errors**2
             ),
-            "rate_counts": Curve("Selected events", _MEASURED, "Counts per bin", edges, counts),
+            "rate_counts": Curve(title, _MEASURED, "Counts per bin", edges, counts),
             "rate_response": Matrix(
                 "Chance to be counted", true, _MEASURED, true_edges(edges), edges, self.response
             ),
@@ -164,6 +175,11 @@ class Spectrum(Result):
                 "Covariance of the efficiency", _MEASURED, _MEASURED, edges, edges, self.covariance
             ),
         }
+
+
+def _cuts_in(title: str) -> tuple[str, ...] | None:
+    listed = title.partition(": ")[2]
+    return tuple(cut for cut in listed.split(", ") if cut != _NO_CUTS) if listed else None
 
 
 def rate_and_error(counts: Array, sensitivity: Array, variance: Array) -> tuple[Array, Array]:

@@ -59,7 +59,8 @@ class Kind(IntEnum):
 
 def epoch_events(settings: Settings, channel: int, epoch: int) -> Table:
     """One epoch's events in time order. `height_kev` and `weights` say how the bolometer answers them."""
-    return Table.concat(_processes(settings, channel, epoch)).sorted_by("time_s")
+    events = Table.concat(_processes(settings, channel, epoch)).sorted_by("time_s")
+    return events.with_columns(time_s=events["time_s"] + dict(settings.delays_s).get(channel, 0))
 
 
 def _processes(settings: Settings, channel: int, epoch: int) -> Iterator[Table]:
@@ -86,6 +87,11 @@ def _processes(settings: Settings, channel: int, epoch: int) -> Iterator[Table]:
     random = settings.random(Draw.CONTINUUM, crystal, epoch)
     times_s = _times(random, epoch, settings.continuum_rate_hz)
     yield pulses(random, _singles(times_s, _continuum_energies(random, settings, len(times_s))))
+
+    if settings.scatter_rate_hz:
+        random = settings.random(Draw.SCATTERED_HITS, channel, epoch)
+        for first in (channel, (channel - 2) % settings.bolometers + 1):
+            yield pulses(random, _scattered_hits(random, settings, first, epoch))
 
     if not photons:
         yield pulses(settings.random(Draw.HEATER, crystal, epoch), _heater(settings, epoch), Kind.HEATER)
@@ -188,6 +194,16 @@ def _continuum_energies(random: np.random.Generator, settings: Settings, count: 
         return random.uniform(0, settings.continuum_end_kev, count)
     # An exponential that is wrapped round is the same exponential, cut off.
     return random.exponential(settings.continuum_slope_kev, count) % settings.continuum_end_kev
+
+
+def _scattered_hits(random: np.random.Generator, settings: Settings, first: int, epoch: int) -> Table:
+    """Return one crystal's hits from the particles that hit both `first` and the next channel."""
+    times_s = _times(settings.random(Draw.SCATTERS, first, epoch), epoch, settings.scatter_rate_hz / 2)
+    return _singles(times_s, _continuum_energies(random, settings, len(times_s))).with_columns(
+        multiplicity=np.full(len(times_s), 2, np.int32),
+        # The highest part keeps these numbers apart from those of a tower's gamma rays.
+        group=(first << 40) + (epoch << 20) + np.arange(len(times_s)),
+    )
 
 
 def _background(random: np.random.Generator, epoch: int) -> Table:

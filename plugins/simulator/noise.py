@@ -5,7 +5,7 @@ overlap, so nothing marks their seam.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -146,12 +146,37 @@ def _white(bits: np.random.PCG64, start: int, length: int, group: int) -> Array:
 
 def noise_block(settings: Settings, channel: int, block: int) -> Array:
     """One block of a channel's noise, in ADC counts."""
+    noise = _filtered(settings, _paths(settings, channel), block)
+    if settings.vibration_heating_kev and channel < FIRST_SENSOR:
+        noise += _heating(settings, channel, block)
+    return noise
+
+
+def _heating(settings: Settings, channel: int, block: int) -> Array:
+    """The swing of a crystal's temperature under the power of the shaking at the first sensor."""
+    from scipy.signal import fftconvolve
+
+    detector, taps = bolometer(settings, channel), _taps(settings.rate_hz)
+    paths = tuple(replace(path, draw=Draw.SHAKING) for path in _paths(settings, FIRST_SENSOR)[1:])
+    pulse = nominal_pulse(detector, settings.rate_hz, taps, taps / 32)
+    # If Gaussian shaking has the autocovariance c, its square has mean c(0) and autocovariance 2 c^2.
+    covariance = np.fft.irfft(sum(np.abs(path.transfer.astype(complex)) ** 2 for path in paths))
+    variance = 2 * covariance**2 @ np.fft.irfft(np.abs(np.fft.rfft(pulse, len(covariance))) ** 2)
+    earlier = (
+        _filtered(settings, paths, block - 1)[1 - taps :] ** 2 if block else np.full(taps - 1, covariance[0])
+    )
+    power = np.append(earlier, _filtered(settings, paths, block) ** 2) - covariance[0]
+    scale = settings.vibration_heating_kev * detector.adc_per_kev / math.sqrt(variance)
+    return np.asarray(scale * fftconvolve(power, pulse, "valid"))
+
+
+def _filtered(settings: Settings, paths: tuple[_Path, ...], block: int) -> Array:
     from scipy import fft
 
     taps, length = _taps(settings.rate_hz), block_length(settings.rate_hz)
     hop = length // _FFTS_PER_BLOCK
     spectra = []
-    for path in _paths(settings, channel):
+    for path in paths:
         white = _white(settings.bits(path.draw, path.origin), block * length, length + taps, taps)
         frames = np.array([white[first : first + hop + taps] for first in range(0, length, hop)])
         spectra.append(fft.rfft(frames) * path.transfer)

@@ -35,6 +35,8 @@ class Simulator(Reader):
     `place_dependence`."""
     seed: int = Field(1, ge=0, lt=2**63)
     """Fixes every sample."""
+    run_number: int = Field(0, ge=0, le=10**6)
+    """Runs with different numbers are of the same crystals, with other noise and other events."""
     duration: Annotated[Seconds, Field(ge=1, le=3650 * _DAY_S)] | None = None
     """By default 24 h, and 12 h for a calibration."""
     sample_rate: Hertz = Field(125.0, ge=60, le=10_000)
@@ -61,6 +63,11 @@ class Simulator(Reader):
     """Where their spectrum ends."""
     continuum_slope: KeV | None = Field(None, gt=0)
     """Their spectrum falls by a factor e over this energy. By default it is flat."""
+    scatter_rate: EventRate = 0.0
+    """Further hits in each crystal, from particles that also hit the next channel or the one before. Each
+    hit has an energy from the spectrum of the continuum."""
+    delays: dict[int, Annotated[Seconds, Field(ge=-0.5, le=0.5)]] = Field(default_factory=dict)
+    """How late the pulses of some channels are, such as `{2: 80 ms}`."""
     shape_spread: float = Field(0.0, ge=0, le=0.1)
     """The rms fraction by which rise and decay times vary at random from pulse to pulse."""
     saturation: KeV | None = Field(None, gt=0)
@@ -77,6 +84,8 @@ class Simulator(Reader):
     shared_noise: float | None = Field(None, ge=0, le=100)
     """The amplitude of the shaking that all channels share; 1 doubles sigma_filtered. By default 0, and 1
     in a tower."""
+    vibration_heating: KeV = Field(0.0, ge=0, le=1000)
+    """The rms of further noise, which follows the square of the shaking at the first sensor."""
     auxiliary: int | None = Field(None, ge=0, le=16)
     """How many vibration sensors, numbered from 1001. By default none, and 2 in a tower."""
     light_yield: float = Field(1.0, ge=0, le=1000)
@@ -130,12 +139,19 @@ class Simulator(Reader):
             saturation_kev=_given(self.saturation, 1500.0 if self.detector == "saturating" else None),
             saturation_sharpness=self.saturation_sharpness,
             place_dependence=_given(self.place_dependence, 0.2 if self.detector == "two_ends" else 0.0),
+            run_number=self.run_number,
+            scatter_rate_hz=self.scatter_rate,
+            delays_s=tuple(self.delays.items()),
+            vibration_heating_kev=self.vibration_heating,
         )
         duration_s = _given(self.duration, _DAY_S / 2 if calibrating else _DAY_S)
         numbers = range(1, settings.bolometers + 1)
         masses = self.mass_kg if isinstance(self.mass_kg, dict) else dict.fromkeys(numbers, self.mass_kg)
-        if unknown := masses.keys() - numbers:
-            raise InputError(f"the simulator has no channel {min(unknown)}, which `mass_kg` names.")
+        for option, named in (("mass_kg", masses), ("delays", self.delays)):
+            if unknown := named.keys() - numbers:
+                raise InputError(f"the simulator has no channel {min(unknown)}, which `{option}` names.")
+        if self.scatter_rate and (settings.bolometers < 2 or settings.has_modules):
+            raise InputError("`scatter_rate` needs two or more channels, and a `detector` without modules.")
         return SimulatedRun(
             settings,
             length=round(duration_s * self.sample_rate),

@@ -37,6 +37,8 @@ class Draw(IntEnum):
     SENSOR_HITS = 16
     PHOTONS = 17
     CONTINUUM = 18
+    SCATTERS = 19
+    SCATTERED_HITS = 20
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,10 @@ class Settings:
     saturation_kev: float | None
     saturation_sharpness: float
     place_dependence: float
+    run_number: int
+    scatter_rate_hz: float
+    delays_s: tuple[tuple[int, float], ...]
+    vibration_heating_kev: float
 
     @property
     def tower(self) -> bool:
@@ -97,7 +103,8 @@ class Settings:
 
     def bits(self, draw: Draw, channel: int, index: int = 0) -> np.random.PCG64:
         """The raw form of `random`, which can jump to any place in its sequence."""
-        return np.random.PCG64(_seed(self.seed, 1 + RUNS.index(self.run), draw, channel, index))
+        run = 1 + RUNS.index(self.run) + len(RUNS) * self.run_number
+        return np.random.PCG64(_seed(self.seed, run, draw, channel, index))
 
     def random_for_all_runs(self, draw: Draw, channel: int) -> np.random.Generator:
         """The random numbers that build the detector."""

@@ -13,6 +13,17 @@ GROUPS = {
     "multiplicity": Column("Number of channels in the event's group, and 1 for a heater event"),
     "total_energy_kev": Column("Sum of the energies in the event's group", "keV"),
     "group": Column("Sample of the group's largest event, or -1 for a heater event"),
+    "group_channel": Column("Channel of the group's largest event"),
+}
+WATCHED = {"neighbour_dead": Column("Whether a neighbour was dead, so that a hit in it could be missed")}
+HITS = {"energy_kev": Column("Energy", "keV"), "amplitude": Column("Height of the pulse", "input units")}
+TIMING = {
+    "delay_s": Column("Measured delay against the median channel, or NaN", "s"),
+    "delay_error_s": Column("Error of the delay against the neighbours", "s"),
+    "delay_corrected_s": Column("Delay that is taken off before times are compared", "s"),
+    "coincidence_window_s": Column("Coincidence window, to each side", "s"),
+    "neighbours": Column("Number of channels whose events count towards the multiplicity"),
+    "accidental_fraction": Column("Fraction of the events that have an accidental coincidence"),
 }
 READINGS = {"level": Column("One raw sample, as a reading of the baseline", "input units")}
 NOISE_READINGS = {"value": Column("Filtered noise before the pulse, over the learned sigma")}

@@ -158,7 +158,9 @@ class Select(Processor):
         rate_spectrum: Result | None = None,
     ) -> CutFlow:
         if rate_spectrum and self.table == "events":
-            channel.warn("These cuts come after RateSpectrum, so they are not in its spectrum.")
+            channel.warn(
+                "These cuts come after RateSpectrum, so they are not in its spectrum. Move them before it."
+            )
         fates = totals(tallies, 2 * len(self._active) + 2).reshape(-1, 2)
         left = np.cumsum(fates.sum(axis=1)[::-1])[::-1].tolist()
         counts = []
