@@ -8,7 +8,7 @@ import numpy as np
 
 from chainrun.core import Array
 from chainrun.plugins.dsp.filter_design import smoothing_taper
-from chainrun.plugins.dsp.spectrum import best_sigma, hann
+from chainrun.plugins.dsp.spectrum import best_sigma, hann, tapered_spectra
 
 # Samples to each side on which mending a glitch depends.
 GLITCH_REACH = 4
@@ -20,6 +20,11 @@ _WINDOWS_A_FOLD = 8
 _RIDGE = 1e-7
 # What chance explains scatters from bin to bin, so more than its mean is taken off.
 _CHANCE_MARGIN = 1.5
+# Each round leaves a fraction of the error before it, so few are ever needed.
+_MOST_ROUNDS = 8
+# A prediction leaves alone what changes more slowly than over so many windows. Heating is strongest at the
+# lowest frequencies, so a sensor's square needs the narrower notch.
+_NOTCH_WINDOWS, _NOTCH_WINDOWS_SQUARED = 2, 32
 
 
 @dataclass(frozen=True)
@@ -58,9 +63,13 @@ class CrossSpectra:
         return np.asarray(np.maximum(left, 1e-12 * self.sums[:, -1, -1].real))
 
 
-def two_folds(spectra: Array) -> tuple[CrossSpectra, CrossSpectra]:
+def _in_first_fold(windows: int) -> Array:
     """Alternate runs of windows. Neighbours overlap, so they mostly stay in one fold."""
-    first = np.arange(spectra.shape[1]) // _WINDOWS_A_FOLD % 2 == 0
+    return np.arange(windows) // _WINDOWS_A_FOLD % 2 == 0
+
+
+def two_folds(spectra: Array) -> tuple[CrossSpectra, CrossSpectra]:
+    first = _in_first_fold(spectra.shape[1])
     return CrossSpectra.of(spectra[:, first]), CrossSpectra.of(spectra[:, ~first])
 
 
@@ -87,16 +96,59 @@ def choose_sensors(
     return sorted(chosen)
 
 
-def kernels(transfers: Array, window: int) -> Array:
-    """One row for each sensor, two windows long and summing to zero, so that slow drift is not subtracted.
+def fit_responses(wide: Array, own: Array, signal: Array, least_gain: float) -> tuple[Array, Array]:
+    """Return each sensor's impulse response, and the noise spectrum that is left in held-out windows.
 
-    The second window makes the notch at zero narrow enough to spare the first bin.
+    `own` holds the bolometer's windows. `wide` holds the sensors', each with half a window more to each side.
+    The taper biases H where a response is slow. So H is fitted again to what the responses leave, for as long
+    as that lowers the resolution in held-out windows by the fraction `least_gain`.
     """
-    filled = np.vstack([transfers[1].real, transfers[1:]])
-    short = np.roll(np.fft.irfft(filled.T, window), window // 2, axis=1) * smoothing_taper(window, window)
-    padded = np.pad(short, [(0, 0), (window - window // 2, window // 2)])
-    bell = hann(2 * window)
-    return np.asarray(padded - np.outer(padded.sum(axis=1), bell / bell.sum()))
+    from scipy import fft
+
+    count, window = own.shape
+    length, lead = fft.next_fast_len(wide.shape[2], real=True), (window - 1) // 2
+    sensors, padded = tapered_spectra(wide[..., lead : lead + window]), fft.rfft(wide, length)
+
+    def left_by(responses: Array, rows: Array) -> Array:
+        predicted = fft.irfft(np.einsum("swf,sf->wf", padded[:, rows], fft.rfft(responses, length)), length)
+        return tapered_spectra(own[rows] - predicted[:, window - 1 : 2 * window - 1])
+
+    def improved(responses: Array, rows: Array) -> Array:
+        spectra = CrossSpectra.of(np.concatenate([sensors[:, rows], left_by(responses, rows)[None]]))
+        return np.asarray(responses + _responses(spectra.transfers(list(range(len(wide)))), window))
+
+    first = _in_first_fold(count)
+    whole = one = other = np.zeros((len(wide), window))
+    sigma, power = np.inf, np.empty(0)
+    for _ in range(_MOST_ROUNDS):
+        one, other = improved(one, first), improved(other, ~first)
+        unseen = np.mean(np.abs(np.concatenate([left_by(one, ~first), left_by(other, first)])) ** 2, axis=0)
+        if (lower := best_sigma(signal, unseen, window)) > (1 - least_gain) * sigma:
+            break
+        whole, sigma, power = improved(whole, np.ones(count, bool)), lower, unseen
+    return whole, power
+
+
+def _responses(transfers: Array, window: int) -> Array:
+    """Return one row for each sensor, with lag zero in the middle."""
+    rows, taper = (
+        np.roll(np.fft.irfft(transfers.T, window), window // 2, axis=1),
+        smoothing_taper(window, window),
+    )
+    # H is not measured at 0 Hz. It is given the value with which the response dies away at both ends.
+    return np.asarray((rows - np.average(rows, axis=1, weights=1 - taper)[:, None]) * taper)
+
+
+def kernels(responses: Array, is_squared: list[bool]) -> Array:
+    """Return the responses made longer and summing to zero, so that slow drift is not subtracted."""
+    window = responses.shape[1]
+    bells = [hann(window * (_NOTCH_WINDOWS_SQUARED if each else _NOTCH_WINDOWS)) for each in is_squared]
+    middle = max(map(len, bells)) // 2
+    rows = np.zeros((len(responses), 2 * middle))
+    for row, response, bell in zip(rows, responses, bells, strict=True):
+        row[middle - window // 2 :][:window] = response
+        row[middle - len(bell) // 2 :][: len(bell)] -= response.sum() * bell / bell.sum()
+    return rows
 
 
 def squared_swing(blocks: Array, reach: int) -> Array:

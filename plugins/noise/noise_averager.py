@@ -268,9 +268,9 @@ def _less_pile_up(
         return power, 0.0
     power, per_sample, left = without_pulses(rows, power, shape)
     channel.warn(
-        f"Small pulses pile up in the noise windows. About {per_sample * channel.rate_hz:.2g} a second were "
-        f"subtracted, which leaves {left:.0%} of the filtered noise. Smaller ones still count as noise, and "
-        "the lobes of all of them widen every peak. Vibration that heats the crystal looks the same: "
-        "NoiseDecorrelator subtracts that, if a sensor sees it."
+        "The noise windows are skewed, either by small pulses that pile up or by vibration that heats the "
+        f"crystal. About {per_sample * channel.rate_hz:.2g} peaks a second were subtracted, which leaves "
+        f"{left:.0%} of the filtered noise. Smaller ones still count as noise, and the lobes of all of them "
+        "widen every peak. If a sensor sees the vibration, put NoiseDecorrelator before this step."
     )
     return power, per_sample * channel.rate_hz

@@ -145,45 +145,51 @@ class NoiseDecorrelator(Processor):
         groups = np.split(starts, np.flatnonzero(np.diff(starts) > 8 * window) + 1)
         bounds = [(int(group[0]), int(group[-1]) + window) for group in groups]
 
-        def cut(pieces: list[Array]) -> Array:
+        def cut(pieces: list[Array], length: int = window) -> Array:
             parts = zip(bounds, pieces, groups, strict=True)
-            rows = np.concatenate([Stream(at[0], piece).windows(group, window) for at, piece, group in parts])
+            rows = np.concatenate([Stream(at[0], piece).windows(group, length) for at, piece, group in parts])
             with np.errstate(invalid="ignore"):
-                return np.asarray(rows - rows[:, :1].astype(float))
+                return np.asarray(rows - rows[:, [length // 2]].astype(float))
 
         steps, spectra, sound = {}, {}, {}
+
+        def read(sensor: int, is_squared: bool, more: int = 0) -> Array:
+            """Return the sensor's windows, made `more` samples longer round their middle."""
+            spans = [(first - more // 2, last + more - more // 2) for first, last in bounds]
+            pieces = [read_sensor(recording, sensor, *at, window, steps[sensor], is_squared) for at in spans]
+            return cut(pieces, window + more)
+
         for sensor in sensors:
-            pieces = [recording.read(sensor, *at) for at in bounds]
-            steps[sensor] = largest_step(pieces)
-            rows = cut([wiener.mend_glitches(piece, steps[sensor]) for piece in pieces])
+            steps[sensor] = largest_step([recording.read(sensor, *at) for at in bounds])
+            rows, squares = read(sensor, False), read(sensor, True)
             sound[sensor] = classify(rows, starts, None, None, _SENSOR_CUT_SIGMAS) == QUIET
-            squares = cut([read_sensor(recording, sensor, *at, window, steps[sensor], True) for at in bounds])
-            sound[sensor] &= np.isfinite(squares).all(axis=1)
-            for is_squared, form in enumerate((rows, squares)):
+            for is_squared, form in ((False, rows), (True, squares)):
                 spectra[sensor, is_squared] = tapered_spectra(np.where(sound[sensor][:, None], form, 0))
         sensors, usable = _sound_together(channel, sound)
         if not sensors:
             return Coupling(window)
-        own = tapered_spectra(
-            cut([stream.around(first, 0, last - first - 1).samples for first, last in bounds])
-        )
+        own = cut([stream.around(first, 0, last - first - 1).samples for first, last in bounds])[usable]
         offered = [(sensor, is_squared) for is_squared in (False, True) for sensor in sensors]
-        folds = wiener.two_folds(np.array([each[usable] for each in (*map(spectra.pop, offered), own)]))
-        signal = pulse_spectrum(pulse.shape, window)
-        lost = np.array([1 - sound[sensor].mean() for sensor, _ in offered])
-        chosen = wiener.choose_sensors(
-            folds, signal, self.min_improvement + _PRICE_OF_DEAD_TIME * lost, window
+        folds = wiener.two_folds(
+            np.array([*(spectra.pop(each)[usable] for each in offered), tapered_spectra(own)])
         )
-        before, after = wiener.unseen_power(folds, []), wiener.unseen_power(folds, chosen)
+        signal, before = pulse_spectrum(pulse.shape, window), wiener.unseen_power(folds, [])
+        lost = np.array([1 - sound[sensor].mean() for sensor, _ in offered])
+        prices = self.min_improvement + _PRICE_OF_DEAD_TIME * lost
+        chosen = [offered[index] for index in wiener.choose_sensors(folds, signal, prices, window)]
+        if not chosen:
+            return Coupling(window, power_before=before, power_after=before)
+        wide = np.nan_to_num([read(*each, more=window - 1)[usable] for each in chosen])
+        responses, after = wiener.fit_responses(wide, own, signal, self.min_improvement)
         return Coupling(
             window,
-            tuple(offered[index][0] for index in chosen),
-            wiener.kernels((folds[0] + folds[1]).transfers(chosen), window),
-            tuple(steps[offered[index][0]] for index in chosen),
+            tuple(sensor for sensor, _ in chosen),
+            wiener.kernels(responses, [is_squared for _, is_squared in chosen]),
+            tuple(steps[sensor] for sensor, _ in chosen),
             before,
             after,
             best_sigma(signal, after, window) / best_sigma(signal, before, window),
-            squared=tuple(place for place, index in enumerate(chosen) if offered[index][1]),
+            squared=tuple(place for place, (_, is_squared) in enumerate(chosen) if is_squared),
         )
 
     @makes_stream("shared_noise")
@@ -193,8 +199,8 @@ class NoiseDecorrelator(Processor):
         if coupling.sensors:
             numbers = ", ".join(map(str, dict.fromkeys(coupling.sensors)))
             channel.warn(
-                f"'{channel.input}' lacks one of channels {numbers}, so "
-                "nothing is subtracted there. Its pulses keep their amplitude, but its noise triggers more."
+                f"'{channel.input}' lacks one of channels {numbers}, so nothing is subtracted there. "
+                "Its pulses keep their amplitude, but its noise triggers more."
             )
         return Stream(span.start, np.broadcast_to(np.float32(0), span.stop - span.start))
 
