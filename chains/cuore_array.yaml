@@ -34,5 +34,6 @@ processors:
   - Summary
   - RunHistory
   - HeaterEfficiency
-  # Wide enough for the jitter of small pulses. Accidental coincidences grow in proportion.
+  # The window must cover the jitter of small pulses; `auto` measures it. In a large array, say which crystals
+  # are neighbours: {positions: crystals.csv, radius: 8}
   - Coincidence: {window: 32 ms}

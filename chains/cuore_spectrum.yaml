@@ -32,6 +32,9 @@ processors:
   - Summary
   - RunHistory
   - FixedShapeCut      # `pulse_like`: false for spikes, vibrations and pile-up
+  # For the spectrum of single hits in an array, switch on this step and the cut on `multiplicity`. In a large
+  # array, say which crystals are neighbours: {window: auto, positions: crystals.csv, radius: 8}
+  # - Coincidence: {window: auto}
   # Change the cuts as you like: the injected pulses go through them too.
   - Select:
       cuts:
@@ -39,5 +42,6 @@ processors:
         saturated: 0   # pulses with a flattened top
         in_veto: 0     # events on another pulse's lobes, or in loud noise
         pulse_like: 1
+        # multiplicity: 1   # no neighbour has an event at the same time
   # It counts `events` as they are here, so it comes last.
   - RateSpectrum: {range: [0 keV, 100 keV], bins: 200}

@@ -89,6 +89,9 @@ class Timing(Result):
             "accidental_fraction": self.accidental_fraction,
         }
 
+    def headline(self) -> dict[str, str]:
+        return {"delay corrected": f"{1000 * self.shift_s:.4g} ms"} if self.shift_s else {}
+
     def objects(self) -> dict[str, Curve]:
         return {"coincidence_lags": self.lags}
 

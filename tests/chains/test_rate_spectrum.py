@@ -12,7 +12,7 @@ import pytest
 import uproot
 from ruamel.yaml import YAML
 
-from chainrun.core import ChainError, InputError, Processor, makes_result, run
+from chainrun.core import InputError, Processor, makes_result, run
 from chainrun.core.testing import check_chain
 from chainrun.io import open_output
 from support import toy
@@ -193,11 +193,6 @@ def test_a_run_that_reuses_another_has_its_own_spectrum(runs):
     )
     assert mean_rate(rows_of(done), 45) == pytest.approx(PER_KG / 2, rel=0.07)
     assert rows_of(done)["sigma_kev"][0] != rows_of(runs[0], 1)["sigma_kev"][0]
-
-
-def test_a_step_across_channels_is_refused_before_any_work(project):
-    with pytest.raises(ChainError, match=r"RateSpectrum.*Move Coincidence after"):
-        short(10, chain=shipped_with(project, "Coincidence"))
 
 
 def test_runs_are_added_and_a_high_threshold_adds_nothing_below_it(runs, tmp_path):

@@ -143,3 +143,19 @@ def test_a_sensor_that_picks_up_the_pulses_is_warned_of_and_vetoes_none(process)
     outcome = process(SHAKEN, SENSORS | {11: SENSORS[11] + 1e-9 * pulses(ONSETS, 0.05 * HEIGHT)})
     assert len(large(outcome, "sample")) == len(ONSETS)
     assert "pick up this channel's pulses" in outcome["warnings"]
+
+
+@pytest.mark.parametrize("offset", [0, 3000])
+def test_noise_that_follows_the_square_of_a_sensor_goes_too(process, plain, offset):
+    shake = lfilter([1], [1, 0.5, 0.8], white(6))
+    heat = lfilter([0, 0.1], np.poly([0.95, 0.7]), shake**2 / shake.var() - 1)
+    sensors = {10: offset + 100 * shake + white(7) + DRIFT * (offset > 0), 11: white(8)}
+    heated, cleaned, clean = process(CLEAN + 3 * heat, {}), process(CLEAN + 3 * heat, sensors), plain(False)
+    assert heated["sigma_measured"] > 3 * clean["sigma_measured"]
+    assert "vibration that heats the crystal" in heated["warnings"]
+    assert cleaned["sensors_used"] == 1
+    assert cleaned["sigma_measured"] == pytest.approx(clean["sigma_measured"], rel=0.08)
+    assert large(cleaned, "amplitude") == pytest.approx(large(clean, "amplitude"), rel=1e-3)
+    assert fakes(cleaned) <= fakes(clean) + 3
+    assert cleaned["live_time_s"] > 0.98 * clean["live_time_s"]
+    assert "skewed" not in cleaned["warnings"]
