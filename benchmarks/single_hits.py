@@ -146,7 +146,7 @@ def lists(folder, seeds):
             measured(folder, {"inputs": inputs, "processors": steps}) for steps in ([cut], [grouping, cut])
         )
         print(
-            f"{size} lists: {with_it[0]:.1f} s, {with_it[1]:.0f} MB; with no Coincidence {without[0]:.1f} s, {without[1]:.0f} MB"
+            "{} lists: {:.1f} s, {:.0f} MB; without it {:.1f} s, {:.0f} MB".format(size, *with_it, *without)
         )
 
 
