@@ -116,7 +116,7 @@ def measured(folder, chain):
     command = [*CHAINRUN, folder / "chain.yaml", "--quiet", "--force", "--no-report", "--jobs=1"]
     start = time.perf_counter()
     peak_kb = subprocess.check_output(
-        [sys.executable, "-c", PEAK_MEMORY, *command, "-o", folder / "out.root"], stderr=subprocess.DEVNULL
+        [sys.executable, "-c", PEAK_MEMORY, *command, "-o", folder / "out.root"]
     )
     return time.perf_counter() - start, int(peak_kb) / 1024
 
