@@ -121,6 +121,7 @@ class SpectraReader(Reader):
                 good = summary.where(summary["status"] == 0)
                 for number in good["channel"].tolist():
                     cuts[number].setdefault(_title(root.directory, number).partition(": ")[2], path)
+            # No release records these cuts, but every one has warned of them in these words.
             said = (text for own in provenance.get("channels", {}).values() for text in own["warnings"])
             if any("after RateSpectrum" in text for text in said):
                 warnings.append(
