@@ -194,10 +194,10 @@ class Coincidence(Processor):
             added["neighbour_dead"] = covered(events["sample"], unwatched["start"], unwatched["stop"])
         return events.with_columns(**added), unwatched.between(span.start, span.stop)
 
-    @draws("Coincidences")
-    def draw(self, figure: Figure, events: Table, timing: Timing) -> None:
-        events = events.where(events["group"] != -1)
-        if len(events) == 0:
+    # Not from `events`, which a later cut may have reduced to the single hits.
+    @draws("Coincidences", needs={"hits": "_hits", "groups": "_groups"})
+    def draw(self, figure: Figure, hits: Table, groups: Table, timing: Timing) -> None:
+        if len(events := groups.with_columns(energy_kev=hits["energy_kev"])) == 0:
             return
         counts, lags, sums = figure.subplots(1, 3, width_ratios=[2, 3, 3])
         counts.bar(*np.unique(events["multiplicity"], return_counts=True), color=RAW_COLOUR, log=True)
