@@ -363,9 +363,23 @@ def _follows_size(sample: Sample) -> bool:
         return False
     is_used, logs = sample.weights > 0, np.log(sample.snr)
     snr, shares = sample.snr[is_used], (_main_coefficients(sample) / sample.snr)[is_used]
+    if _scatter_alike(snr, shares):
+        return False
     weights = np.minimum(snr, np.median(snr))
     left = [np.polyfit(logs[is_used], shares, degree, w=weights, full=True)[1].sum() for degree in (0, 2)]
     return bool(left[1] < _LEFT_BY_SIZE * left[0] or not has_shape_term(sample))
+
+
+def _scatter_alike(snr: Array, shares: Array) -> bool:
+    """Return whether the shapes of small and of large pulses scatter equally, and about the same mean."""
+    is_large = snr > np.quantile(snr, 0.98) / _WIDE_RANGE
+    spread = shares[is_large].std()
+    # The noise gives each share an error of 1 / snr, so only these pulses can show such a spread.
+    small = shares[~is_large & (snr * spread > _WIDE_RANGE)]
+    if len(small) < 2 * FEWEST_A_BAND:
+        return False
+    is_as_wide = spread / _WIDE_RANGE < small.std() < spread * _WIDE_RANGE
+    return bool(is_as_wide and abs(small.mean() - shares[is_large].mean()) < spread)
 
 
 def with_change_of_size(

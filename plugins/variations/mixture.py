@@ -19,13 +19,14 @@ _WIDER_THAN_A_LINE = 1 + 2 * _LARGEST_EFFECT
 def line_mixture(sizes: Array, products: Array, terms: int, errors: Array, rival: Array) -> Array | None:
     """Return the factors b with which `sizes + products @ b` has the sharpest lines.
 
-    The first `terms` of the products are the shape coefficients. The others, which bend the dependence, are
-    used only if that is sharper still. It is None unless pulses that were held out get sharper than in the
-    amplitudes `rival`. `errors` are those of the sizes.
+    The first `terms` of the products are the shape coefficients. The others are powers of the first, which
+    bend the dependence, and are used only if that is sharper still. It is None unless pulses that were held
+    out get sharper than in the amplitudes `rival`. `errors` are those of the sizes.
     """
     if terms == 0 or len(sizes) < 4 * _FEWEST_IN_A_LINE:
         return None
-    products = products * ~_follows(sizes, products)
+    follows = _follows(sizes, products[:, :terms])
+    products = products * ~np.pad(follows, (0, products.shape[1] - terms), constant_values=follows[0])
     finest, best = float(np.quantile(errors / sizes, 0.25)), 0
     halves, rivals = (slice(0, None, 2), slice(1, None, 2)), [rival[1::2], rival[::2]]
     for count in (terms, terms + 1, products.shape[1]):
