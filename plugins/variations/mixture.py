@@ -10,6 +10,8 @@ _LARGEST_EFFECT = 0.4
 # The search starts with lines of this relative width, and each round narrows it by the factor.
 _WIDEST, _NARROWING = 0.02, 2.0
 _TRIALS = 41
+# What seems to be one line may be two close ones, so the search goes on for this many rounds.
+_ROUNDS_IN_A_LINE = 3
 # Held-out pulses must have this many times the close neighbours that they had, and this many errors more.
 _SHARPER, _SURE_SIGMAS = 1.05, 4.0
 _FEWEST_IN_A_LINE = 12
@@ -79,7 +81,8 @@ def _sharpest(sizes: Array, shapes: Array, searched: int, finest: float) -> tupl
     """
     scales = 1 / np.maximum(mad_sigma(shapes / sizes[:, None], axis=0), 1e-12)
     factors, width, reach = np.zeros(shapes.shape[1]), _WIDEST, _LARGEST_EFFECT
-    while True:
+    found: list[tuple[Array, float]] = []
+    while len(found) < _ROUNDS_IN_A_LINE:
         for term in np.tile(np.arange(min(searched, len(factors))), 2):
             # Nearest first, so that a tie changes nothing.
             steps = np.array(sorted(np.linspace(-reach, reach, _TRIALS), key=abs)) * scales[term]
@@ -89,11 +92,15 @@ def _sharpest(sizes: Array, shapes: Array, searched: int, finest: float) -> tupl
             factors[term] += steps[np.argmax(counts)]
         amplitudes = sizes + shapes @ factors
         wide, narrow = (_neighbours(amplitudes, each).max() for each in (width, width / _NARROWING))
+        is_last = width < 4 * finest or narrow < _FEWEST_IN_A_LINE
         # Once the window is narrower than the line, it holds half as many.
-        if width < 4 * finest or narrow < 0.7 * wide or narrow < _FEWEST_IN_A_LINE:
+        if found or is_last or narrow < 0.7 * wide:
+            found.append(_regressed(sizes, shapes, factors.copy(), width))
+        if is_last:
             break
         width, reach = width / _NARROWING, 4 * width
-    return _regressed(sizes, shapes, factors, width)
+    least = min(width for _, width in found)
+    return max(found, key=lambda each: _neighbours(sizes + shapes @ each[0], least).sum())
 
 
 def _regressed(sizes: Array, shapes: Array, factors: Array, width: float) -> tuple[Array, float]:

@@ -21,8 +21,10 @@ from chainrun.plugins.variations import starts
 _SETTLED, _MOST_STEPS = 1.0, 30
 # One step changes a size by at most this fraction.
 _LARGEST_CHANGE = 0.5
-# A fit with a larger reduced chi-square starts again, this many samples earlier and later.
-_STUCK_CHI2, _OTHER_START = 3.0, 0.4
+# A fit with a larger reduced chi-square starts again, so many samples later.
+_STUCK_CHI2, _OTHER_STARTS = 3.0, (-0.4, 0.4, -0.8)
+# In samples.
+_QUICK_RISE = 4.0
 
 
 class Beneath(NamedTuple):
@@ -74,8 +76,10 @@ def refitted(
     model = _Model(template, tuple(noises), beneath.tails, beneath.seconds is not None)
     first = model.first_guess(traces, amplitudes, beneath)
     best = model.descended(traces.samples, first)
-    # A saturated pulse has few samples on its rise, so a fit can stick with one on the wrong side of a bend.
-    for shift in (-_OTHER_START, _OTHER_START) if model.is_bent else ():
+    # With few samples on the rise, a fit can stick with one of them on the wrong side of a bend.
+    for shift in (
+        _OTHER_STARTS if model.is_bent or (template.variations and template.rise < _QUICK_RISE) else ()
+    ):
         if len(rows := np.flatnonzero(best.chi2 > _STUCK_CHI2)):
             other = model.descended(traces.samples[rows], first[rows] + shift * np.eye(first.shape[1])[1])
             is_better = other.chi2 < best.chi2[rows]

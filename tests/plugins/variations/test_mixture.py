@@ -15,7 +15,9 @@ def mixed(sizes, shapes):
     return None if factors is None else sizes + products @ factors
 
 
-@pytest.mark.parametrize("lines", [[6000], [600, 6000], [60, 1200, 12_000, 12_000], [5900] * 7 + [6490]])
+@pytest.mark.parametrize(
+    "lines", [[6000], [600, 6000], [60, 1200, 12_000, 12_000], [5900] * 7 + [6490], [4400, 4550, 6000]]
+)
 @pytest.mark.parametrize("effect", [0.02, 0.15, 0.3])
 def test_lines_alone_come_back_to_the_noise(lines, effect):
     random = np.random.default_rng(0)
