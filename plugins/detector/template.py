@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chainrun.core import Array, Result
+from chainrun.plugins.detector.decays import Decays, two_decays
 from chainrun.plugins.detector.family import Pulses, Variations
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 # Under this fraction of its height, the errors of a template's baseline hide its decay.
 _END_OF_TAIL = 0.03
+# The decay is free of the rise from this many rise times after the peak. It is fitted at so many times.
+_RISES_TO_SETTLE, _DECAY_POINTS = 4, 400
 
 
 @dataclass(frozen=True)
@@ -114,6 +117,23 @@ class Template(Result):
         third = int(np.argmax(np.append(tail, 0) < _END_OF_TAIL)) // 3
         earlier, later = tail[third : 2 * third].sum(), tail[2 * third : 3 * third].sum()
         return self.step * third / math.log(earlier / later) if earlier > later > 0 else self.decay
+
+    @property
+    def peak(self) -> float:
+        """The time of the pulse's top."""
+        return float(self.step * self.values.argmax() - self.middle)
+
+    @cached_property
+    def decays(self) -> Decays | None:
+        """The pulse from its `peak` on as two exponentials, or None if one describes its decay."""
+        first, last = self.peak + _RISES_TO_SETTLE * self.rise, float(self._spline.x[-1])
+        if last - first < self.decay:
+            return None
+        times = np.linspace(0, last - first, _DECAY_POINTS)
+        found = two_decays(times, self(first + times), self.decay)
+        return found and Decays(
+            found.constants, found.heights * np.exp((first - self.peak) / found.constants)
+        )
 
     @cached_property
     def area(self) -> float:

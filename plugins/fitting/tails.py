@@ -25,9 +25,18 @@ _SHORTEST_LEAD = 8
 def tail_terms(template: Template, noise: NoiseModel, length: int) -> Array:
     """Return the `shapes` of `Tails`."""
     times = np.arange(length)
-    slowest = np.exp(-times / template.late_decay)
-    quicker = template(times + template.step * template.values.argmax() - template.middle)
-    plain = np.array([slowest, quicker, slowest * times / length])
+    young = template(times + template.peak)
+    if decays := template.decays:
+        # Beyond its known part, the template itself goes on with one exponential only.
+        young = np.where(
+            times < (template.step * len(template.values) - template.middle - template.peak) / 2,
+            young,
+            decays(times),
+        )
+        plain = np.array([decays(times + 2 * template.decay), np.exp(-times / decays.constants[0]), young])
+    else:
+        slowest = np.exp(-times / template.late_decay)
+        plain = np.array([slowest, young, slowest * times / length])
     gram = noise.weighed(noise.levelled(plain)) @ plain.T
     return np.linalg.solve(np.linalg.cholesky(gram + 1e-10 * np.diag(np.diag(gram))), plain)
 
@@ -45,7 +54,9 @@ class Tails:
     """Three terms that describe a tail ever better. A row gets only as many as it needs.
 
     The first is the exponential with which the template ends. The second adds the quicker parts of a pulse
-    that came just before the row, and the third a change of the decay time.
+    that came just before the row, and the third a change of the decay time. If the template decays with two
+    exponentials, the first term is their usual mixture, the second frees that mixture, and the third adds the
+    quicker parts.
 
     Attributes
     ----------

@@ -31,6 +31,22 @@ def test_a_pulse_on_a_tail_of_any_height_keeps_its_amplitude(fraction, tmp_path)
     assert result.warned == ""
 
 
+def test_tails_that_decay_with_two_exponentials_leave_the_amplitude_right(tmp_path):
+    def slow_and_quick(heights, onsets):
+        return sum(
+            part * pulses(heights, onsets, LENGTH, decay=decay) for part, decay in ((0.85, 80), (0.15, 240))
+        )
+
+    random, clean = np.random.default_rng(2), slow_and_quick(2000, ONSETS) + NOISE
+    tails = slow_and_quick(2000 * (random.random(COUNT) < 0.7), -10 - random.exponential(120, COUNT))
+    alone, on_tails = (fit(tmp_path, data, noise=QUIET) for data in (clean, clean + tails))
+    errors = on_tails.events["amplitude"] - alone.events["amplitude"].mean()
+    # Two more free heights cost a factor of 1.3, by the dense fit.
+    assert np.sqrt(np.mean(errors**2)) < 1.5 * alone.events["amplitude"].std()
+    assert not on_tails.events["pile_up"].any()
+    assert on_tails.warned == ""
+
+
 def test_a_second_pulse_is_measured_and_the_first_keeps_its_amplitude(tmp_path):
     seconds = RANDOM.uniform(30, 3000, COUNT) * (np.arange(COUNT) % 4 == 0)
     delays, is_piled = RANDOM.choice([-1, 1, 1], COUNT) * RANDOM.uniform(25, 90, COUNT), seconds > 0
