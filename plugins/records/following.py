@@ -69,10 +69,21 @@ def sighted(rows: Array, starts: Array, filter: RecordFilter) -> Table:
     if (is_large := seen["snr"] >= SHAPE_SNR).any():
         # On a free baseline, the filtered pulse depends on its place in the record.
         pulses = filter.template(np.arange(filter.window) - seen["place"][is_large, None] + onset)
+        if filter.template.changes_with_size:
+            pulses = _at_their_sizes(values[is_large] * seen["sign"][is_large, None], filter, pulses)
         responses = scan.snr(pulses.astype("f4"), noise)[:, 1:]
         seen["misfit"][is_large] = sightings(snr[is_large], responses)["misfit"]
     seen = seen.with_columns(sample=starts, arrival=seen["place"] - onset)
     return seen.where((seen["snr"] > LEAST_SNR) & ~filter.clipping.flags(rows, {}))
+
+
+def _at_their_sizes(values: Array, filter: RecordFilter, small: Array) -> Array:
+    """Return the pulse that is expected in each row at its fitted size, or else the `small` one."""
+    fitted = filter.fitted(values.astype("f4"), np.zeros(len(values), bool))
+    is_fitted, pulses = fitted["restored"] & (fitted["amplitude"] > 0), small.copy()
+    lags = np.arange(filter.window) - fitted["arrival"][is_fitted, None]
+    pulses[is_fitted] = filter.template.at_size(lags, fitted["amplitude"][is_fitted])
+    return pulses
 
 
 def _new_times(seen: Table, filter: RecordFilter) -> Array | None:

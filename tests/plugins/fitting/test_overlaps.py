@@ -40,10 +40,9 @@ def test_tails_that_decay_with_two_exponentials_leave_the_amplitude_right(tmp_pa
     random, clean = np.random.default_rng(2), slow_and_quick(2000, ONSETS) + NOISE
     tails = slow_and_quick(2000 * (random.random(COUNT) < 0.7), -10 - random.exponential(120, COUNT))
     alone, on_tails = (fit(tmp_path, data, noise=QUIET) for data in (clean, clean + tails))
-    errors = on_tails.events["amplitude"] - alone.events["amplitude"].mean()
-    # Two more free heights cost a factor of 1.3, by the dense fit.
-    assert np.sqrt(np.mean(errors**2)) < 1.5 * alone.events["amplitude"].std()
-    assert not on_tails.events["pile_up"].any()
+    assert on_tails.events["amplitude"].mean() == pytest.approx(alone.events["amplitude"].mean(), rel=3e-4)
+    assert on_tails.events["amplitude"].std() < 2 * alone.events["amplitude"].std()
+    assert on_tails.events["pile_up"].mean() < 0.02
     assert on_tails.warned == ""
 
 

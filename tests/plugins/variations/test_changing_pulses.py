@@ -126,3 +126,16 @@ def test_clipping_is_seen_after_decimation(tmp_path):
     assert largest_in_slots(events, 120, 2250) == pytest.approx(heights, rel=0.01)
     assert events["saturated"][events["amplitude"] > 3600].all()
     assert not events["saturated"][events["amplitude"] < 3000].any()
+
+
+def test_other_sizes_than_the_calibrations_are_no_change_of_shape_and_another_decay_is(tmp_path):
+    def rows(heights, seed, **times):
+        onsets = sensors.ONSET + np.random.default_rng(seed).uniform(0, 1, len(heights))
+        return sensors.levelling(500, 3, **times)(heights, onsets) + records.noise(len(heights), 512, seed)
+
+    inputs = {"calibration": rows(np.geomspace(30, 2000, 300), 0), "noise": records.noise(400, 512, 1)}
+    first = records.fit(tmp_path, rows(np.full(60, 1800.0), 2), **inputs)
+    assert first.warned == ""
+    data = {"samples": rows(np.full(60, 1800.0), 3, decay=65), "sample_rate": toy.RATE_HZ, "records": True}
+    with pytest.warns(UserWarning, match="no longer fit the learned average pulse"):
+        toy.run("chains/records.yaml", {"data": data}, reuse=first.run.output, output=False)
