@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 # Under this fraction of its height, the errors of a template's baseline hide its decay.
 _END_OF_TAIL = 0.03
+# A linear sensor's pulse falls to half within about two rise times and one halving of its tail. A flat top
+# lasts longer than so many of each.
+_FLAT_TOP_RISES, _FLAT_TOP_HALVINGS = 2.5, 1.5
 # The decay is free of the rise from this many rise times after the peak. It is fitted at so many times.
 _RISES_TO_SETTLE, _DECAY_POINTS = 4, 400
 
@@ -122,6 +125,15 @@ class Template(Result):
     def peak(self) -> float:
         """The time of the pulse's top."""
         return float(self.step * self.values.argmax() - self.middle)
+
+    @property
+    def has_flat_top(self) -> bool:
+        """Whether the pulse stays high for far longer than a linear sensor's would, given its decay."""
+        tail = self.values[self.values.argmax() :] / self.values.max()
+        if not (tail < 1 / 4).any():
+            return False
+        half, quarter = (self.peak + self.step * np.argmax(tail < level) for level in (1 / 2, 1 / 4))
+        return bool(half > _FLAT_TOP_HALVINGS * (quarter - half + self.step) + _FLAT_TOP_RISES * self.rise)
 
     @cached_property
     def decays(self) -> Decays | None:

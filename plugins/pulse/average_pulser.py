@@ -37,7 +37,7 @@ from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.pulse.faint import SHORTEST_DECAY, FaintPulses, are_only_noise, find_faint_pulses
 from chainrun.plugins.pulse.linear_range import find_saturation
 from chainrun.plugins.pulse.search import cut_trace, search
-from chainrun.plugins.variations.finding import Finding
+from chainrun.plugins.variations.finding import Finding, warn_of_flat_top
 
 _TITLES = {1: "Average pulse", -1: "Average pulse (negative in the input)"}
 # Among fewer, an outlier does not stand out.
@@ -187,6 +187,8 @@ class AveragePulser(Processor):
             f"Averaged {count} pulses of '{stream.channel.input}'; dropped {len(chosen) - count} as outliers."
         )
         _warn_of_doubts(channel, shape, window, count)
+        if self.saturation:
+            warn_of_flat_top(channel, Template(shape))
         return PulseShape(shape, chosen[0].candidate.sign, window, channel.rate_hz, count)
 
     def _collect(

@@ -13,6 +13,7 @@ from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.averaging import crossing, mean_shape
 from chainrun.plugins.pulse.candidates import Candidate
 from chainrun.plugins.variations.finding import FEWEST_PULSES, Finding, SensorStart, find_variations
+from chainrun.plugins.variations.starts import smallest_count
 
 # The smallest and the largest pulses, whose widths are compared, are each this fraction of all.
 _COMPARED = 0.2
@@ -44,10 +45,11 @@ def find_saturation(pulses: Sequence[tuple[Candidate, Array]], width: float, win
     if len(pulses) < FEWEST_PULSES:
         return None
     pulses.sort(key=lambda pulse: pulse[0].weight)
+    weights = np.array([candidate.weight for candidate, _ in pulses])
     count = max(round(_COMPARED * len(pulses)), FEWEST_PULSES // 3)
     small, large = (
         mean_shape(np.array([trace * each.height for each, trace in some]), window)[0]
-        for some in (pulses[:count], pulses[-count:])
+        for some in (pulses[: smallest_count(weights, count)], pulses[-count:])
     )
     if _width(large) < _WIDER * _width(small):
         return None

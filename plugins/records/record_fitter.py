@@ -41,6 +41,7 @@ from chainrun.plugins.records.outline import Outline, as_positive
 from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.results import RecordFilter, measured, usual_shape
 from chainrun.plugins.records.training import train
+from chainrun.plugins.variations.finding import warn_of_flat_top
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -148,6 +149,8 @@ class RecordFitter(Processor):
             )
         elif self.variations and (varied := refinements.with_variations(channel, every, template, model)):
             (template, model), values = varied, every
+        if self.variations:
+            warn_of_flat_top(channel, template)
         fitter = RowFitter.of(
             template, model, values, channel.rate_hz, self.empty_sigmas, self.pile_up_sigmas, free_rise
         )

@@ -95,6 +95,16 @@ class Finding:
             )
 
 
+def warn_of_flat_top(channel: Channel, template: Template) -> None:
+    """Warn if a template without variations seems to be that of saturated pulses."""
+    if template.variations is None and template.has_flat_top:
+        channel.warn(
+            "The template has a flat top, so it seems that only saturated pulses were to be had. Smaller "
+            "ones then get wrong amplitudes and fail cuts on their shape, and sigma is too low. Give a "
+            "calibration input with small pulses too."
+        )
+
+
 def find_variations(
     traces: Traces,
     amplitudes: Array,
@@ -198,9 +208,8 @@ class _Start:
         """Return the sensors with the templates of the smallest pulses."""
         sizes, times = self._amplitudes, self._middles()
         is_near = np.abs(times - np.median(times)) < 2 * self._sensors[0].template.rise + 1
-        rows = np.flatnonzero(is_near)[np.argsort(sizes[is_near])][
-            : max(round(_SMALLEST * len(sizes)), 2 * FEWEST_A_BAND)
-        ]
+        count = starts.smallest_count(sizes[is_near], max(round(_SMALLEST * len(sizes)), 2 * FEWEST_A_BAND))
+        rows = np.flatnonzero(is_near)[np.argsort(sizes[is_near])][:count]
         found = []
         for own, sensor in zip(self._rows, self._sensors, strict=True):
             spacing, noise = (

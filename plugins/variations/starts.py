@@ -14,6 +14,17 @@ _RUNGS = 64
 # A second rise must pass this many sigmas of the noise, and this fraction of the first.
 _RISE_SIGMAS, _LEAST_RISE = 6.0, 0.03
 _NEARLY_ALL = 0.8
+# Fewer small pulses give no shape.
+_FEWEST_SMALL = 5
+
+
+def smallest_count(sizes: Array, wanted: int) -> int:
+    """Return how many of the smallest pulses to average: `wanted`, unless only fewer are really small.
+
+    A source with strong lines gives few small pulses, and those of the lines must not outvote them.
+    """
+    small = np.count_nonzero(sizes < np.median(sizes) / 2)
+    return min(wanted, int(small)) if small >= _FEWEST_SMALL else wanted
 
 
 def levelled(rows: Array, onset: float) -> Array:

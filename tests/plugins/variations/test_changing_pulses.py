@@ -117,6 +117,18 @@ def test_beside_saturated_lines_a_stream_keeps_its_small_pulses_and_restores_its
     assert result.summary["sigma_filtered"] == pytest.approx(best, rel=0.05)
 
 
+@pytest.mark.parametrize("small", [0, 10])
+def test_a_few_small_pulses_give_the_shape_and_none_give_a_warning(small, tmp_path):
+    random = np.random.default_rng(6)
+    heights = np.append(random.uniform(60, 120, small), random.choice([1450, 1600], 150))
+    heat = records.pulses(heights, random.uniform(1000, 1400, len(heights)), 2500, rise=4, decay=25).ravel()
+    result = records.fit(tmp_path, 500 * np.tanh(heat / 500) + random.normal(size=len(heat)), "cuore_lowthr")
+    best = records.true_sigma(records.shape(np.arange(626) - 300.5, rise=4, decay=25))
+    assert ("flat top" in result.warned) == (small == 0)
+    assert (result.summary["sigma_filtered"] == pytest.approx(best, rel=0.05)) == (small > 0)
+    assert "no longer fit" not in result.warned
+
+
 def test_clipping_is_seen_after_decimation(tmp_path):
     random = np.random.default_rng(4)
     heights = random.uniform(1000, 6000, 120)
