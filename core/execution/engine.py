@@ -114,8 +114,8 @@ class Engine:
         if isinstance(phase, Learn):
             own = [node.products[0] for node in phase.nodes]  # Some channels may have them already.
             for job in jobs:
-                given = self.given_to(job.channel, phase.nodes) | self.given(job.channel, own)
-                yield (replace(job, given=given),)
+                known = self.given_to(job.channel, phase.nodes) | self.given(job.channel, own)
+                yield (replace(job, given=known),)
             return
         results = results_behind(phase.tables)
         size = min(max(len(jobs) // (max(workers, 1) * _TASKS_A_WORKER), 1), _MOST_JOBS_A_TASK)

@@ -32,9 +32,12 @@ def two_decays(times: Array, values: Array, guess: float) -> Decays | None:
         constants = guess * np.exp(np.sort(logs)[::-1])
         return Decays(constants, np.linalg.lstsq(np.exp(-times[:, None] / constants), values)[0])
 
+    def left(logs: Array) -> Array:
+        return np.asarray(fitted(logs)(times) - values)
+
     def best(*start: float) -> tuple[Decays, float]:
         bounds = -np.log(_RANGE), np.log(_RANGE)
-        found = least_squares(lambda logs: fitted(logs)(times) - values, start, bounds=bounds, gtol=1e-14)
+        found = least_squares(left, start, bounds=bounds, gtol=1e-14)
         return fitted(found.x), float(np.sqrt(np.mean(found.fun**2)))
 
     if (left_by_one := best(0)[1]) < _EXACT:

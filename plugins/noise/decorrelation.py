@@ -65,7 +65,7 @@ class CrossSpectra:
 
 def _in_first_fold(windows: int) -> Array:
     """Alternate runs of windows. Neighbours overlap, so they mostly stay in one fold."""
-    return np.arange(windows) // _WINDOWS_A_FOLD % 2 == 0
+    return np.asarray(np.arange(windows) // _WINDOWS_A_FOLD % 2 == 0)
 
 
 def two_folds(spectra: Array) -> tuple[CrossSpectra, CrossSpectra]:

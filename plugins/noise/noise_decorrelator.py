@@ -151,7 +151,7 @@ class NoiseDecorrelator(Processor):
             with np.errstate(invalid="ignore"):
                 return np.asarray(rows - rows[:, [length // 2]].astype(float))
 
-        steps, spectra, sound = {}, {}, {}
+        steps, spectra, sound = dict[int, float](), {}, {}
 
         def read(sensor: int, is_squared: bool, more: int = 0) -> Array:
             """Return the sensor's windows, made `more` samples longer round their middle."""

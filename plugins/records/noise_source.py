@@ -84,7 +84,9 @@ def _probe(quiet: Quiet, template: Template, lead: int) -> Array:
     """Return weights that measure a pulse in the first `lead` samples, and are blind to a tail."""
     model, tail = quiet.model.shortened(lead), template.tail(lead)
     pulse = template(np.arange(lead) - lead / 2)[None]
-    weights = model.weighed(Fit.of(pulse, model, tail=tail, bend=tail * np.arange(lead)).residuals[0, 0])
+    # The powers of the time cover tails that decay otherwise than the template begins to.
+    tails = {f"tail{power}": tail * np.linspace(-1, 1, lead) ** power for power in range(3)}
+    weights = model.weighed(Fit.of(pulse, model, **tails).residuals[0, 0])
     return np.asarray(weights / mad_sigma(quiet.rows[:, :lead] @ weights))
 
 

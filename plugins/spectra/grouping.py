@@ -73,8 +73,11 @@ def unwatched(starts: Array, stops: Array, crystals: Array, adjacent: Array) -> 
     """Take the dead intervals, and return rows of (crystal, start, stop) in which a neighbour is dead."""
     times = np.concatenate([starts, stops])
     order = np.argsort(times, kind="stable")
-    edges = (times, np.tile(crystals, 2), np.repeat([1, -1], len(starts)))
-    given = (*(readable(each[order], np.int64) for each in edges), readable(adjacent))
+    changes = np.repeat([1, -1], len(starts))
+    times, crystals, changes = (
+        readable(each[order], np.int64) for each in (times, np.tile(crystals, 2), changes)
+    )
+    given = times, crystals, changes, readable(adjacent)
     depth, since = np.zeros((2, len(adjacent)), np.int64)
     rows = np.empty((_fill_unwatched(*given, depth, since, np.empty((0, 3), np.int64)), 3), np.int64)
     _fill_unwatched(*given, depth, since, rows)

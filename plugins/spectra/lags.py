@@ -75,7 +75,7 @@ def collect_pairs(
             # Multiplying by 2**32 over the golden ratio scatters any regular times.
             is_taken = times * 2654435769 % 2**32 < fraction * 2**32
             is_taken[: carried.sum()] = False
-            given = (readable(each) for each in (times, crystals, is_taken, adjacent))
+            given = readable(times), readable(crystals), readable(is_taken), readable(adjacent)
             count += _fill_pairs(*given, reach, rows[count:])
             events += fraction * np.bincount(new_crystals, minlength=len(adjacent))
         return count, events
@@ -172,9 +172,12 @@ def fit_delays(peaks: Peaks, crystals: int) -> tuple[Array, Array]:
     from scipy.sparse import coo_array, csgraph, diags_array, linalg
 
     ends, weights = (peaks.first, peaks.second), peaks.error**-2.0
-    graph = coo_array((weights, ends), (crystals, crystals)).tocsr()
-    graph += graph.T
-    own, (_, labels) = graph.sum(axis=0), csgraph.connected_components(graph)
+    both_ways = np.concatenate(ends), np.concatenate(ends[::-1])
+    graph = coo_array((np.tile(weights, 2), both_ways), (crystals, crystals)).tocsr()
+    own, labels = (
+        np.bincount(both_ways[0], np.tile(weights, 2), crystals),
+        csgraph.connected_components(graph)[1],
+    )
     pulls = np.bincount(ends[1], weights * peaks.lag, crystals) - np.bincount(
         ends[0], weights * peaks.lag, crystals
     )

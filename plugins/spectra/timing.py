@@ -50,10 +50,10 @@ class ArrayTiming(Result):
         ) / channel.rate_hz
         x_title = "Time after a neighbour's event [s]"
         return Timing(
-            *(
-                float(each / channel.rate_hz)
-                for each in (own["delay"], own["error"], own["shift"], self.window)
-            ),
+            delay_s=float(own["delay"] / channel.rate_hz),
+            delay_error_s=float(own["error"] / channel.rate_hz),
+            shift_s=float(own["shift"] / channel.rate_hz),
+            window_s=self.window / channel.rate_hz,
             neighbours=len(self.neighbours(channel.number)),
             missing_neighbours=int(own["missing"]),
             accidental_fraction=float(own["accidental"]),
@@ -114,10 +114,8 @@ def measured(
     if shifts is None:
         shifts = lags.whole_shifts(delays, errors)
         if shifts.any() and not lags.shifts_help(pairs):
-            for crystal in np.flatnonzero(shifts):
-                told[crystal].note(
-                    "Its delay is not corrected: that did not help on pairs that were held out."
-                )
+            for late in np.flatnonzero(shifts):
+                told[late].note("Its delay is not corrected: that did not help on pairs that were held out.")
             shifts = np.zeros_like(shifts)
     if window is None:
         window = lags.window_for(pairs, peaks, delays) if len(peaks.lag) else USUAL_WINDOW
