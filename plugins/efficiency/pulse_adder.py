@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from chainrun.core import Array, Channel, Stream
-from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.average_pulser import PulseShape, template_of
 
 
 class PulseAdder:
@@ -24,7 +24,7 @@ class PulseAdder:
         }
         self._middle = pulse.middle_of_rise
         self._channel = channel
-        self._template, self._fade = pulse.template, pulse.polarity * fade
+        self._template, self._fade = template_of(pulse), pulse.polarity * fade
 
     def add(self, positions: Array, amplitudes: Array, stream: Stream, role: str = "") -> Stream:
         """The sum is not rounded, which would distort small pulses. `role` names a partner in a module."""

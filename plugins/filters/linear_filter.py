@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Literal
 
@@ -37,7 +38,7 @@ from chainrun.plugins.dsp.multirate import MultirateConvolver, safe_decimation
 from chainrun.plugins.filters import trials
 from chainrun.plugins.filters.searchable import refuse_unsearchable_records
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
-from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.average_pulser import PulseShape, template_of
 from chainrun.plugins.report.traces import FILTERED_COLOUR, RAW_COLOUR
 
 if TYPE_CHECKING:
@@ -61,6 +62,8 @@ class Filter(Result):
     double: bool = False
     thinning: int = 1
     """The released name of `decimation`."""
+    saturates_from: float = field(default=math.inf, kw_only=True)
+    """The amplitude from which the sensor flattens its pulses, so that they differ from `response`."""
 
     @property
     def decimation(self) -> int:
@@ -146,7 +149,8 @@ class KernelFilter(Processor):
         refuse_unsearchable_records(stream, noise, shift)
         double = self.precision == "double"
         decimation = 1 if double else safe_decimation(kernel, pulse.shape, noise.power, power)
-        return Filter(kernel, pulse.polarity, response, shift, power, channel.rate_hz, double, decimation)
+        parts = kernel, pulse.polarity, response, shift, power, channel.rate_hz, double, decimation
+        return Filter(*parts, saturates_from=template_of(pulse).saturates_from)
 
     @for_streams
     @makes_stream("filtered", reach=lambda filter: filter.convolver.reach)

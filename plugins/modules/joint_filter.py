@@ -39,7 +39,7 @@ from chainrun.plugins.partners.record_sensor import RecordSensor, clean_events, 
 from chainrun.plugins.partners.sensor import averaged
 from chainrun.plugins.partners.stream_check import checked_partners
 from chainrun.plugins.partners.windows import Member, clean_pulses
-from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.average_pulser import PulseShape, template_of
 from chainrun.plugins.records.record_noise import RecordNoise
 from chainrun.plugins.records.results import RecordFilter, with_amplitudes
 
@@ -94,7 +94,7 @@ class JointFilter(PartnerStep):
             members,
             clean_pulses(members[channel.role], heater, pulse, noise, self.pulses),
         )
-        found = {first: PartnerPulse(pulse.template, pulse.polarity, 0, math.inf, pulse.count)}
+        found = {first: PartnerPulse(template_of(pulse), pulse.polarity, 0, math.inf, pulse.count)}
         for role in partners:
             if own := averaged(members[role], pulses, noise_rows[role]):
                 found[role] = own

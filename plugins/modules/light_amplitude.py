@@ -49,7 +49,7 @@ from chainrun.plugins.partners.sensor import (
 from chainrun.plugins.partners.stream_check import checked_partners
 from chainrun.plugins.partners.windows import Member, clean_pulses, quiet_starts
 from chainrun.plugins.protocols import ScaleLike
-from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.average_pulser import PulseShape, template_of
 from chainrun.plugins.pulse.energy_scale import energy_scale
 from chainrun.plugins.quality.reasons import OF_FLAGGED_PULSES, VetoReason, intervals
 from chainrun.plugins.records.results import RecordFilter
@@ -262,7 +262,7 @@ class LightAmplitude(PartnerStep):
         scale: ScaleLike | None = None,
     ) -> None:
         shapes, bands = figure.subplots(1, 2, width_ratios=(1, 2))
-        first = filter.template if isinstance(filter, RecordFilter) else pulse and pulse.template
+        first = filter.template if isinstance(filter, RecordFilter) else pulse and template_of(pulse)
         assert first
         pulses = {channel.role: PartnerPulse(first, 1, 0, math.inf, 0), sensor.role: sensor.found}
         plots.draw_pulses(shapes, pulses, channel.rate_hz)

@@ -22,7 +22,7 @@ from chainrun.plugins.partners import columns
 from chainrun.plugins.partners.partner_pulse import PartnerPulse
 from chainrun.plugins.partners.sensor import NoiseRows, Sensor, on_samples_of, sensor_of
 from chainrun.plugins.partners.windows import Member, quiet_starts
-from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.average_pulser import PulseShape, template_of
 
 # The rivals are tried on the same noise, so this is no chance. More would let a useless sensor cost.
 _WORTH_CHANGING = 0.99
@@ -130,6 +130,7 @@ def module_filter(
         double,
         kernels=dict(zip(roles, kernels, strict=True)),
         sensors=sensors,
+        saturates_from=template_of(pulse).saturates_from,
     )
 
 

@@ -32,6 +32,7 @@ from chainrun.plugins.detector.template import Template
 from chainrun.plugins.dsp.averaging import crossing, finish_shape, mean_shape
 from chainrun.plugins.dsp.curves import check_step, time_curve
 from chainrun.plugins.dsp.intervals import covered
+from chainrun.plugins.protocols import PulseLike
 from chainrun.plugins.pulse.candidates import GLITCH_WIDTH, Candidate, large, stand_out, typical
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.pulse.faint import SHORTEST_DECAY, FaintPulses, are_only_noise, find_faint_pulses
@@ -272,6 +273,11 @@ class AveragePulser(Processor):
             channel.warn(f"The pulses in the data have the opposite sign to {path.name}, which was inverted.")
         channel.note(f"Took the average pulse from {path.name}.")
         return PulseShape(finish_shape(sign * values, window), polarity, window, channel.rate_hz)
+
+
+def template_of(pulse: PulseShape | PulseLike) -> Template:
+    """Return the template of any `pulse`, also of one that a plugin has made with a type of its own."""
+    return pulse.template if isinstance(pulse, PulseShape) else Template(pulse.shape)
 
 
 def _from_finding(channel: Channel, finding: Finding, sign: int, window: int, count: int) -> PulseShape:

@@ -27,7 +27,7 @@ from chainrun.plugins.detector.noise_model import NoiseModel
 from chainrun.plugins.detector.template import Template
 from chainrun.plugins.filters.linear_filter import Filter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
-from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.average_pulser import PulseShape, template_of
 from chainrun.plugins.records.results import RecordFilter
 
 
@@ -79,12 +79,12 @@ class EventProcessor(Processor):
 
         def measure(some: Table) -> Table:
             middles = template_times(filtered, some["sample"] + filter.shift, filter.response, window)
-            offsets = middles - some["sample"] + pulse.template.middle - window // 2
+            offsets = middles - some["sample"] + template_of(pulse).middle - window // 2
             sensors = {
                 role: Traces.of_stream(each, some["sample"], window // 4, window, offsets)
                 for role, each in (members or {"": stream}).items()
             }
-            return self._measured(sensors, pulse.polarity, pulse.template, noise.model)
+            return self._measured(sensors, pulse.polarity, template_of(pulse), noise.model)
 
         return events.with_columns(**in_batches(events, window, measure).columns)
 

@@ -35,7 +35,7 @@ from chainrun.plugins.fitting.sensors_fit import SensorsFit
 from chainrun.plugins.modules.module_filter import ModuleFilter
 from chainrun.plugins.noise.noise_averager import NoiseSpectrum
 from chainrun.plugins.partners.sensor import Sensor
-from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.average_pulser import PulseShape, template_of
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.shape.stream_fit import Habits, StreamFit, with_neighbours
 from chainrun.plugins.variations import plots
@@ -110,7 +110,7 @@ class PulseFitter(Processor):
             more, rows = _lone_pulses(fit, run_events, run, pulse.window, _PULSES_WANTED)
             traces, found = Traces.concat([traces, more]), Table.concat([found, rows])
         heights = found["amplitude"]
-        if self.shapes or (pulse.variations and len(fit.fit.sensors) > 1):
+        if self.shapes or (template_of(pulse).variations and len(fit.fit.sensors) > 1):
             fit = _with_variations(channel, fit, traces, heights, self.shapes)
         if fit.fit.template.changes_with_size:
             heated, found = _lone_pulses(fit, run_events, run, pulse.window, wanted, of_heater=True)
@@ -187,9 +187,9 @@ class PulseFitter(Processor):
 
 def _plain_fit(channel: Channel, pulse: PulseShape, noise: NoiseSpectrum, filter: Filter) -> StreamFit:
     """Return the fit with what is known before any event has been looked at."""
-    template, window = pulse.template, pulse.window
+    template, window = template_of(pulse), pulse.window
     largest = template.at_size(
-        np.arange(window)[None], pulse.variations.amplitudes[-1] if pulse.variations else 1
+        np.arange(window)[None], template.variations.amplitudes[-1] if template.variations else 1
     )
     top = int(np.count_nonzero(largest > largest.max() / 2))
     after = max(min(top + round(_DECAYS_FITTED * template.late_decay), window), _SHORTEST_SIDE)

@@ -40,7 +40,7 @@ from chainrun.plugins.dsp.filter_design import scaled_length
 from chainrun.plugins.dsp.intervals import covered, pairs_within
 from chainrun.plugins.dsp.robust import clipped_rms
 from chainrun.plugins.filters.linear_filter import Filter
-from chainrun.plugins.pulse.average_pulser import PulseShape
+from chainrun.plugins.pulse.average_pulser import PulseShape, template_of
 from chainrun.plugins.pulse.energy_scale import stated_scale
 from chainrun.plugins.quality import heater_timing
 from chainrun.plugins.quality.reasons import VetoReason
@@ -127,7 +127,6 @@ class OptimumTrigger(Processor):
         filtered: Probe[Stream],
         faults: Probe[Table] | None = None,
         heater: Probe[Table] | None = None,
-        pulse: PulseShape | None = None,
     ) -> Trigger:
         correlation = peaks.neighbour_correlation(filter.noise_power, filter.window)
         spans = quiet_spans(filtered, filter, faults, heater)
@@ -154,7 +153,7 @@ class OptimumTrigger(Processor):
             measured,
             channel.samples(self.heater_before, scaled_length(20, filter.window)),
             channel.samples(self.heater_after, scaled_length(30, filter.window)),
-            _check_pulses(check, spans, filter, pulse, math.nan),
+            _check_pulses(check, spans, filter, math.nan),
             run_mark(filtered),
         )
 
@@ -171,7 +170,6 @@ class OptimumTrigger(Processor):
         filtered: Probe[Stream],
         faults: Probe[Table] | None = None,
         heater: Probe[Table] | None = None,
-        pulse: PulseShape | None = None,
     ) -> Trigger:
         if (mark := run_mark(filtered)) == trigger.measured_in:
             return trigger
@@ -179,7 +177,7 @@ class OptimumTrigger(Processor):
         spans = quiet_spans(filtered, filter, faults, heater, brief=True)
         check = Check(channel, "the stream", "reused")
         measured = _check_noise(check, spans, filter, correlation)
-        _check_pulses(check, spans, filter, pulse, trigger.pulse_misfit)
+        _check_pulses(check, spans, filter, trigger.pulse_misfit)
         chance = peaks.crossing_chance(trigger.threshold / _sigma_for_rates(measured, filter), correlation)
         return replace(
             trigger, noise_rate_hz=chance * channel.rate_hz, sigma_measured=measured, measured_in=mark
@@ -235,7 +233,7 @@ class EventMaker:
             before, after = self.trigger.heater_before, self.trigger.heater_after
             flag, event = pairs_within(self.heater["sample"], samples, before, after)
             is_heater[event], heater_kev[event] = True, self.heater["energy_kev"][flag]
-        flattened = self.pulse.template.saturates_from if self.pulse else math.inf
+        flattened = template_of(self.pulse).saturates_from if self.pulse else math.inf
         return Table(
             sample=samples,
             time_s=samples / self.channel.rate_hz,
@@ -256,11 +254,7 @@ def _sigma_for_rates(measured: float, filter: Filter) -> float:
 
 
 def _check_pulses(
-    check: Check,
-    spans: Sequence[tuple[Span, Array, Array]],
-    filter: Filter,
-    pulse: PulseShape | None,
-    usual: float,
+    check: Check, spans: Sequence[tuple[Span, Array, Array]], filter: Filter, usual: float
 ) -> float:
     """Warn if the large pulses have another sign or shape than the template, and return their misfit."""
     half = min(compared_width(filter.response), filter.window)
@@ -272,8 +266,8 @@ def _check_pulses(
         rows.append(filtered.windows(at - half, 2 * half + 1) / filter.sigma)
     seen = sightings(np.concatenate(rows), filter.response).with_columns(sample=np.concatenate(samples))
     check.is_inverted(seen, "They do not trigger. Learn from a run that was recorded with this polarity.")
-    if pulse:  # Only pulses well under the saturation have the shape that the filter was made for.
-        seen = seen.where(seen["snr"] * filter.sigma < pulse.template.saturates_from / 2)
+    # Only pulses well under any saturation have the filter's shape. A plugin's own filter may not state it.
+    seen = seen.where(seen["snr"] * filter.sigma < getattr(filter, "saturates_from", math.inf) / 2)
     check.shape(seen, usual)
     return usual_misfit(seen)
 
