@@ -16,6 +16,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 tune_process()
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("CHAINRUN_TEST_SLOW"):
+        pytest.skip("set CHAINRUN_TEST_SLOW=1 to run the slowest tests too")
+
+
 @pytest.fixture(scope="session")
 def test_data():
     """The folder of recordings and outside simulations, which are not part of the project."""

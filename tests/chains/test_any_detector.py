@@ -16,6 +16,7 @@ PLAIN = Detector(0, decay=30, rise=3, knee=1e-4, redness=1, lines=[], sign=1, la
 
 
 @pytest.mark.parametrize("seed", [0, 1, 5, 6, 21, 26])
+@pytest.mark.slow
 def test_a_random_detector(seed, tmp_path):
     got = score(Detector.drawn(seed), tmp_path)
     assert got.finds_its_pulses
@@ -46,6 +47,7 @@ def test_noise_alone_is_refused(kind, window, tmp_path):
         toy.run_chain(tmp_path, samples, window=window)
 
 
+@pytest.mark.slow
 def test_a_longer_window_is_taken_or_advised_where_it_pays(tmp_path):
     samples, *_ = replace(PLAIN, lines=[(0.0025, 5), (0.006, 5)]).record()
     fixed = toy.run_chain(tmp_path, samples, window=360)

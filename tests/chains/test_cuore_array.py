@@ -71,6 +71,7 @@ def test_drift_does_not_push_heater_pulses_out_of_their_window(tower, name):
     assert rows["detected"].sum() / rows["fired"].sum() > 0.82
 
 
+@pytest.mark.slow
 def test_events_depend_on_neither_chunks_nor_the_report_and_each_step_draws(tower, tmp_path):
     again = process(tmp_path / "again.root", DATA, SOURCE, report=True)
     np.testing.assert_equal(dict(tree(again, "events").columns), dict(tree(tower, "events").columns))

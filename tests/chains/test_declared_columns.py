@@ -26,6 +26,7 @@ def assert_declared(path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", sorted({path.stem for path in CHAINS.glob("*.yaml")}))
+@pytest.mark.slow
 def test_a_shipped_chain(name, tmp_path):
     interface.written_by(CHAINS / f"{name}.yaml", tmp_path)
     assert_declared(tmp_path / f"{name}.root")

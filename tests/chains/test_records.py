@@ -62,6 +62,7 @@ def test_records_of_two_lengths_are_refused(tmp_path):
         fit(tmp_path, {"path": str(tmp_path / "*.npy"), "sample_rate": 1000, "records": True})
 
 
+@pytest.mark.slow
 def test_rows_do_not_depend_on_the_cut(tmp_path):
     data = records(np.linspace(0, 3000, 5000))
     whole = fit(tmp_path, data)

@@ -51,6 +51,7 @@ def simulated():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_every_block_of_python_in_the_manual_runs(page, simulated, monkeypatch):
     """plugins.md is run as the tutorial that it is, elsewhere."""
     shutil.copy("stream.root", "run_1.root")
@@ -75,6 +76,7 @@ def test_every_block_of_python_in_the_manual_runs(page, simulated, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_the_notebook(project, tmp_path):
     cells = json.loads((project / "examples/first_lesson.ipynb").read_text(encoding="utf-8"))["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")

@@ -70,6 +70,7 @@ def test_no_block_is_left_out(tutorial, project, monkeypatch):
     assert offered.__name__ == "NotchedFilter"
 
 
+@pytest.mark.slow
 def test_the_tutorials_own_tests_pass(tutorial, monkeypatch):
     monkeypatch.chdir(tutorial)
     monkeypatch.syspath_prepend(tutorial)

@@ -46,6 +46,7 @@ def samples_of(seed=1, run="calibration", **options):
         ("two_sensors", {}, {}),
     ],
 )
+@pytest.mark.slow
 def test_the_same_data_give_the_same_rows_with_no_calibration(chain, options, settings, tmp_path):
     options = {"duration": "1 h"} | options
     settings |= {
@@ -141,6 +142,7 @@ def reusing(campaign, samples, **more):
     )
 
 
+@pytest.mark.slow
 def test_new_data_keep_the_filter_and_get_their_own_live_time_and_can_be_reused_in_turn(campaign, tmp_path):
     first, samples = open_output(campaign / "first.root"), samples_of(2, "background")[:300_000]
     new = reusing(campaign, samples, output=tmp_path / "new.root", report=True)

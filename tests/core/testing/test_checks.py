@@ -80,6 +80,7 @@ def test_every_built_in_processor_is_covered():
     assert covered == {offer.name for offer in installed().processors if offer.package == "chainrun"}
 
 
+@pytest.mark.slow
 def test_the_single_channel_steps_pass_on_a_run_with_faults(tmp_path):
     source = Simulator(run="heater_scan", source_rate="20 mHz").open([])
     samples = source.read(1, 0, 300_000).astype(float)
@@ -98,11 +99,13 @@ def test_the_other_filters_pass(name):
     check_processor(FILTERS[name], [AveragePulser(), NoiseAverager()])
 
 
+@pytest.mark.slow
 def test_the_subtractor_passes(short_runs):
     assert check_chain("chains/cuore_subtract.yaml", settings=short_runs, steps=["PulseSubtractor"])
 
 
 @pytest.mark.filterwarnings("ignore:NoiseDecorrelator.inspect makes no rows")
+@pytest.mark.slow
 def test_the_array_steps_pass():
     assert check_chain("chains/cuore_array.yaml", settings=TOWER, steps=ARRAY_STEPS) == ARRAY_STEPS
 

@@ -107,6 +107,7 @@ def test_a_drift_within_the_calibration_does_not_smear_the_template():
     ],
     ids=["sign", "delay", "gain"],
 )
+@pytest.mark.slow
 def test_a_sensor_of_a_joint_filter(partner, warning, is_followed):
     done = run_module(TWO[0], module(partner, 2000), TWO[1], module(Sensor(), 2000, seed=0))
     assert [warning in text for text in changes_in(done)] == [True]

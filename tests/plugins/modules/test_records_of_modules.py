@@ -33,6 +33,7 @@ def noise_of(sensors, count=600):
     [(QUICK, True), (Sensor(rise=2, decay=40, delay=30.4, gain=-1, knee=0.3), False)],
     ids=["quick and early", "negative and late, with no noise input"],
 )
+@pytest.mark.slow
 def test_light_of_four_sigma_is_unbiased_and_as_sharp_as_can_be(light, has_noise, tmp_path):
     rows, kinds, truth, sigma = heat_and_light(light, snr=4)
     noise = {"noise": noise_of([Sensor(), light])} if has_noise else {}
@@ -116,6 +117,7 @@ def test_light_that_differs_from_its_calibration_is_followed(bright, sign, delay
     ],
     ids=["like", "correlated", "three", "one only cancels noise"],
 )
+@pytest.mark.slow
 def test_several_sensors_reach_the_dense_fit(sensors, tmp_path):
     heights, roles = np.random.default_rng(0).uniform(300, 1000, 500), SENSORS[: len(sensors)]
     rows, best = as_records(sensors, [heights] * len(sensors)), best_record_sigma(sensors)
@@ -138,6 +140,7 @@ def test_a_sensor_that_was_recorded_twice_gains_nothing():
     assert done.summary.sigma_filtered[0] == pytest.approx(best_record_sigma([Sensor()]), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_sensor_of_another_sign_and_delay_is_followed():
     heights = np.random.default_rng(0).uniform(300, 1000, 300)
     learned = as_records([Sensor(), Sensor()], [heights] * 2)
@@ -148,6 +151,7 @@ def test_a_sensor_of_another_sign_and_delay_is_followed():
 
 
 @pytest.mark.parametrize("chain", ["heat_light_records", "two_sensors_records"])
+@pytest.mark.slow
 def test_the_shipped_chains_keep_the_contract_and_are_reused(chain, bright, tmp_path):
     rows = bright[0] if "light" in chain else as_records([Sensor()] * 2, [np.linspace(300, 900, 200)] * 2)
     data, chain = (

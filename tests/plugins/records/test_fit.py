@@ -49,6 +49,7 @@ def test_a_quick_rise_in_noise_that_falls_steeply(tmp_path):
     assert events["amplitude"].std() < 2 * sigma
 
 
+@pytest.mark.slow
 def test_second_pulses_are_flagged_in_records_of_10_s(tmp_path):
     random, count, length, times = np.random.default_rng(2), 400, 10_000, {"rise": 20, "decay": 400}
     sigma = 0.3  # checked below

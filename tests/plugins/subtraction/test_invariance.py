@@ -26,6 +26,7 @@ def reference(samples, tmp_path_factory):
 
 
 @pytest.mark.parametrize("settings", [{"chunk_samples": 3001}, {"chunk_samples": 40_000, "jobs": 2}], ids=str)
+@pytest.mark.slow
 def test_chunks_and_jobs_change_nothing(samples, reference, settings, tmp_path):
     got = toy.run_chain(tmp_path, samples, chain="cuore_subtract", **settings)
     for name in ("events", "vetoes", "summary"):
@@ -38,6 +39,7 @@ def test_polarity_changes_only_the_baseline(samples, reference, tmp_path):
     toy.assert_same(got.vetoes, reference.vetoes)
 
 
+@pytest.mark.slow
 def test_the_step_keeps_the_contract(samples):
     inputs = {"data": {"samples": samples, "sample_rate": toy.RATE_HZ}}
     steps = ["PulseSubtractor"]
@@ -47,6 +49,7 @@ def test_the_step_keeps_the_contract(samples):
     )
 
 
+@pytest.mark.slow
 def test_an_oversampled_stream_is_recovered_on_the_coarse_grid_in_any_chunks(tmp_path):
     source = Simulator(sample_rate=1000, duration="70 min", channels=1, po_rate="30 mHz").open([])
     length = source.channels[1].recorded_samples

@@ -106,6 +106,7 @@ def test_with_too_few_pulses_the_veto_stands(tmp_path):
     toy.assert_same(subtracted.vetoes, veto.vetoes)
 
 
+@pytest.mark.slow
 def test_the_calibration_input_is_learnt_from_too(made, tmp_path):
     few = crowd.crowd(12, seed=1)
     subtracted = toy.run_chain(tmp_path, few.samples, made.samples, "cuore_subtract")

@@ -49,12 +49,14 @@ def simulated(folder, **options):
     return results, {number: source.read_table("truth", number, 0, 2**40) for number in source.channels}
 
 
+@pytest.mark.slow
 def test_both_of_our_bolometers(tmp_path):
     results, truths = simulated(tmp_path)
     for channel in (1, 2):
         assert_targets(*results, truths[channel], channel)
 
 
+@pytest.mark.slow
 def test_a_bolometer_whose_pulses_vary(tmp_path):
     (veto, subtracted), truths = simulated(tmp_path, shape_spread=0.03, channels=1, duration="12 h")
     assert np.all(subtracted.trees["efficiency"]["detected"] >= veto.trees["efficiency"]["detected"] - 1)

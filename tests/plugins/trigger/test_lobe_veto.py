@@ -16,6 +16,7 @@ from support import toy
     heights=st.sampled_from([(1500,), (1500, 1490, 1520), (20_000, 20_000, 4000)]),
 )
 @example(spacing=2.6, jitter=0, decay=4, heights=(1500,))
+@pytest.mark.slow
 def test_every_isolated_pulse_is_kept(tmp_path_factory, spacing, jitter, decay, heights):
     window, rng = 512, np.random.default_rng(0)
     starts = 2000 + spacing * window * np.arange(60) + rng.uniform(0, jitter, 60)

@@ -117,6 +117,7 @@ def fakes(samples, truth):
     ("conditions", "most"),
     [({"noise_changes": [["8 h", "12.8 h", 2.5]]}, 30), ({"burst_rate": 2 / 3600}, 60)],
 )
+@pytest.mark.slow
 def test_a_simulated_day(conditions, most, tmp_path):
     data = {"reader": "simulator", "channels": 1, **conditions}
     calibration = {"reader": "simulator", "channels": 1, "run": "calibration", "duration": "2 h"}

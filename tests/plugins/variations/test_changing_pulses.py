@@ -18,6 +18,7 @@ def largest_in_slots(events, count, length):
     )
 
 
+@pytest.mark.slow
 def test_saturated_lines_reach_their_bound_and_are_not_pile_up(tmp_path):
     sensor = sensors.levelling(800, 3)
     lines = [200.0, 650.0, 1200.0, 2000.0, 3000.0]
@@ -34,6 +35,7 @@ def test_saturated_lines_reach_their_bound_and_are_not_pile_up(tmp_path):
         assert np.mean(events["pile_up_score"][heights == line] < 1.28) == pytest.approx(0.9, abs=0.08)
 
 
+@pytest.mark.slow
 def test_heater_pulses_straighten_the_scale_of_a_sensor_that_bends_from_the_start(tmp_path):
     sensor, energies = sensors.curved(400, lambda heat: -np.expm1(-heat)), np.array([1, 3, 8, 15, 22, 30.0])
     is_heater = np.arange(600) % 3 == 0
@@ -50,6 +52,7 @@ def test_heater_pulses_straighten_the_scale_of_a_sensor_that_bends_from_the_star
     assert gains.std() / gains.mean() < 0.004
 
 
+@pytest.mark.slow
 def test_the_place_of_a_hit_is_measured_and_its_lines_reach_their_bound(tmp_path):
     sensor, lines = sensors.with_place(0.2), [300.0, 1500.0]
     heights = sensors.spectrum(lines, 600, 0.2)
@@ -60,6 +63,7 @@ def test_the_place_of_a_hit_is_measured_and_its_lines_reach_their_bound(tmp_path
     assert not events["saturated"].any()
 
 
+@pytest.mark.slow
 def test_without_a_line_the_amplitudes_are_as_good_as_with_one_template(tmp_path):
     sensor, heights = sensors.with_place(0.3), sensors.spectrum([1500.0], 300, 1)
     varied, plain = (sensors.fitted(tmp_path, sensor, heights, PLACES[:300], settings=s) for s in ({}, OFF))
@@ -69,6 +73,7 @@ def test_without_a_line_the_amplitudes_are_as_good_as_with_one_template(tmp_path
 
 
 @pytest.mark.parametrize("kind", ["stream", "records"])
+@pytest.mark.slow
 def test_two_sensors_that_see_the_place_reach_their_joint_bound(kind, tmp_path):
     random, lines, length = np.random.default_rng(0), [150.0, 1000.0], 1800 if kind == "stream" else 512
     heights, onsets = sensors.spectrum(lines, 300, 0.1), random.uniform(120, 121, 300) + (length - 512) / 2
